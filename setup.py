@@ -1,0 +1,57 @@
+"""Compile kernels/*.pyx into adabatch_mp._kernels.
+
+ADABATCH_PORTABLE=1 builds what a machine without x86 or futexes gets.
+ADABATCH_SANITIZE=1 builds with AddressSanitizer and UBSan.
+"""
+
+import os
+import sysconfig
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+PORTABLE = os.environ.get("ADABATCH_PORTABLE") == "1"
+SANITIZE = os.environ.get("ADABATCH_SANITIZE") == "1"
+
+# Without fused multiply-adds, every instruction set rounds alike.
+FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno"]
+LINK_FLAGS = []
+if PORTABLE:
+    FLAGS += ["-DADABATCH_PORTABLE"]
+if SANITIZE:
+    LINK_FLAGS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=undefined"]
+    FLAGS += [*LINK_FLAGS, "-O1", "-g", "-fno-wrapv"]
+
+# The training loops are one source, compiled once per instruction set and chosen at import.
+MODULES = {"system": [], "svmlight": [], "portable": []}
+if sysconfig.get_platform().endswith("x86_64") and not PORTABLE:
+    MODULES["avx2"] = ["-mavx2"]
+    MODULES["avx512"] = ["-mavx512f", "-mavx512vl", "-mavx512dq", "-mavx512bw"]
+
+extensions = [
+    Extension(
+        f"adabatch_mp._kernels.{name}",
+        [f"kernels/{name}.pyx"],
+        include_dirs=["kernels"],
+        depends=[str(header) for header in Path("kernels").glob("*.h")],
+        extra_compile_args=FLAGS + instruction_set,
+        extra_link_args=LINK_FLAGS,
+    )
+    for name, instruction_set in MODULES.items()
+]
+
+setup(
+    ext_modules=cythonize(
+        extensions,
+        build_dir="build/cython",
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": False,
+            "wraparound": False,
+            "cdivision": True,
+            "auto_pickle": False,
+        },
+    ),
+    options={"build_ext": {"parallel": os.cpu_count()}},
+)
