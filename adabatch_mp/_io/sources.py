@@ -1,0 +1,215 @@
+"""Turn a file, pipe or file object, however compressed or encoded, into blocks of whole lines."""
+
+import codecs
+import contextlib
+import importlib
+import io
+import itertools
+import os
+import re
+import stat
+import sys
+from collections.abc import Iterable, Iterator
+from typing import Any, BinaryIO
+
+from adabatch_mp._kernels.svmlight import PADDING
+
+File = str | os.PathLike[str] | BinaryIO
+
+# Small enough to stay in cache, large enough to hide the cost of handing it to a thread.
+BLOCK_BYTES = 2**19
+MAX_LINE_BYTES = 2**28
+
+_HEAD_BYTES = 6
+_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\0": "lzma"}
+_ARCHIVES = {b"PK\3\4": "zip", b"\x28\xb5\x2f\xfd": "zstd", b"7z\xbc\xaf": "7z"}
+# A byte-order mark, or else the zeros around the first character, which is ASCII.
+_WIDE_ENCODINGS = {
+    rb"(\xff\xfe|[^\0]\0)\0\0": "utf-32-le",
+    rb"\0\0(\xfe\xff|\0[^\0])": "utf-32-be",
+    rb"\xff\xfe|[^\0]\0": "utf-16-le",
+    rb"\xfe\xff|\0[^\0]": "utf-16-be",
+}
+
+
+class SourceError(Exception):
+    """The line after the blocks given so far cannot be had."""
+
+
+class Source:
+    """The lines that start in one of n equal byte ranges of a file.
+
+    `blocks` yields whole lines followed by PADDING. `size` is their total, where it is known.
+    """
+
+    def __init__(self, stream: BinaryIO, name: str, part: tuple[int, int], block_bytes: int):
+        self.name, self.size = name, _bytes_left(stream)
+        self._stream, self._start = stream, 0
+        self._origin = stream.tell() if self.size is not None else 0
+        head, pieces = _peek(_pieces(stream, block_bytes))
+        compression = _by_magic(head, _COMPRESSIONS)
+        if archive := _by_magic(head, _ARCHIVES):
+            raise ValueError(f"{name}, line 1: this is a {archive} file; unpack it, or pipe it in")
+        if compression or _wide_encoding(head):
+            self.size = None
+            if compression:
+                pieces = _decompress(pieces, compression, block_bytes)
+            pieces = _decode(pieces)
+        index, count = part
+        if count > 1:
+            if self.size is None:
+                raise ValueError(
+                    f"{name}: only a plain file can be read in parts, not a pipe or a compressed "
+                    "or UTF-16 file; unpack it, or give each reader a file of its own"
+                )
+            self._start = self._line_start(self.size * index // count)
+            self.size = self._line_start(self.size * (index + 1) // count) - self._start
+            stream.seek(self._origin + self._start)
+            pieces = _pieces(stream, block_bytes, self.size)
+        self.blocks = _blocks(pieces, block_bytes)
+
+    def lines_before(self) -> int:
+        """Count the lines of earlier parts. Only an error message is worth this pass."""
+        if not self._start:
+            return 0
+        self._stream.seek(self._origin)
+        lines, last = 0, b""
+        for piece in _pieces(self._stream, BLOCK_BYTES, self._start):
+            lines += piece.count(b"\n") + piece.count(b"\r") - (last + piece).count(b"\r\n")
+            last = piece[-1:]
+        return lines
+
+    def _line_start(self, offset: int) -> int:
+        """Return where the first line at or after `offset` starts, or the end of the file."""
+        if offset == 0:
+            return 0
+        offset -= 1
+        self._stream.seek(self._origin + offset)
+        for piece in _pieces(self._stream, 2**16):
+            if (end := _first_line_end(piece)) < len(piece):
+                self._stream.seek(self._origin + offset + end)
+                return offset + end + 1 + (self._stream.read(2) == b"\r\n")
+            offset += len(piece)
+        return offset
+
+
+@contextlib.contextmanager
+def open_source(file: File, part: tuple[int, int], block_bytes: int) -> Iterator[Source]:
+    """Open a path, "-" or a binary file object. What the caller opened stays open."""
+    if not 0 <= part[0] < part[1]:
+        raise ValueError(f"part must be (i, n) with 0 <= i < n, got {part}")
+    if file == "-":
+        yield Source(sys.stdin.buffer, "<stdin>", part, block_bytes)
+    elif isinstance(file, str | os.PathLike):
+        with open(file, "rb") as stream:
+            yield Source(stream, os.fsdecode(file), part, block_bytes)
+    elif hasattr(file, "read") and isinstance(file.read(0), bytes):
+        name = getattr(file, "name", None)
+        yield Source(file, name if name and isinstance(name, str) else "<file>", part, block_bytes)
+    else:
+        raise TypeError(
+            f'path must be a path, "-" or a file opened in binary mode, got {type(file).__name__}'
+        )
+
+
+def _bytes_left(stream: BinaryIO) -> int | None:
+    # Wrappers such as GzipFile have a descriptor too, but not that of the bytes they give.
+    raw = getattr(stream, "raw", stream)
+    if isinstance(raw, io.FileIO) and stat.S_ISREG((status := os.fstat(raw.fileno())).st_mode):
+        return max(status.st_size - stream.tell(), 0)
+    return None
+
+
+def _by_magic(head: bytes, names: dict[bytes, str]) -> str | None:
+    return next((name for magic, name in names.items() if head.startswith(magic)), None)
+
+
+def _wide_encoding(head: bytes) -> str | None:
+    return next((name for start, name in _WIDE_ENCODINGS.items() if re.match(start, head)), None)
+
+
+def _pieces(stream: BinaryIO, size: int, limit: int = sys.maxsize) -> Iterator[bytes]:
+    while limit and (piece := stream.read(min(size, limit))):
+        limit -= len(piece)
+        yield piece
+
+
+def _peek(pieces: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
+    """Return the first few bytes, and all the pieces: a pipe cannot be rewound."""
+    head = b""
+    while len(head) < _HEAD_BYTES and (piece := next(pieces, b"")):
+        head += piece
+    return head[:_HEAD_BYTES], itertools.chain([head] if head else [], pieces)
+
+
+class _Joined(io.RawIOBase):
+    """Pieces as the file object that the decompressors need."""
+
+    def __init__(self, pieces: Iterator[bytes]):
+        self._pieces, self._rest = pieces, memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        rest = self._rest or memoryview(next(self._pieces, b""))
+        size = min(len(buffer), len(rest))
+        buffer[:size], self._rest = rest[:size], rest[size:]
+        return size
+
+
+def _decompress(pieces: Iterator[bytes], compression: str, size: int) -> Iterator[bytes]:
+    # Imported on demand, since Python can be built without them.
+    module = importlib.import_module(compression)
+    damage = module.zlib.error if compression == "gzip" else getattr(module, "LZMAError", OSError)
+    try:
+        with module.open(io.BufferedReader(_Joined(pieces))) as stream:
+            # Unlike read, read1 hands over all that precedes the damage.
+            while piece := stream.read1(size):
+                yield piece
+    except EOFError:
+        raise SourceError("the compressed file is truncated") from None
+    except (OSError, damage) as error:
+        raise SourceError(f"the compressed file is damaged ({error})") from None
+
+
+def _decode(pieces: Iterator[bytes]) -> Iterator[bytes]:
+    head, pieces = _peek(pieces)
+    if encoding := _wide_encoding(head):
+        # A broken character is harmless in a comment, and the parser refuses it elsewhere.
+        pieces = (text.encode() for text in codecs.iterdecode(pieces, encoding, "replace"))
+    yield from pieces
+
+
+def _first_line_end(piece: bytes) -> int:
+    newline = piece.find(b"\n") % (len(piece) + 1)  # the length, where there is none
+    return piece.find(b"\r", 0, newline) % (newline + 1)
+
+
+def _blocks(pieces: Iterable[bytes], size: int) -> Iterator[bytes]:
+    held: list[bytes | memoryview] = []  # whole lines
+    tail: list[bytes] = []  # the start of the next line
+    held_bytes = tail_bytes = 0
+    after_return = False
+    try:
+        for piece in pieces:
+            # A CR LF that straddles two pieces is one line end.
+            piece, after_return = piece.removeprefix(b"\n" * after_return), piece.endswith(b"\r")
+            if tail_bytes + _first_line_end(piece) > MAX_LINE_BYTES:
+                raise SourceError(f"the line is longer than the limit of {MAX_LINE_BYTES:,} bytes")
+            cut = piece.rfind(b"\n") + 1
+            if cut := max(cut, piece.rfind(b"\r", cut) + 1):
+                held += [*tail, memoryview(piece)[:cut]]
+                held_bytes += tail_bytes + cut
+                tail, tail_bytes = [], 0
+            tail.append(piece[cut:])
+            tail_bytes += len(piece) - cut
+            if held and held_bytes + tail_bytes >= size:
+                yield b"".join([*held, PADDING])
+                held, held_bytes = [], 0
+    except SourceError:
+        if held:
+            yield b"".join([*held, PADDING])
+        raise
+    if held or tail_bytes:
+        yield b"".join([*held, *tail, b"\n" if tail_bytes else b"", PADDING])
