@@ -1,0 +1,13 @@
+HUGE_PAGE: int
+HAS_NATIVE_BARRIER: bool
+BARRIER_BYTES: int
+
+def instruction_sets() -> list[str]: ...
+
+class Mapping:
+    size: int
+    descriptor: int
+    address: int
+    def __init__(self, size: int, descriptor: int = -1) -> None: ...
+    def __buffer__(self, flags: int, /) -> memoryview: ...
+    def collapse(self, offset: int) -> bool: ...

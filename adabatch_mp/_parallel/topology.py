@@ -1,0 +1,101 @@
+"""The CPUs and memory that this process may use, from its affinity, sysfs and cgroups."""
+
+import functools
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+ROOT = Path("/")
+CAN_PIN = hasattr(psutil.Process, "cpu_affinity")
+
+
+def allowed_cpus() -> set[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
+def usable_cpu_count() -> int:
+    """The CPUs in the affinity mask, or fewer under a quota."""
+    return min(len(allowed_cpus()), _cpu_quota(ROOT) or 2**31)
+
+
+def node_cores() -> list[list[int]]:
+    """The physical cores of the best NUMA node, each as its allowed CPUs."""
+    return _nodes(ROOT, frozenset(allowed_cpus()))[0]
+
+
+def choose_cpus(workers: int, pin: str | None) -> list[list[int] | None]:
+    """Each worker's CPUs: in one node if it has room for all, else in as few nodes as do."""
+    if pin is None or not CAN_PIN:
+        return [None] * workers
+    cores: list[list[int]] = []
+    for node in _nodes(ROOT, frozenset(allowed_cpus())):
+        if sum(map(len, cores)) < workers:
+            cores += node
+    # A second hardware thread of a core comes after the first thread of every core.
+    cpus = [cpu for _, cpu in sorted(pair for core in cores for pair in enumerate(core))]
+    if pin == "core":
+        return [[cpus[rank % len(cpus)]] for rank in range(workers)]
+    return [sorted(cpus)] * workers
+
+
+def available_memory() -> int:
+    limits = [psutil.virtual_memory().available + psutil.swap_memory().free]
+    for folder in _cgroup_folders(ROOT, "memory"):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with suppress(ValueError):  # absent, or "max"
+                limits.append(int(_read(folder / name)))
+    return min(limits)
+
+
+@functools.cache
+def _nodes(root: Path, allowed: frozenset[int]) -> list[list[list[int]]]:
+    """Nodes, those with the most allowed cores first."""
+    system = root / "sys/devices/system"
+    nodes = [_cpu_list(path) & allowed for path in sorted(system.glob("node/node*/cpulist"))]
+    nodes.append(set(allowed).difference(*nodes))  # all of them, where sysfs is silent
+
+    def core_of(cpu: int) -> tuple[int, ...]:
+        siblings = _cpu_list(system / f"cpu/cpu{cpu}/topology/thread_siblings_list")
+        return tuple(sorted(siblings & allowed | {cpu}))
+
+    cores = [[list(core) for core in sorted(set(map(core_of, node)))] for node in nodes if node]
+    return sorted(cores, key=len, reverse=True)
+
+
+@functools.cache
+def _cpu_quota(root: Path) -> int | None:
+    quotas = []
+    for folder in _cgroup_folders(root, "cpu"):
+        version_1 = [_read(folder / f"cpu.cfs_{name}_us") for name in ("quota", "period")]
+        for words in (_read(folder / "cpu.max").split(), version_1):
+            if len(words) == 2 and all(word.isdigit() for word in words):
+                quotas.append(math.ceil(int(words[0]) / int(words[1])))
+    return min(quotas, default=None)
+
+
+def _cgroup_folders(root: Path, controller: str) -> Iterator[Path]:
+    """This process's cgroup and its ancestors, whose limits hold too, in versions 1 and 2."""
+    for line in _read(root / "proc/self/cgroup").splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            group = Path(path.lstrip("/"))
+            for folder in (group, *group.parents):
+                yield root / "sys/fs/cgroup" / (controllers and controller) / folder
+
+
+def _cpu_list(path: Path) -> set[int]:
+    ranges = [part.split("-") for part in _read(path).split(",") if part]
+    return {cpu for ends in ranges for cpu in range(int(ends[0]), int(ends[-1]) + 1)}
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""

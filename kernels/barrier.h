@@ -1,0 +1,73 @@
+/* A barrier between processes, in zeroed shared memory: spin briefly, then sleep on a futex.
+
+   Ordering, which must hold on ARM as well as x86:
+   - Each arrival is a release on `arrived`, and the last one also acquires, so the last worker
+     sees all that the others wrote before the barrier. Its store to `round` releases that, and
+     its own writes, to every waiter, whose load of `round` acquires.
+   - `arrived` is reset before `round` is released, so no worker can arrive at the next round
+     ahead of the reset. `round` cannot advance before this worker arrives, so the relaxed load
+     of it on entry is current. It is only compared for equality, so it may wrap.
+   - A waiter writes `sleepers` then reads `round`; the last worker writes `round` then reads
+     `sleepers`. All four are sequentially consistent, so one of the two sees the other's write:
+     either the waiter does not sleep, or it is woken. The kernel compares `round` again before
+     it sleeps, which covers a wake that comes in between.
+
+   There is no timeout, so a suspended job resumes. A dead worker is the supervisor's concern:
+   it kills the rest. */
+#include <stdint.h>
+
+typedef struct {
+    _Alignas(128) uint32_t arrived;
+    _Alignas(128) uint32_t round;
+    uint32_t sleepers;
+} Barrier;
+
+#if defined(__linux__) && !defined(ADABATCH_PORTABLE)
+#include <limits.h>
+#include <sys/syscall.h>
+#include <time.h>
+#include <unistd.h>
+
+#define HAS_NATIVE_BARRIER 1
+enum { SHARED_FUTEX_WAIT = 0, SHARED_FUTEX_WAKE = 1 }; /* musl has no linux/futex.h */
+
+static inline int64_t nanoseconds(void) {
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (int64_t)now.tv_sec * 1000000000 + now.tv_nsec;
+}
+
+static inline int spin_until_released(Barrier *barrier, uint32_t round, int64_t limit) {
+    int64_t deadline = nanoseconds() + limit;
+    do {
+        for (int i = 0; i < 16; i++) {
+            if (__atomic_load_n(&barrier->round, __ATOMIC_ACQUIRE) != round) return 1;
+#if defined(__x86_64__)
+            __builtin_ia32_pause();
+#elif defined(__aarch64__)
+            __asm__ volatile("yield");
+#endif
+        }
+    } while (nanoseconds() < deadline);
+    return 0;
+}
+
+static void barrier_wait(Barrier *barrier, uint32_t parties, int64_t spin_nanoseconds) {
+    uint32_t round = __atomic_load_n(&barrier->round, __ATOMIC_RELAXED);
+    if (__atomic_add_fetch(&barrier->arrived, 1, __ATOMIC_ACQ_REL) == parties) {
+        __atomic_store_n(&barrier->arrived, 0, __ATOMIC_RELAXED);
+        __atomic_store_n(&barrier->round, round + 1, __ATOMIC_SEQ_CST);
+        if (__atomic_load_n(&barrier->sleepers, __ATOMIC_SEQ_CST))
+            syscall(SYS_futex, &barrier->round, SHARED_FUTEX_WAKE, INT_MAX, NULL, NULL, 0);
+        return;
+    }
+    if (spin_nanoseconds && spin_until_released(barrier, round, spin_nanoseconds)) return;
+    __atomic_add_fetch(&barrier->sleepers, 1, __ATOMIC_SEQ_CST);
+    while (__atomic_load_n(&barrier->round, __ATOMIC_SEQ_CST) == round)
+        syscall(SYS_futex, &barrier->round, SHARED_FUTEX_WAIT, round, NULL, NULL, 0);
+    __atomic_sub_fetch(&barrier->sleepers, 1, __ATOMIC_RELAXED);
+}
+#else
+#define HAS_NATIVE_BARRIER 0
+#define barrier_wait(barrier, parties, spin_nanoseconds) __builtin_trap()
+#endif

@@ -1,0 +1,241 @@
+# The one training loop. For each batch: margins, derivatives, update.
+#
+#   split     rows a worker sees        features   meetings in a batch
+#   FEATURES  all                       its own    after margins; after derivatives if shared
+#   BATCH     its slice of each batch   all        before and after the update
+#   EPOCH     its share of the epoch    all        none
+
+cdef enum:
+    WORK_BETWEEN_POLLS = 1 << 22
+
+
+cdef inline int meet(Job* job, int64_t batch) except -1 nogil:
+    if job.barrier != NULL:
+        barrier_wait(job.barrier, job.seat.size, job.seat.spin_nanoseconds)
+    elif job.meet != NULL:
+        with gil:
+            (<object>job.meet)(batch)
+    return 0
+
+
+cdef inline int poll(Job* job, int64_t work) except -1 nogil:
+    """In the caller's own process, let Ctrl-C and the progress bar in now and then."""
+    job.unpolled += work + 16
+    if job.unpolled > WORK_BETWEEN_POLLS:
+        job.unpolled = 0
+        if job.poll != NULL:
+            with gil:
+                (<object>job.poll)()
+    return 0
+
+
+cdef inline const int64_t* span_at(const Job* job, int64_t position) noexcept nogil:
+    return job.spans + job.order[min(position, job.rows - 1)] * job.span_stride
+
+
+cdef inline real* margins_of(Job* job, int64_t batch, int part, real* margins) noexcept nogil:
+    return margins + (2 * part + batch % 2) * job.margin_stride
+
+
+cdef inline int take_margins(
+    Job* job, const index_t* indices, const real* values, int64_t first, int64_t last, real* out,
+    Py_ssize_t outputs, Py_ssize_t stride, Py_ssize_t count,
+) except -1 nogil:
+    cdef int64_t position, row, size, ahead = job.lookahead
+    cdef const int64_t* span
+    cdef const int64_t* coming
+    for position in range(first, last):
+        # Three stages, each needing the one before: a row's span, its entries, its features.
+        row = job.order[min(position + 4 * ahead, job.rows - 1)]
+        prefetch(job.spans + row * job.span_stride)
+        prefetch(<const real*>job.targets + row * job.target_width)
+        span = span_at(job, position + 2 * ahead)
+        size = span[1] - span[0]
+        prefetch_bytes(indices + span[0], size * sizeof(index_t))
+        prefetch_bytes(values + span[0], size * sizeof(real))
+        coming, span = span_at(job, position + ahead), span_at(job, position)
+        size = span[1] - span[0]
+        row_margins(
+            indices + span[0], values + span[0], size, indices + coming[0], coming[1] - coming[0],
+            <real*>job.table, outputs, stride, count, job.stamp,
+            out + (position - first) * outputs,
+        )
+        poll(job, size * outputs)
+    return 0
+
+
+cdef inline void take_derivatives(
+    Job* job, int64_t batch, int64_t first, int64_t last, real* derivatives, Py_ssize_t outputs
+) noexcept nogil:
+    cdef int parts = job.seat.size if job.method.split == FEATURES else 1
+    cdef int64_t i, row, begin = 0, end = last - first
+    cdef Py_ssize_t c
+    cdef int part
+    cdef real fresh
+    cdef real* margins = <real*>job.scratch
+    cdef real* derivative
+    cdef real* stored
+    if job.seat.shares_derivatives:
+        begin, end = end * job.seat.rank // parts, end * (job.seat.rank + 1) // parts
+    for i in range(begin, end):
+        row, derivative = job.order[first + i], derivatives + i * outputs
+        for c in range(outputs):
+            margins[c] = (<real*>job.intercept)[c]
+        for part in range(parts):  # in worker order, so that every worker gets the same bits
+            add_scaled(
+                margins, margins_of(job, batch, part, <real*>job.margins) + i * outputs, <real>1,
+                outputs,
+            )
+        job.loss += row_loss(
+            job.method.loss, job.method.huber_delta, margins, outputs,
+            <const real*>job.targets + row * job.target_width, job.target_width,
+            1 if job.sample_weight == NULL else (<const real*>job.sample_weight)[row], derivative,
+        )
+        if job.method.estimate != PLAIN:
+            stored = <real*>job.stored_derivatives + row * outputs
+            for c in range(outputs):
+                fresh = derivative[c]
+                if not job.sweep.snapshot:
+                    derivative[c] -= stored[c]
+                if job.sweep.snapshot or job.method.estimate == SAGA:
+                    stored[c] = fresh
+
+
+cdef inline int update_features(
+    Job* job, const index_t* indices, const real* values, int64_t first, int64_t last,
+    const real* derivatives, real step, Update update,
+    Py_ssize_t outputs, Py_ssize_t stride, Py_ssize_t count, Py_ssize_t factor,
+) except -1 nogil:
+    cdef real* table = <real*>job.table
+    cdef real scale = -step if count or factor else -step / job.method.batch_size
+    cdef Py_ssize_t n_touched = 0
+    cdef int64_t position, at, size
+    cdef const int64_t* span
+    for position in range(first, last):
+        span = span_at(job, position)
+        at, size = span[0], span[1] - span[0]
+        if update == DIRECT:
+            add_row(
+                job, indices + at, values + at, size, derivatives, scale, table,
+                outputs, stride, count, factor,
+            )
+        elif update == PER_ENTRY:
+            descend_row(job, indices + at, values + at, size, derivatives, step, outputs)
+        elif job.sweep.snapshot:
+            add_row(
+                job, indices + at, values + at, size, derivatives, <real>(1.0 / job.rows),
+                table + job.layout.memory, outputs, stride, 0, 0,
+            )
+        else:
+            n_touched = accumulate_row(
+                job, indices + at, values + at, size, derivatives, outputs, n_touched
+            )
+        derivatives += outputs
+        poll(job, size * outputs)
+    descend_touched(job, n_touched, step, outputs)
+    return 0
+
+
+cdef inline void update_intercept(
+    Job* job, const real* derivatives, int64_t rows, real step, Py_ssize_t outputs
+) noexcept nogil:
+    """The intercept is a feature of every row. Each owner keeps the same copy of it."""
+    cdef real* state = <real*>job.intercept
+    cdef real* gradient = <real*>job.scratch
+    cdef int64_t i
+    memset(gradient, 0, outputs * sizeof(real))
+    for i in range(rows):
+        add_scaled(gradient, derivatives + i * outputs, <real>1, outputs)
+    if job.sweep.snapshot:
+        add_scaled(state + job.layout.memory, gradient, <real>(1.0 / job.rows), outputs)
+    else:
+        descend(job, state, outputs, gradient, rows, <real>(step * job.method.intercept_rate), 0)
+
+
+cdef inline int run_batches(
+    Job* job, const index_t* indices, const real* values, Update update,
+    Py_ssize_t outputs, Py_ssize_t stride, Py_ssize_t count, Py_ssize_t factor,
+) except -1 nogil:
+    cdef Split split = job.method.split
+    cdef int part = job.seat.rank if split == FEATURES else 0
+    cdef real* derivatives = <real*>job.derivatives
+    cdef int64_t batch, first, last
+    cdef real step
+    for batch in range(job.sweep.batches):
+        first = min(batch * job.sweep.batch_rows, job.rows)
+        last = min(first + job.sweep.batch_rows, job.rows)
+        step = job.sweep.step - batch * job.sweep.step_drop
+        take_margins(
+            job, indices, values, first, last, margins_of(job, batch, part, <real*>job.margins),
+            outputs, stride, count if update == DIRECT else 0,
+        )
+        if split == FEATURES:
+            meet(job, batch)
+        take_derivatives(job, batch, first, last, derivatives, outputs)
+        if split == BATCH or job.seat.shares_derivatives:
+            meet(job, batch)
+        update_features(
+            job, indices, values, first, last, derivatives, step, update,
+            outputs, stride, count, factor,
+        )
+        if job.method.intercept_rate > 0 and last > first:
+            update_intercept(job, derivatives, last - first, step, outputs)
+        if split == BATCH:
+            meet(job, batch)
+        job.stamp += <uint32_t>(last - first)
+        if job.seat.rank == 0:
+            job.batches_done[0] = batch + 1
+    return 0
+
+
+cdef int run_specialised(Job* job, const index_t* indices, const real* values) except -1 nogil:
+    """Give the compiler the common layouts as constants. The last call serves any layout."""
+    cdef Layout at = job.layout
+    if at.outputs == 1 and at.update == DIRECT:
+        if at.count:
+            return run_batches(job, indices, values, DIRECT, 1, 2, 1, 0)
+        if at.factor:
+            return run_batches(job, indices, values, DIRECT, 1, 2, 0, 1)
+        return run_batches(job, indices, values, DIRECT, 1, 1, 0, 0)
+    if at.outputs == 1:
+        return run_batches(job, indices, values, at.update, 1, at.stride, at.count, at.factor)
+    return run_batches(job, indices, values, at.update, at.outputs, at.stride, at.count, at.factor)
+
+
+cdef void* address(array) except? NULL:
+    return NULL if array is None else <void*><size_t>array.__array_interface__["data"][0]
+
+
+def run_sweep(
+    const index_t[::1] indices, const real[::1] values, const int64_t[:, :] spans,
+    const int64_t[::1] order, Method method, Layout layout, Sweep sweep, Seat seat,
+    buffers, uint32_t stamp, meet, poll,
+):
+    """Pass once over the rows in `order`. Return the sum of the losses that this worker took."""
+    cdef Job job
+    job.method, job.layout, job.sweep, job.seat = method, layout, sweep, seat
+    job.order, job.rows = &order[0], order.shape[0]
+    job.spans, job.span_stride = &spans[0, 0], spans.strides[0] // sizeof(int64_t)
+    job.targets, job.target_width = address(buffers.targets), buffers.targets.shape[1]
+    job.sample_weight = address(buffers.sample_weight)
+    job.reciprocals = address(buffers.reciprocals)
+    job.lookahead = buffers.lookahead
+    job.table, job.intercept = address(buffers.table), address(buffers.intercept)
+    job.margins, job.margin_stride = address(buffers.margins), buffers.margins.shape[2]
+    job.derivatives = address(buffers.derivatives)
+    job.stored_derivatives = address(buffers.stored_derivatives)
+    job.touched, job.scratch = <int32_t*>address(buffers.touched), address(buffers.scratch)
+    job.stamp, job.unpolled, job.loss = stamp, 0, 0
+    job.barrier = <Barrier*>address(buffers.barrier)
+    job.batches_done = <int64_t*>address(buffers.batches_done)
+    job.meet = NULL if meet is None else <void*>meet
+    job.poll = NULL if poll is None else <void*>poll
+    with nogil:
+        run_specialised(&job, &indices[0], &values[0])
+    return job.loss
+
+
+def wait_at_barrier(barrier, uint32_t parties):
+    cdef Barrier* words = <Barrier*>address(barrier)
+    with nogil:
+        barrier_wait(words, parties, 0)

@@ -1,0 +1,30 @@
+# All arithmetic on X and the weights. Python decides and allocates; these loops trust their
+# buffers, so X reaches them only after `scan_rows` has passed it.
+#
+# Row i is indices[spans[i, 0]:spans[i, 1]] with the values at the same places. Spans, unlike
+# an indptr, can name some rows, or a range of features in each row, without a copy.
+
+from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
+
+ctypedef fused real:
+    float
+    double
+
+ctypedef fused index_t:
+    int32_t
+    int64_t
+
+cdef extern from "hints.h" nogil:
+    enum: CACHE_LINE
+    void prefetch(const void* address)
+    void add_scaled_float(float* target, const float* source, float scale, Py_ssize_t size)
+    void add_scaled_double(double* target, const double* source, double scale, Py_ssize_t size)
+
+include "job.pxi"
+include "losses.pxi"
+include "sparse.pxi"
+include "rules.pxi"
+include "epoch.pxi"
+include "prepare.pxi"
+include "order.pxi"
+include "predict.pxi"

@@ -1,0 +1,3 @@
+"""The loops, compiled for the portable instruction set (see setup.py)."""
+
+include "loops.pxi"
