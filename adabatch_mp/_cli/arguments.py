@@ -1,0 +1,166 @@
+"""The flags and the help. Nothing here may import NumPy."""
+
+import argparse
+import re
+from typing import Any, NoReturn
+
+from .._modes import LOSSES, MODES
+
+EXAMPLES = {
+    "train": [
+        "adabatch train train.svm -o model.npz",
+        "adabatch train train.svm -o model.npz --l2 1e-5 --validation test.svm --patience 2",
+        "zcat day*.gz | adabatch train - -o model.npz --stream --hash-bits 22",
+    ],
+    "predict": [
+        "adabatch predict model.npz test.svm > labels.txt",
+        "adabatch predict model.npz test.svm --probabilities",
+    ],
+    "evaluate": ["adabatch evaluate model.npz test.svm --json"],
+    "demo": ["adabatch demo"],
+}
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, *, examples: list[str], **settings: Any) -> None:
+        super().__init__(
+            epilog="\n  ".join(["examples:", *examples]),
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,  # or a new flag could break a script
+            **settings,
+        )
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # as in --classes -1,0,1
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"adabatch: error: {message}; see {self.prog} --help\n")
+
+
+class ShowVersion(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib.metadata import version
+
+        print("adabatch-mp", version("adabatch-mp"))
+        parser.exit()
+
+
+def make_parser() -> Parser:
+    parser = Parser(
+        prog="adabatch",
+        description="Train large sparse linear models from svmlight (LIBSVM) files.",
+        examples=[lines[0] for lines in EXAMPLES.values()],
+    )
+    parser.add_argument("--version", action=ShowVersion, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, **settings: Any) -> Parser:
+        return commands.add_parser(
+            name, help=summary, description=summary, examples=EXAMPLES[name], **settings
+        )
+
+    usage = "adabatch train FILE... -o MODEL [options]"
+    _add_training(command("train", "Fit a model and save it.", usage=usage))
+    predict = _add_scoring(command("predict", "Print a prediction for each row."))
+    flag = predict.add_mutually_exclusive_group().add_argument
+    flag(
+        "--probabilities",
+        action="store_true",
+        help="of the larger label if there are two, else of each label in rising order",
+    )
+    flag("--margins", action="store_true", help="x.w + b, in the same columns")
+    evaluate = _add_scoring(command("evaluate", "Score a model on labelled rows."))
+    evaluate.add_argument("--json", action="store_true", help="print one JSON object")
+    command("demo", "Compare AdaBatch with plain mini-batches on generated click data.")
+    return parser
+
+
+def _add_scoring(parser: Parser) -> Parser:
+    parser.add_argument("model", metavar="MODEL", help="a saved model")
+    parser.add_argument("file", metavar="FILE", help="an svmlight file, or - for standard input")
+    _add_index_base(parser, "for a model that was not trained from a file")
+    return parser
+
+
+def _add_index_base(parser: Any, remark: str) -> None:
+    flag = parser.add_mutually_exclusive_group().add_argument
+    for name, base in (("--zero-based", 0), ("--one-based", 1)):
+        text = f"indices start at {base}" + f" ({remark})" * (base == 0)
+        flag(name, dest="index_base", action="store_const", const=base, help=text)
+
+
+class TrainOption(argparse.Action):
+    """Gathers in `args.options` only the flags given, so that `train` alone has the defaults."""
+
+    def __call__(self, _: Any, args: argparse.Namespace, value: Any, *__: Any, **___: Any) -> None:
+        args.options = {**args.options, self.dest: self.const if self.nargs == 0 else value}
+
+
+def _add_training(parser: Parser) -> None:
+    parser.set_defaults(options={})
+    flag = parser.add_argument
+    flag("files", metavar="FILE", nargs="+", help="svmlight files, or - for standard input")
+    flag("-o", "--output", metavar="MODEL", required=True, help="where to save the model")
+    flag("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    flag("--validation", metavar="FILE", help="rows to score after each epoch")
+    flag("--plot", metavar="IMAGE", help="draw the learning curve (.png, .svg, .pdf)")
+    flag("--init", metavar="MODEL", help="a model to go on from")
+
+    group = parser.add_argument_group("reading")
+    flag = group.add_argument
+    flag("--hash-bits", type=int, metavar="N", help="hash the indices into 2**N features")
+    flag("--multilabel", action="store_true", help="rows have labels such as 1,3")
+    flag("--float64", action="store_true", help="train in double precision")
+    flag("--sample-weight", metavar="FILE", help="a weight for each row, one a line")
+    _add_index_base(group, "default: if an index 0 occurs")
+    flag("--stream", action="store_true", help="hold only a few chunks of rows in memory")
+    flag("--classes", type=labels, metavar="A,B,C", help="with --stream: all the labels")
+    flag("--rows", type=int, metavar="N", help="with --stream: about how many rows there are")
+    flag("--mpi", action="store_true", help="train across the ranks that mpiexec starts")
+
+    def option(name: str, kind: Any, metavar: str, text: str) -> None:
+        group.add_argument(name, action=TrainOption, type=kind, metavar=metavar, help=text)
+
+    def switch(name: str, dest: str, value: bool, text: str) -> None:
+        group.add_argument(name, action=TrainOption, nargs=0, dest=dest, const=value, help=text)
+
+    group = parser.add_argument_group("objective")
+    option("--loss", str, "NAME", f"{', '.join(LOSSES)} (default: logistic)")
+    option("--l2", float, "X", "the weight of the L2 penalty (default: 0)")
+    option("--l1", float, "X", "the weight of the L1 penalty (default: 0)")
+    option("--penalty-weighting", str, "NAME", "uniform (default) or frequency")
+    option("--class-weight", class_weights, "WEIGHTS", "balanced, or LABEL=WEIGHT,...")
+    option("--huber-delta", float, "X", "where the Huber loss turns linear (default: 1)")
+    switch("--no-intercept", "fit_intercept", False, "fit no intercept")
+
+    group = parser.add_argument_group("method")
+    option("--mode", str, "NAME", f"{', '.join(MODES)} (default: adabatch)")
+    option("--epochs", int, "N", "passes over the rows (default: chosen from the data)")
+    option("--batch-size", int, "N", "rows in a step (default: chosen from the data)")
+    option("--step-size", float, "X", "the first step (default: chosen from the data)")
+    option("--schedule", str, "NAME", "linear decay of the step, or constant")
+    option("--patience", int, "N", "stop after N epochs with no gain on --validation")
+    option("--tol", float, "X", "SVRG and SAGA stop once the weights move less than this")
+    option("--seed", int, "N", "seeds the order of the rows (default: 0)")
+    switch("--no-shuffle", "shuffle", False, "keep the rows in their order")
+
+    group = parser.add_argument_group("running")
+    option("--workers", int, "N", "processes; -1 for all CPUs (default: as many as pay off)")
+    option("--checkpoint", str, "FILE", "written after each epoch; a rerun resumes from it")
+    option("--barrier", str, "NAME", "auto (default), native or multiprocessing")
+    option("--start-method", str, "NAME", "fork, forkserver or spawn")
+    option("--pin", lambda text: None if text == "none" else text, "NAME", "node, core or none")
+    switch("--progress", "progress", True, "show the bar even when not on a terminal")
+
+
+def labels(text: str) -> list[float]:
+    return sorted({float(label) for label in text.split(",")})
+
+
+def class_weights(text: str) -> dict[float, float] | str:
+    if text == "balanced":
+        return text
+    try:
+        pairs = [pair.split("=") for pair in text.split(",")]
+        return {float(label): float(weight) for label, weight in pairs}
+    except ValueError:
+        expected = "expected balanced, or pairs such as 1=5,-1=1"
+        raise argparse.ArgumentTypeError(f"{expected}; got {text!r}") from None

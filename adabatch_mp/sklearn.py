@@ -1,0 +1,273 @@
+"""scikit-learn estimators, thin over `train`."""
+
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import log_expit, log_softmax
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
+    from sklearn.model_selection import train_test_split
+    from sklearn.utils import check_array, check_consistent_length, check_random_state
+    from sklearn.utils.metaestimators import available_if
+    from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+except ImportError as error:
+    raise ImportError(
+        "adabatch_mp.sklearn needs scikit-learn 1.6 or later: pip install 'adabatch-mp[sklearn]'"
+    ) from error
+
+from ._io.columns import column_map_of
+from ._labels import Task, check_sample_weight, check_y, find_task
+from ._matrix import as_rows
+from ._model import Model, build_model, check_columns
+from ._modes import LOSSES
+from ._options import check_integer
+from ._parallel.topology import usable_cpu_count
+from ._partial import Pace, learn_batch
+from ._training import train
+
+__all__ = ["AdaBatchClassifier", "AdaBatchRegressor"]
+
+# `train` converts and checks the values itself, faster, and names the row at fault.
+_LIGHT_CHECKS: dict[str, Any] = {"accept_sparse": True, "ensure_all_finite": False}
+
+
+class _Estimator(BaseEstimator):
+    def _keep(self, arguments: dict[str, Any]) -> None:
+        for name in self._get_param_names():
+            setattr(self, name, arguments[name])
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        if tags.classifier_tags:
+            tags.classifier_tags.multi_label = True
+        else:
+            tags.target_tags.multi_output = True
+        return tags
+
+    @property
+    def model_(self) -> Model:
+        """The fitted `Model`, with its `options`, `history` and `save`. It shares `coef_`."""
+        check_is_fitted(self)
+        return replace(self._model, coef_=self.coef_, intercept_=self.intercept_)
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
+        """Train from zero, or with `warm_start` from the present weights. Return self."""
+        options = self._options()
+        init = self.model_ if self.warm_start and hasattr(self, "coef_") else None
+        rows, y = self._check_data(X, y, first=init is None)
+        if self.early_stopping:
+            check_consistent_length(rows, y)
+            weights = check_sample_weight(sample_weight, len(y))
+            kept, held = train_test_split(
+                np.arange(len(y)),
+                test_size=self.validation_fraction,
+                random_state=options["seed"] % 2**32,
+                stratify=y if is_classifier(self) and y.ndim == 1 else None,
+            )
+            kept.sort()
+            rows = rows.tocsr() if sp.issparse(rows) else rows
+            options |= {"validation": (rows[held], y[held]), "patience": self.n_iter_no_change}
+            rows, y, sample_weight = rows[kept], y[kept], None if weights is None else weights[kept]
+        model = train(rows, y, sample_weight=sample_weight, init=init, **options)
+        return self._adopt(X, model, Pace())
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The predicted labels or values."""
+        return self.model_.predict(self._check_X(X))
+
+    def _learn_batch(self, X: Any, y: Any, sample_weight: Any, classes: Any = None) -> Any:
+        options, first = self._options(), not hasattr(self, "coef_")
+        if self.early_stopping:
+            raise ValueError("early_stopping does not go with partial_fit")
+        rows, y = self._check_data(X, y, first)
+        if first:
+            model, pace = _zero_model(rows, y, classes) if is_classifier(self) else None, Pace()
+        else:
+            model, pace = self.model_, self._pace
+            check_columns(model, rows.shape[1], column_map_of(X))
+            if classes is not None and not np.array_equal(np.unique(classes), self.classes_):
+                raise ValueError(f"classes={classes!r} differs from the earlier {self.classes_!r}")
+        model, pace = learn_batch(model, pace, rows, y, sample_weight, options)
+        if source := column_map_of(X) or (not first and self._model):
+            model = replace(model, index_base=source.index_base, hash_bits=source.hash_bits)
+        return self._adopt(X, model, pace)
+
+    def _adopt(self, X: Any, model: Model, pace: Pace) -> Any:
+        """Only now does the estimator change, so a failed call leaves it as it was."""
+        validate_data(self, X, skip_check_array=True)
+        self._model, self._pace = model, pace
+        self.coef_: np.ndarray = model.coef_
+        self.intercept_: np.ndarray = model.intercept_
+        self.n_iter_ = len(model.history)
+        if model.classes_ is not None:
+            self.classes_ = model.classes_
+        return self
+
+    def _options(self) -> dict[str, Any]:
+        options = self.get_params(deep=False)
+        for name in ("warm_start", "early_stopping", "validation_fraction", "n_iter_no_change"):
+            del options[name]
+        losses = [name for name, loss in LOSSES.items() if loss.classifies == is_classifier(self)]
+        if self.loss not in losses:
+            raise ValueError(f"loss must be one of {str(losses)[1:-1]}; got {self.loss!r}")
+        jobs, seed = options.pop("n_jobs"), options.pop("random_state")
+        if jobs is not None and check_integer("n_jobs", jobs, -1024, 1024) < -1:
+            jobs = max(1, usable_cpu_count() + 1 + jobs)
+        if not isinstance(seed, Integral):
+            seed = check_random_state(seed).randint(2**31 - 1)
+        seed = check_integer("random_state", seed, 0, 2**64 - 1)
+        progress = bool(options.pop("verbose"))
+        return options | {"workers": jobs, "seed": seed, "progress": progress}
+
+    def _check_X(self, X: Any) -> Any:
+        return validate_data(self, X, reset=False, **_LIGHT_CHECKS)
+
+    def _check_data(self, X: Any, y: Any, first: bool) -> tuple[Any, np.ndarray]:
+        if y is None:
+            name = type(self).__name__
+            raise ValueError(f"{name} requires y to be passed, but the target y is None")
+        X = check_array(X, input_name="X", **_LIGHT_CHECKS) if first else self._check_X(X)
+        y = y.toarray() if sp.issparse(y) else y
+        if is_classifier(self) and np.asarray(y).shape[1:] == (1,):
+            y = column_or_1d(y, warn=True)
+        try:
+            return X, check_y(y, X.shape[0], is_classifier(self))
+        except ValueError as error:
+            if is_classifier(self) and "fraction" in str(error):
+                raise ValueError(
+                    "Unknown label type: y is continuous; for regression, use AdaBatchRegressor"
+                ) from error
+            raise
+
+
+def _zero_model(X: Any, y: np.ndarray, classes: Any) -> Model:
+    if classes is None:
+        raise ValueError("classes must be passed on the first call to partial_fit")
+    classes = np.unique(check_y(classes, len(classes), classifies=True))
+    task = find_task(y, classifies=True) if y.ndim == 2 else Task.of_classes(classes)
+    if len(classes) < 2:
+        raise ValueError(f"classes must have at least 2 labels; got {classes.tolist()}")
+    weights = np.zeros((X.shape[1], task.outputs), as_rows(X).values.dtype)
+    return build_model(weights, weights[0], task, {"loss": "logistic"}, [], None)
+
+
+def _gives_probabilities(classifier: Any) -> bool:
+    if classifier.loss != "logistic":
+        raise AttributeError(f"probabilities need loss='logistic'; got {classifier.loss!r}")
+    return True
+
+
+class AdaBatchClassifier(ClassifierMixin, _Estimator):
+    """A linear classifier for two classes, many classes, or a 0/1 matrix of labels.
+
+    The parameters are the options of `adabatch_mp.train`, and:
+
+    n_jobs
+        `workers`. None: as many as pay off. -1: all CPUs; -2: all but one.
+    random_state
+        `seed`; also a RandomState, or None for NumPy's global one.
+    warm_start
+        `fit` goes on from the present weights.
+    early_stopping, validation_fraction, n_iter_no_change
+        Hold out this share of the rows, and stop after so many epochs without a gain on them.
+    verbose
+        Show a progress bar.
+
+    Fitting sets `coef_`, `intercept_`, `classes_`, `n_iter_` (epochs run), `n_features_in_`,
+    `feature_names_in_` if X has column names, and `model_`.
+    """
+
+    def __init__(
+        self,
+        loss: str = "logistic",
+        *,
+        mode: str = "adabatch",
+        epochs: int | None = None,
+        batch_size: int | None = None,
+        step_size: float | None = None,
+        schedule: str | None = None,
+        l2: float = 0.0,
+        l1: float = 0.0,
+        penalty_weighting: str = "uniform",
+        fit_intercept: bool = True,
+        class_weight: dict[Any, float] | str | None = None,
+        shuffle: bool = True,
+        tol: float | None = None,
+        early_stopping: bool = False,
+        validation_fraction: float = 0.1,
+        n_iter_no_change: int = 5,
+        warm_start: bool = False,
+        random_state: int | np.random.RandomState | None = 0,
+        n_jobs: int | None = None,
+        barrier: str = "auto",
+        start_method: str | None = None,
+        pin: str | None = "node",
+        verbose: int = 0,
+    ) -> None:
+        self._keep(locals())
+
+    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Any:
+        """Make one pass over a batch. The first call needs all the `classes`. Return self."""
+        return self._learn_batch(X, y, sample_weight, classes)
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """X·w + b: a vector for two classes, else a column for each."""
+        return self.model_.decision_function(self._check_X(X))
+
+    @available_if(_gives_probabilities)
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """A column for each of `classes_`. Only for the logistic loss."""
+        return self.model_.predict_proba(self._check_X(X))
+
+    @available_if(_gives_probabilities)
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        """The logarithm of `predict_proba`, finite even where that rounds to 0."""
+        margins = self.decision_function(X).astype(np.float64)
+        if margins.ndim == 1:
+            return log_expit(np.stack([-margins, margins], axis=1))
+        return log_expit(margins) if self._model.multilabel else log_softmax(margins, axis=1)
+
+
+class AdaBatchRegressor(RegressorMixin, _Estimator):
+    """A linear regressor for one target or several, with the "squared" or "huber" loss.
+
+    The parameters and attributes are those of `AdaBatchClassifier`, without the classes.
+    """
+
+    def __init__(
+        self,
+        loss: str = "squared",
+        *,
+        mode: str = "adabatch",
+        epochs: int | None = None,
+        batch_size: int | None = None,
+        step_size: float | None = None,
+        schedule: str | None = None,
+        l2: float = 0.0,
+        l1: float = 0.0,
+        penalty_weighting: str = "uniform",
+        fit_intercept: bool = True,
+        huber_delta: float = 1.0,
+        shuffle: bool = True,
+        tol: float | None = None,
+        early_stopping: bool = False,
+        validation_fraction: float = 0.1,
+        n_iter_no_change: int = 5,
+        warm_start: bool = False,
+        random_state: int | np.random.RandomState | None = 0,
+        n_jobs: int | None = None,
+        barrier: str = "auto",
+        start_method: str | None = None,
+        pin: str | None = "node",
+        verbose: int = 0,
+    ) -> None:
+        self._keep(locals())
+
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
+        """Make one pass over a batch. Return self."""
+        return self._learn_batch(X, y, sample_weight)
