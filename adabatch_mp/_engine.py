@@ -62,19 +62,32 @@ class Engine:
             self.state["memory"] = self.workspace.memory
         self._run("begin", self.workspace)
 
+    def restart(self) -> None:
+        """Forget all that was learnt and taken."""
+        if self.workspace.table is not None:
+            self.workspace.table[:] = 0
+        self._run("begin", self.workspace)
+
     def take(self, problem: Problem, passes: float = 1) -> None:
         """Hand the workers the rows of the next `passes` passes. Packing is for a first call."""
-        rows, method, layout, zeros = problem.rows, self.plan.method, self.plan.layout, self.team.zeros
+        rows, method, layout, zeros = (
+            problem.rows,
+            self.plan.method,
+            self.plan.layout,
+            self.team.zeros,
+        )
         n, owners = len(problem), method.split == Split.FEATURES
         packs = passes >= PACKING_PASSES and self._gains_from_packing(rows)
-        cuts_rows = self.team.size > 1 and (owners or packs or layout.factor or layout.rarity)
+        cuts_rows = self.team.size > 1 and (owners or packs or layout.needs_frequencies)
         stored = None
         if method.estimate != Estimate.PLAIN:
             stored = zeros((n, layout.outputs), self.plan.dtype)
             if method.estimate == Estimate.SAGA:
                 self.state["derivatives"] = stored
         self.n_rows = n
-        self.batches = -(-n // (self.team.size if method.split == Split.EPOCH else method.batch_size))
+        self.batches = -(
+            -n // (self.team.size if method.split == Split.EPOCH else method.batch_size)
+        )
         data = Data(
             rows,
             problem.targets,
@@ -89,7 +102,9 @@ class Engine:
     def _gains_from_packing(self, rows: Rows) -> bool:
         table_bytes = rows.n_features * self.plan.layout.stride * self.plan.dtype.itemsize
         extra = 4 * len(rows.indices)
-        return table_bytes > CACHE_BYTES and (extra < 2**26 or extra < topology.available_memory() / 2)
+        return table_bytes > CACHE_BYTES and (
+            extra < 2**26 or extra < topology.available_memory() / 2
+        )
 
     def load(self, intercept_only: bool = False) -> None:
         self._run("load", intercept_only)

@@ -5,6 +5,8 @@ import sys
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ._errors import warn
 from ._kernels.system import HAS_NATIVE_BARRIER
 from ._options import Options
@@ -72,15 +74,18 @@ def _cost(problem: Problem, options: Options, passes: float, workers: int) -> fl
     return passes * epoch + workers * START_COST[options.start_method]
 
 
-def start_team(problem: Problem, options: Options) -> Team:
+def problem_arrays(problem: Problem) -> list[np.ndarray]:
+    rows, weights = problem.rows, problem.sample_weight
+    arrays = [rows.indices, rows.values, rows.spans, problem.targets]
+    return arrays if weights is None else [*arrays, weights]
+
+
+def start_team(options: Options, inherited: list[np.ndarray]) -> Team:
+    """Forked workers see the `inherited` arrays without a copy."""
     assert options.workers
     assert options.start_method
     if options.workers == 1:
         return Team(Worker)
-    rows = problem.rows
-    inherited = [rows.indices, rows.values, rows.spans, problem.targets]
-    if problem.sample_weight is not None:
-        inherited.append(problem.sample_weight)
     cpus = topology.choose_cpus(options.workers, options.pin)
     # The team must hold the only reference to the barrier.
     return ProcessTeam(Worker, cpus, options.start_method, _make_barrier(options), inherited)

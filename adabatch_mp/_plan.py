@@ -28,6 +28,10 @@ class Layout(NamedTuple):
     gradient: int = 0  # G_k, for each output
     memory: int = 0  # Adagrad's sum of squares, or the mean gradient, for each output
 
+    @property
+    def needs_frequencies(self) -> bool:
+        return bool(self.factor or self.rarity)
+
 
 class Method(NamedTuple):
     loss: int
@@ -88,7 +92,9 @@ def make_plan(problem: Problem, options: Options) -> Plan:
         options.loss_traits.code,
         mode.estimate,
         mode.rule,
-        mode.split,
+        Split.FEATURES
+        if problem.group.size > 1
+        else mode.split,  # ranks own features, even in "sgd"
         options.batch_size,
         options.huber_delta,
         options.l2,

@@ -64,6 +64,7 @@ class Run:
     finished: bool = False
     best: np.ndarray | None = None  # the weights of least validation loss, under `patience`
     published: bool = False
+    n_features: int | None = None  # of the model, where the engine has room for more
 
     def begin(self, problem: Problem, start: np.ndarray | None) -> None:
         engine, checkpoint = self.engine, self.watch.checkpoint
@@ -96,7 +97,9 @@ class Run:
             if self.record(epoch + 1, (epoch + 1) * n, result.loss):
                 break
 
-    def advance(self, number: int, first_step: float, last_step: float, rows_before: int) -> EpochResult:
+    def advance(
+        self, number: int, first_step: float, last_step: float, rows_before: int
+    ) -> EpochResult:
         engine, show = self.engine, self.watch.progress.show
         engine.on_progress = lambda fraction: show(rows_before + fraction * engine.n_rows)
         self.published = False
@@ -157,7 +160,7 @@ class Run:
         if not own:
             weights = copy_into(np.empty_like(weights), weights, threads_for(self.options))
         return build_model(
-            self.engine.group.join(weights[:-1]),
+            self.engine.group.join(weights[:-1][: self.n_features]),
             weights[-1],
             self.task,
             self.options.as_dict(),

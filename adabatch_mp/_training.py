@@ -14,7 +14,7 @@ from ._io.checkpoint import Checkpoint
 from ._io.columns import ColumnMap, column_map_of
 from ._model import Model, column_map_kept, task_of
 from ._options import Options, check_options
-from ._placement import place, start_team
+from ._placement import place, problem_arrays, start_team
 from ._plan import make_plan
 from ._problem import Problem, check_problem, check_two_classes
 from ._progress import Progress
@@ -120,7 +120,11 @@ def split_validation(validation: Any, options: Options) -> tuple[Any, Any] | Non
 
 
 def check_validation(
-    validation: Any, problem: Problem, options: Options, column_map: ColumnMap | None
+    validation: Any,
+    problem: Problem,
+    options: Options,
+    column_map: ColumnMap | None,
+    same_width: bool = True,
 ) -> Problem | None:
     pair = split_validation(validation, options)
     if pair is None:
@@ -129,7 +133,7 @@ def check_validation(
         unweighted = replace(options, class_weight=None)
         held_out = check_problem(*pair, None, unweighted, problem.task, problem.dtype)
         width, own_map = held_out.rows.n_features, column_map_of(pair[0])
-        if width != problem.rows.n_features:
+        if same_width and width != problem.rows.n_features:
             raise ValueError(f"X has {width} features, the training data {problem.rows.n_features}")
         if own_map and column_map and own_map != column_map:
             raise ValueError(f"X was read with {own_map}, the training data with {column_map}")
@@ -177,7 +181,7 @@ def expected_passes(options: Options) -> int:
 def _attempt(
     problem: Problem, options: Options, watch: Watch, start: np.ndarray | None, loss_limit: float
 ) -> Model:
-    with closing(start_team(problem, options)) as team:
+    with closing(start_team(options, inherited=problem_arrays(problem))) as team:
         engine = Engine(team, make_plan(problem, options), problem, options)
         engine.take(problem, expected_passes(options))
         run = Run(engine, problem.task, options, watch)

@@ -97,11 +97,12 @@ class Worker:
     def __init__(self, member: Membership) -> None:
         self.rank, self.size, self.barrier = member
         self.tick: Callable[[], object] | None = None
-        self.counts = np.zeros(0, np.uint32)
-        self.rows_counted = 0
+
+    def answer(self) -> None:
+        """Nothing but a sign of life."""
 
     def begin(self, workspace: Workspace) -> None:
-        """Start from zero weights. A stream begins again when it widens, and keeps its counts."""
+        """Start from zero weights. A stream begins again when it widens."""
         plan = self.plan = workspace.plan
         self.workspace = workspace
         self.first, self.last = map(int, workspace.cuts[self.rank : self.rank + 2])
@@ -127,10 +128,9 @@ class Worker:
         )
         self.slots: np.ndarray | None = None
         self.used = slice(self.first, self.last)  # the table rows that this worker looks after
-        self.stamp = 0
-        if layout.factor or layout.rarity:
-            counts, self.counts = self.counts, private_zeros([plan.n_features], np.uint32)
-            self.counts[: len(counts)] = counts
+        self.stamp = self.rows_counted = 0
+        if layout.needs_frequencies:
+            self.counts = private_zeros([plan.n_features], np.uint32)
             self._set_frequencies(np.ones(1, np.uint32), 1, self.buffers.intercept)
 
     def take(self, data: Data) -> None:
@@ -147,7 +147,7 @@ class Worker:
             for block_spans in self._blocks(own_spans):
                 free = loops.pack_rows(self.indices, block_spans, self.slots, free, data.packed)
             self.indices, self.used = data.packed, slice(self.first, free)
-        if len(self.counts):
+        if self.plan.layout.needs_frequencies:
             self._count(own_spans)
 
         owner = self.plan.method.split == Split.FEATURES

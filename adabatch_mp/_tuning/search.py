@@ -1,0 +1,135 @@
+"""The two searches: one pass over a sample of large data, and cross-validation on small data."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._options import Options
+from .._problem import Problem
+from .steps import first_guess
+from .trial import Sample, Trial, random_rows
+
+SAMPLE_SHARE, SAMPLE_ROWS, SAMPLE_ENTRIES = 1 / 16, 800, 2**20
+EPOCH_EXPONENT = 0.4  # the best step falls about as this power of the epochs
+CLIMB_LIMIT = 12  # doublings or halvings from where a search starts
+
+SEARCH_WORK = 2**26  # per candidate: about a quarter of a second
+HELD_OUT_ROWS, FOLDS = 1000, 5
+WORTHWHILE = 0.002  # the least relative gain that justifies four times the epochs
+
+
+def work_of(problem: Problem) -> float:
+    """An epoch's cost in entries, with what each row and each call into the kernels adds."""
+    return (problem.nonzeros + 16 * len(problem)) * problem.task.outputs**0.5 + 20_000
+
+
+def climb(score: Callable[[float], float], step: float) -> tuple[float, float]:
+    """Double or halve the step while the score falls. Return the best step, and its score.
+
+    Ties, and gains within rounding, keep the step: ranks and CPUs must come to the same choice.
+    """
+    scores = {0: score(step)}
+    best = 0
+    for direction in (-1, 1):
+        while abs(best) < CLIMB_LIMIT and best + direction not in scores:
+            value = scores[best + direction] = score(step * 2.0 ** (best + direction))
+            if not (
+                value < scores[best] * (1 - 1e-5) or (direction < 0 and scores[best] == np.inf)
+            ):
+                break
+            best += direction
+    below, here, above = (scores.get(best + offset, np.inf) for offset in (-1, 0, 1))
+    shift = 0.0
+    if max(below, above) < 2 * here < below + above:  # the parabola's lowest point, to a quarter
+        shift = np.clip(round(2 * (below - above) / (below + above - 2 * here)) / 4, -0.5, 0.5)
+    return _rounded(step * 2.0 ** (best + shift)), here
+
+
+def _rounded(step: float) -> float:
+    """Three digits: easy to pass back, and blind to the last bits of a sum."""
+    return float(f"{step:.3g}")
+
+
+def by_one_pass(problem: Problem, options: Options, start: np.ndarray | None) -> Options:
+    """The step of least loss on rows not yet trained on hardly depends on how many there are."""
+    assert options.epochs
+    assert options.batch_size
+    n = len(problem)
+    size = min(n, max(SAMPLE_ROWS, int(min(SAMPLE_SHARE * n, SAMPLE_ENTRIES / problem.row_length))))
+    sample = Sample(problem, random_rows(n, size, options.seed), start)
+    # A few batches cannot show what many would do.
+    trial_options = replace(options, batch_size=min(options.batch_size, max(1, size // 16)))
+    trial = Trial(sample.problem, trial_options, sample.start)
+    guess = first_guess(problem, trial_options, sample.features_used)
+    step, _ = climb(lambda step: trial.run(step, 1), guess)
+    # So short a run favours long steps, which a full one regrets: trust it less the further it goes.
+    trusted = guess * (2 if options.loss_traits.bounded_slope else 1.5)
+    step = min(step, trusted * (step / trusted) ** (1 / 3))
+    # Vocabularies grow about as the rows to the power 0.7.
+    features_used = sample.features_used * (n / size) ** 0.7
+    step *= first_guess(problem, options, features_used) / guess
+    step /= options.epochs**EPOCH_EXPONENT
+    return replace(options, step_size=_rounded(step))
+
+
+def by_cross_validation(problem: Problem, options: Options, start: np.ndarray | None) -> Options:
+    """Find the best step for 2 epochs, then for 8, 32 and so on while that pays."""
+    judge = _Judge(problem, options, start)
+    affordable = max(8, int(SEARCH_WORK / (work_of(problem) * len(judge.folds))))
+    step = options.step_size or first_guess(problem, options, judge.features_used)
+    if options.epochs:
+        epochs = min(options.epochs, affordable)
+        step, _ = climb(lambda step: judge.score(step, epochs), step / epochs**EPOCH_EXPONENT)
+        return replace(
+            options, step_size=_rounded(step * (epochs / options.epochs) ** EPOCH_EXPONENT)
+        )
+
+    best, least = options, np.inf
+    for epochs in (2 * 4**power for power in range(1 + int(math.log(affordable / 2, 4)))):
+        if options.step_size:
+            score = judge.score(step, epochs)
+        else:
+            step, score = climb(lambda step, epochs=epochs: judge.score(step, epochs), step)
+        gains = score < least * (1 - WORTHWHILE)
+        if gains or best.epochs is None:
+            best, least = replace(options, epochs=epochs, step_size=step), score
+        elif epochs > 4 * best.epochs or len(problem) > HELD_OUT_ROWS:
+            break
+    return best
+
+
+class _Judge:
+    """Scores settings on held-out rows; or under a penalty, on the objective that it defines."""
+
+    def __init__(self, problem: Problem, options: Options, start: np.ndarray | None) -> None:
+        n, self.options = len(problem), options
+        sample = Sample(problem, random_rows(n, n, options.seed), start)
+        problem, self.features_used = sample.problem, sample.features_used
+        splits = [(problem, problem)]
+        if not options.penalised and n >= 2 * FOLDS:
+            fold_of = np.empty(n, int)  # dealt in the order of the targets, so the folds are alike
+            fold_of[np.argsort(problem.targets[:, 0], kind="stable")] = np.arange(n) % FOLDS
+            folds = range(min(FOLDS, math.ceil(FOLDS * HELD_OUT_ROWS / n)))
+            splits = [(problem.take(fold_of != f), problem.take(fold_of == f)) for f in folds]
+        self.folds = [(Trial(train, options, sample.start), test) for train, test in splits]
+        self.shares = np.ones(1)
+        if options.penalty_weighting == "frequency":
+            self.shares = np.bincount(problem.rows.indices, minlength=problem.rows.n_features) / n
+
+    def score(self, step: float, epochs: int) -> float:
+        total, options = 0.0, self.options
+        for trial, test in self.folds:
+            if trial.run(step, epochs) == np.inf:
+                return np.inf
+            weights = trial.weights()
+            total += test.loss(options, weights, threads=1)
+            if options.penalised:
+                with np.errstate(all="ignore"):
+                    size = np.abs(weights[:-1], dtype=np.float64)
+                    penalty = self.shares * (size * (options.l2 / 2 * size + options.l1)).sum(
+                        axis=1
+                    )
+                total += float(test.group.sum(np.array(penalty.sum())))
+        return total if np.isfinite(total) else np.inf
