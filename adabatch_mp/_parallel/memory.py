@@ -3,25 +3,29 @@
 A segment loses its name as soon as it is made, so nothing can outlive the processes that map it.
 """
 
+import array as stdlib_array
+import errno
 import io
 import math
 import os
 import pickle
+import resource
 import socket
 import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from multiprocessing.connection import Connection
+from collections.abc import Sequence
 from multiprocessing.shared_memory import SharedMemory
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from .._kernels.system import HUGE_PAGE, Mapping
-from .threads import map_blocks
+from .threads import interrupt_deferred, map_blocks
 
 LARGEST_BY_VALUE = 2**15  # bytes
+LENGTH_BYTES = 8
+MOST_DESCRIPTORS = 64  # in one message
+NO_SIGPIPE = getattr(socket, "MSG_NOSIGNAL", 0)  # the program may have made that signal fatal
 
 
 def private_zeros(shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
@@ -35,11 +39,24 @@ def private_zeros(shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
 def shared_zeros(shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
     size = max(1, math.prod(shape) * np.dtype(dtype).itemsize)
     size = size if size < HUGE_PAGE // 2 else _whole_pages(size)
+    # SharedMemory would fail too, but with a traceback from the resource tracker.
+    if 0 <= (limit := resource.getrlimit(resource.RLIMIT_FSIZE)[0]) < size:
+        reason = f"cannot share {size:,} bytes under a file size limit (ulimit -f) of {limit:,}"
+        raise OSError(errno.EFBIG, f"{reason}; raise it, or pass workers=1")
     # /dev/shm may be small or absent. The other two are bounded only by memory and by disk.
-    for open_segment in (_posix_segment, _memory_file):
-        with suppress(OSError, AttributeError):
-            return np.ndarray(shape, dtype, _reserve(open_segment(size), size))
-    return np.ndarray(shape, dtype, _reserve(_temporary_file(size), size))
+    for open_segment in (_posix_segment, _memory_file, _temporary_file):
+        try:
+            with interrupt_deferred():
+                mapping = Mapping(size, open_segment(size))
+            _reserve(mapping)
+            return np.ndarray(shape, dtype, mapping)
+        except OSError as error:
+            code, reason = error.errno, error.strerror
+    raise OSError(
+        code,
+        f"cannot share {size:,} bytes in /dev/shm, in memory or in a temporary file ({reason}); "
+        "make room, or pass workers=1",
+    )
 
 
 def _whole_pages(size: int) -> int:
@@ -56,20 +73,32 @@ def _posix_segment(size: int) -> int:
 
 
 def _memory_file(size: int) -> int:
-    descriptor = os.memfd_create("adabatch")
-    os.ftruncate(descriptor, size)
-    return descriptor
+    if not hasattr(os, "memfd_create"):
+        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
+    with open(os.memfd_create("adabatch"), "wb", buffering=0) as file:
+        return _resized(file, size)
 
 
 def _temporary_file(size: int) -> int:
     with tempfile.TemporaryFile() as file:
-        file.truncate(size)
-        return os.dup(file.fileno())
+        return _resized(file, size)
 
 
-def _reserve(descriptor: int, size: int) -> Mapping:
-    """Map a segment and claim its pages now: found missing later, they would raise SIGBUS."""
-    mapping = Mapping(size, descriptor)
+def _resized(file: IO[bytes], size: int) -> int:
+    file.truncate(size)
+    return os.dup(file.fileno())
+
+
+def _reserve(mapping: Mapping) -> None:
+    """Claim a segment's pages now: found missing later, they would raise SIGBUS."""
+    descriptor, size = mapping.descriptor, mapping.size
+    try:
+        room = os.fstatvfs(descriptor)
+    except OSError:  # macOS keeps segments on no file system
+        return
+    # Asking first spares other programs a moment with /dev/shm full. 0 blocks means no limit.
+    if room.f_blocks and room.f_bavail * room.f_frsize < size:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     def make_huge(pages: slice) -> None:
         # Far cheaper than 512 small pages, each to be faulted in by every process.
@@ -81,7 +110,6 @@ def _reserve(descriptor: int, size: int) -> Mapping:
     if hasattr(os, "posix_fallocate"):
         map_blocks(make_huge, size // HUGE_PAGE, size // 8, None)
         os.posix_fallocate(descriptor, 0, size)
-    return mapping
 
 
 def copy_into(target: np.ndarray, source: np.ndarray, threads: int | None = None) -> np.ndarray:
@@ -108,7 +136,7 @@ def _shared_mapping(array: Any) -> Mapping | None:
 class Message(pickle.Pickler):
     """A value pickled once for all workers. `inherited` are arrays that they have by fork."""
 
-    def __init__(self, value: object, inherited: Sequence[np.ndarray]) -> None:
+    def __init__(self, value: object, inherited: Sequence[np.ndarray] = ()) -> None:
         self.buffer = io.BytesIO()
         super().__init__(self.buffer)
         self.inherited = inherited
@@ -129,15 +157,26 @@ class Message(pickle.Pickler):
         offset = array.__array_interface__["data"][0] - mapping.address
         return mapping.size, array.shape, array.dtype.str, offset, array.strides
 
-    def send(self, connection: Connection) -> None:
-        with _as_socket(connection) as channel:
-            socket.send_fds(channel, [b"."], [mapping.descriptor for mapping in self.mappings])
-        connection.send_bytes(self.buffer.getvalue())
+    def send(self, channel: socket.socket) -> None:
+        """Send the length, with the descriptors attached, and then the pickle."""
+        body = self.buffer.getvalue()
+        descriptors = stdlib_array.array("i", [mapping.descriptor for mapping in self.mappings])
+        rights = [(socket.SOL_SOCKET, socket.SCM_RIGHTS, descriptors)] if descriptors else []
+        channel.sendmsg([len(body).to_bytes(LENGTH_BYTES, "big")], rights, NO_SIGPIPE)
+        channel.sendall(body, NO_SIGPIPE)
 
 
-def receive(connection: Connection, inherited: Sequence[np.ndarray]) -> Any:
-    with _as_socket(connection) as channel:
-        descriptors = socket.recv_fds(channel, 1, 64)[1]
+def receive(channel: socket.socket, inherited: Sequence[np.ndarray] = ()) -> Any:
+    """The next message's value. EOFError if the other end closed first."""
+    length, descriptors, flags, _ = socket.recv_fds(channel, LENGTH_BYTES, MOST_DESCRIPTORS)
+    if flags & socket.MSG_CTRUNC:
+        raise OSError(errno.EMFILE, os.strerror(errno.EMFILE))
+    body, missing = io.BytesIO(), int.from_bytes(length, "big")
+    while missing and (piece := channel.recv(missing)):
+        missing -= body.write(piece)
+    if missing or not length:
+        raise EOFError
+    body.seek(0)
 
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, key: Any) -> np.ndarray:
@@ -146,11 +185,4 @@ def receive(connection: Connection, inherited: Sequence[np.ndarray]) -> Any:
             size, shape, dtype, offset, strides = key
             return np.ndarray(shape, dtype, Mapping(size, descriptors.pop(0)), offset, strides)
 
-    return Unpickler(io.BytesIO(connection.recv_bytes())).load()
-
-
-@contextmanager
-def _as_socket(connection: Connection) -> Iterator[socket.socket]:
-    with socket.socket(fileno=os.dup(connection.fileno())) as channel:
-        channel.setblocking(True)  # whatever the program's socket.setdefaulttimeout says
-        yield channel
+    return Unpickler(body).load()

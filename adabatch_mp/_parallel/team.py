@@ -7,37 +7,49 @@ The supervisor waits on pipes and sentinels only, never at a barrier, which a ki
 leave locked. It ends a team in one way, whatever happened: it kills and reaps every worker.
 """
 
+import gc
 import multiprocessing
 import os
 import signal
+import socket
+import sys
 import threading
-import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import resource_tracker
-from multiprocessing.connection import Connection, wait
+from multiprocessing.connection import wait
 from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
 
 from .._errors import WorkerError
+from . import topology
 from .memory import Message, private_zeros, receive, shared_zeros
+from .threads import interrupt_deferred
 
 TICK = 0.1  # seconds between looks at the workers and the progress bar
+UNKNOWN_STATUS = 255  # as the fork server has it
 
-# A fork by one thread while another starts a team would take that team's pipe ends along.
-_starting = threading.Lock()
-
-
-def _renew_lock() -> None:
-    global _starting
-    _starting = threading.Lock()
+# Held to start or reap a worker. A fork by one thread would take along the pipe ends of another's
+# half-started worker, and `Process.start` reaps the dead children of every thread.
+_children_lock = threading.RLock()
+_forking = threading.local()
 
 
-os.register_at_fork(after_in_child=_renew_lock)
+def _after_fork() -> None:
+    global _children_lock
+    _children_lock = threading.RLock()
+    if getattr(_forking, "worker", False):
+        # Collecting the parent's garbage would copy its pages and run its finalizers.
+        gc.freeze()
+        # multiprocessing closes stdin, which hangs if another thread was reading it at the fork.
+        _forking.stdin, sys.stdin = sys.stdin, None
+
+
+os.register_at_fork(after_in_child=_after_fork)
 
 
 class Membership(NamedTuple):
@@ -84,27 +96,33 @@ class ProcessTeam(Team):
         self.size, self.start_method = len(cpus), start_method
         self.inherited = inherited if start_method == "fork" else []
         self.processes: list[Any] = []
-        self.pipes: list[Connection] = []
+        self.pipes: list[socket.socket] = []
         self.barrier, self.has_answered = barrier, False
-        context: Any = multiprocessing.get_context(start_method)
-        # Starting the tracker unblocks SIGINT, so it must come first.
-        resource_tracker.ensure_running()
+        self.supervisor = os.getpid()
         try:
+            _start_helpers(start_method)
             for rank in range(self.size):
-                member = Membership(rank, self.size, barrier)
-                with _starting, _interrupt_deferred(), warnings.catch_warnings():
-                    # A worker takes no lock that another thread could have held at the fork.
-                    warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)
-                    ours, theirs = context.Pipe()
-                    self.pipes.append(ours)
-                    with theirs:
-                        arguments = (make_worker, member, theirs, cpus[rank], self.inherited)
-                        process = context.Process(target=_serve, args=arguments, daemon=True)
-                        process.start()
-                    self.processes.append(process)
+                self._start(make_worker, rank, cpus[rank])
         except BaseException:
             self.close()
             raise
+
+    def _start(
+        self, make_worker: Callable[[Membership], Any], rank: int, cpus: list[int] | None
+    ) -> None:
+        context: Any = multiprocessing.get_context(self.start_method)
+        member = Membership(rank, self.size, self.barrier)
+        # The fork server's own mask may be out of date, so even an unpinned worker is given one.
+        cpus = cpus or sorted(topology.allowed_cpus())
+        with interrupt_deferred(), _children_lock, _starting_worker(self.start_method):
+            ours, theirs = socket.socketpair()
+            self.pipes.append(ours)
+            ours.setblocking(True)  # whatever the program's socket.setdefaulttimeout says
+            with theirs:
+                arguments = (make_worker, member, theirs, cpus, self.inherited, self.start_method)
+                process = context.Process(target=_serve, args=arguments, daemon=True)
+                process.start()
+            self.processes.append(process)
 
     def run(self, command: str, *arguments: Any, tick: Callable[[], object]) -> list[Any]:
         message = Message((command, arguments), self.inherited)
@@ -112,38 +130,46 @@ class ProcessTeam(Team):
             with suppress(ConnectionError):  # a death is diagnosed below
                 message.send(pipe)
         replies: dict[int, Any] = {}
-        sentinels = [process.sentinel for process in self.processes]
         while len(replies) < self.size:
-            ready = wait([*self.pipes, *sentinels], TICK)
-            for rank, (pipe, process) in enumerate(zip(self.pipes, self.processes, strict=True)):
-                if pipe in ready:
-                    replies[rank] = self._read_reply(rank)
-                elif process.sentinel in ready or not (ready or process.is_alive()):
-                    raise self._obituary(rank)
+            replies |= self._listen()
             tick()
         if not self.has_answered:
             # All have opened the barrier's semaphores. Dropping it removes their names, which
             # would outlive a killed parent; only its counters must stay allocated.
-            self.barrier, self.has_answered = getattr(self.barrier, "_wrapper", None), True
+            with interrupt_deferred():  # or a finalizer would swallow it
+                self.barrier, self.has_answered = getattr(self.barrier, "_wrapper", None), True
         return [replies[rank] for rank in range(self.size)]
+
+    def _listen(self) -> dict[int, Any]:
+        """The replies that have come, by rank."""
+        ready = wait([*self.pipes, *(process.sentinel for process in self.processes)], TICK)
+        replies = {}
+        for rank, (pipe, process) in enumerate(zip(self.pipes, self.processes, strict=True)):
+            # A process that the program forked meanwhile may hold a dead worker's ends open.
+            dead = process.sentinel in ready if ready else _exit_status(process, 0) is not None
+            if pipe in ready or (dead and wait([pipe], 0)):  # its last words come first
+                replies[rank] = self._read_reply(rank)
+            elif dead:
+                raise self._obituary(rank)
+        return replies
 
     def _read_reply(self, rank: int) -> Any:
         try:
-            succeeded, reply = self.pipes[rank].recv()
-        except (EOFError, OSError):
+            succeeded, reply = receive(self.pipes[rank])
+        except (EOFError, ConnectionError):
             raise self._obituary(rank) from None
         if not succeeded:
             raise WorkerError(f"worker {rank} raised {reply}")
         return reply
 
     def _obituary(self, rank: int) -> WorkerError:
-        process = self.processes[rank]
-        process.join(1)
-        status = process.exitcode
+        status = _exit_status(self.processes[rank], 1)
         if status is not None and status < 0:
             name = {int(known): known.name for known in signal.Signals}.get(-status, -status)
             hint = ", as happens when memory runs out" if status == -signal.SIGKILL else ""
             return WorkerError(f"worker {rank} was killed by signal {name}{hint}")
+        if status in (None, UNKNOWN_STATUS):
+            return WorkerError(f"worker {rank} died, and the system did not say how")
         hint = ""
         if not self.has_answered and self.start_method != "fork":
             hint = (
@@ -157,67 +183,103 @@ class ProcessTeam(Team):
             process.kill()
 
     def close(self) -> None:
-        with _interrupt_deferred():
+        if os.getpid() != self.supervisor:  # a copy, in a process that the program forked
+            return
+        with interrupt_deferred(), _children_lock:
             self.dismiss()
             while self.processes:
-                process = self.processes.pop()
-                process.join()
-                with suppress(ValueError):  # another thread reaped it, and has yet to note that
-                    process.close()
+                _reap(self.processes.pop())
             while self.pipes:
                 self.pipes.pop().close()
             self.barrier, self.inherited = None, []
 
+    def __del__(self) -> None:
+        if self.pipes:  # Ctrl-C came in the instant before `close` could hold it back
+            self.close()
+
+
+def _start_helpers(start_method: str) -> None:
+    """Start multiprocessing's own processes, which outlast the team, before SIGINT is blocked."""
+    with interrupt_deferred():
+        resource_tracker.ensure_running()
+        if start_method == "forkserver":
+            from multiprocessing import forkserver
+
+            forkserver.ensure_running()
+
 
 @contextmanager
-def _interrupt_deferred() -> Iterator[None]:
-    """Hold Ctrl-C back, so that no child is lost track of. A child starts with it blocked."""
-    interrupts = []
-    handler = signal.getsignal(signal.SIGINT)
-    in_charge = threading.current_thread() is threading.main_thread() and callable(handler)
-    if in_charge:
-        signal.signal(signal.SIGINT, lambda *_: interrupts.append(True))
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-    try:
+def _starting_worker(start_method: str) -> Iterator[None]:
+    """A worker is born with SIGINT blocked, until it can ignore it."""
+    with ExitStack() as stack:
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
+        stack.callback(setattr, _forking, "worker", False)
+        _forking.worker = start_method == "fork"
+        if _forking.worker and sys.version_info >= (3, 12):
+            # A worker takes no lock that another thread could have held at the fork.
+            stack.enter_context(warnings.catch_warnings())
+            warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)
         yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        if in_charge:
-            signal.signal(signal.SIGINT, handler)
-        if interrupts:
-            signal.raise_signal(signal.SIGINT)
+
+
+def _exit_status(process: Any, timeout: float) -> int | None:
+    with _children_lock:
+        process.join(timeout)
+        return process.exitcode
+
+
+def _reap(process: Any) -> None:
+    process.join()
+    if process.exitcode is None:
+        # The program ignores SIGCHLD, or reaps children itself. Left as it is, multiprocessing
+        # would keep the descriptors, and at exit signal whoever has the process id by then.
+        process._popen.returncode = UNKNOWN_STATUS
+    process.close()
 
 
 def _serve(
     make_worker: Callable[[Membership], Any],
     member: Membership,
-    pipe: Connection,
-    cpus: list[int] | None,
+    pipe: socket.socket,
+    cpus: list[int],
     inherited: Sequence[np.ndarray],
+    start_method: str,
 ) -> None:
     """A worker process's whole life."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
-    if cpus:
-        with suppress(OSError, ValueError, psutil.Error):  # pinning is only ever an optimisation
-            psutil.Process().cpu_affinity(cpus)
     try:
+        _leave_signals_to_parent()
+        pipe.setblocking(True)
+        if topology.CAN_PIN and set(cpus) != topology.allowed_cpus():
+            with suppress(OSError, ValueError, psutil.Error):  # only ever an optimisation
+                psutil.Process().cpu_affinity(cpus)
+        threading.Thread(target=_exit_with_parent, args=[start_method], daemon=True).start()
         worker = make_worker(member)
         while True:
             command, arguments = receive(pipe, inherited)
-            pipe.send((True, getattr(worker, command)(*arguments)))
+            Message((True, getattr(worker, command)(*arguments))).send(pipe)
     except Exception as error:
-        with suppress(OSError):
-            pipe.send((False, f"{error!r}\n\n{traceback.format_exc()}"))
-            time.sleep(60)  # until killed, so that the report arrives before the death does
-        os._exit(1)
+        Message((False, f"{error!r}\n\n{traceback.format_exc()}")).send(pipe)
+    finally:
+        os._exit(1)  # without flushing the parent's buffers or running its exit handlers
 
 
-def _exit_with_parent() -> None:
-    """Forked siblings hold the sentinel open, so look for a change of parent too."""
+def _leave_signals_to_parent() -> None:
+    """A signal to the whole job must run the program's handler once, not once in each worker."""
+    for number in signal.Signals:
+        if number == signal.SIGINT or callable(signal.getsignal(number)):
+            signal.signal(number, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # multiprocessing relies on it at exit
+    signal.pthread_sigmask(signal.SIG_SETMASK, [])
+
+
+def _exit_with_parent(start_method: str) -> None:
+    """Whatever the parent has forked holds the sentinel open, so look for the parent too."""
     parent: Any = multiprocessing.parent_process()
-    forked = multiprocessing.get_start_method(allow_none=True) == "fork"
-    while not wait([parent.sentinel], 2 * TICK) and not (forked and os.getppid() != parent.pid):
+    while not wait([parent.sentinel], 2 * TICK) and (
+        psutil.pid_exists(parent.pid)
+        if start_method == "forkserver"
+        else os.getppid() == parent.pid
+    ):
         pass
     os._exit(1)

@@ -1,7 +1,10 @@
 """Passes that the calling process spreads over threads, all joined before any fork."""
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import signal
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import TypeVar
 
 from .topology import usable_cpu_count
@@ -19,11 +22,53 @@ def map_threads(
     """Map in order. The first error, in that order, is raised."""
     if threads <= 1 or len(items) <= 1:
         return [function(item) for item in items]
-    pool = ThreadPoolExecutor(threads)
+    # Not a ThreadPoolExecutor, which refuses work once the main thread has ended.
+    waiting = deque(range(len(items)))
+    results: dict[int, Result] = {}
+    errors: dict[int, Exception] = {}
+
+    def work() -> None:
+        with suppress(IndexError):  # none is left
+            while True:
+                number = waiting.popleft()
+                try:
+                    results[number] = function(items[number])
+                except Exception as error:
+                    errors[number] = error
+                    waiting.clear()
+
+    helpers = []
     try:
-        return list(pool.map(function, items))
+        with interrupt_deferred(), suppress(RuntimeError):  # at a limit on threads, make do
+            for _ in range(min(threads, len(items)) - 1):
+                helper = threading.Thread(target=work)
+                helper.start()
+                helpers.append(helper)
+        work()
     finally:
-        pool.shutdown(cancel_futures=True)
+        waiting.clear()
+        for helper in helpers:
+            helper.join()
+    if errors:
+        raise errors[min(errors)]
+    return [results[number] for number in range(len(items))]
+
+
+@contextmanager
+def interrupt_deferred() -> Iterator[None]:
+    """Hold Ctrl-C back until the block ends, so that nothing it makes is lost track of."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    interrupts = []
+    signal.signal(signal.SIGINT, lambda *details: interrupts.append(details))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if interrupts:
+            handler(*interrupts.pop())
 
 
 def thread_count(work: float, limit: int | None) -> int:

@@ -26,7 +26,7 @@ def usable_cpu_count() -> int:
 
 def node_cores() -> list[list[int]]:
     """The physical cores of the best NUMA node, each as its allowed CPUs."""
-    return _nodes(ROOT, frozenset(allowed_cpus()))[0]
+    return _best_nodes()[0]
 
 
 def choose_cpus(workers: int, pin: str | None) -> list[list[int] | None]:
@@ -34,7 +34,7 @@ def choose_cpus(workers: int, pin: str | None) -> list[list[int] | None]:
     if pin is None or not CAN_PIN:
         return [None] * workers
     cores: list[list[int]] = []
-    for node in _nodes(ROOT, frozenset(allowed_cpus())):
+    for node in _best_nodes():
         if sum(map(len, cores)) < workers:
             cores += node
     # A second hardware thread of a core comes after the first thread of every core.
@@ -49,13 +49,36 @@ def available_memory() -> int:
     for folder in _cgroup_folders(ROOT, "memory"):
         for name in ("memory.max", "memory.limit_in_bytes"):
             with suppress(ValueError):  # absent, or "max"
-                limits.append(int(_read(folder / name)))
-    return min(limits)
+                limits.append(int(_read(folder / name)) - _memory_held(folder))
+    return max(0, min(limits))
+
+
+def _memory_held(cgroup: Path) -> int:
+    """What a cgroup uses, less the file cache, which the system would give up."""
+    words = _read(cgroup / "memory.stat").split()
+    used = dict(zip(words[::2], words[1::2], strict=False))
+    names = ("total_rss", "total_shmem") if "total_rss" in used else ("anon", "shmem")
+    return sum(int(used.get(name, 0)) for name in names)
+
+
+def _best_nodes() -> list[list[list[int]]]:
+    """Those with the most allowed cores first, and among equals the one that we run on.
+
+    The data is likely to be there, and two jobs do not both crowd onto the first node.
+    """
+    nodes = _nodes(ROOT, frozenset(allowed_cpus()))
+    here = _current_cpu() if len(nodes) > 1 else None
+    return sorted(nodes, key=lambda node: (-len(node), all(here not in core for core in node)))
+
+
+def _current_cpu() -> int | None:
+    fields = _read(ROOT / "proc/thread-self/stat").rpartition(")")[2].split()
+    return int(fields[36]) if len(fields) > 36 else None  # "processor" in proc(5)
 
 
 @functools.cache
 def _nodes(root: Path, allowed: frozenset[int]) -> list[list[list[int]]]:
-    """Nodes, those with the most allowed cores first."""
+    """Each node's cores, each as its allowed CPUs."""
     system = root / "sys/devices/system"
     nodes = [_cpu_list(path) & allowed for path in sorted(system.glob("node/node*/cpulist"))]
     nodes.append(set(allowed).difference(*nodes))  # all of them, where sysfs is silent
@@ -64,8 +87,7 @@ def _nodes(root: Path, allowed: frozenset[int]) -> list[list[list[int]]]:
         siblings = _cpu_list(system / f"cpu/cpu{cpu}/topology/thread_siblings_list")
         return tuple(sorted(siblings & allowed | {cpu}))
 
-    cores = [[list(core) for core in sorted(set(map(core_of, node)))] for node in nodes if node]
-    return sorted(cores, key=len, reverse=True)
+    return [[list(core) for core in sorted(set(map(core_of, node)))] for node in nodes if node]
 
 
 @functools.cache
@@ -96,6 +118,6 @@ def _cpu_list(path: Path) -> set[int]:
 
 def _read(path: Path) -> str:
     try:
-        return path.read_text().strip()
+        return os.fsdecode(path.read_bytes()).strip()
     except OSError:
         return ""
