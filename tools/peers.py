@@ -28,10 +28,15 @@ from trainers import LABELS, OURS, PEERS, TRAINERS, Family, Setting, Trainer
 Run = dict[str, Any]  # setting, seconds, loss
 NEAR_MISS = 1.03  # of the target: worth a finer grid
 CLOSE_CALL = 1.15  # of the fastest run: one timing cannot tell them apart
+HOPELESS = 2  # times the fastest run
 
 
 class OutOfTime(Exception):
     pass
+
+
+class Outrun(Exception):
+    """A family is too slow for any strength to make it the fastest."""
 
 
 class Notebook:
@@ -67,7 +72,7 @@ class Lead:
     seconds: float = 0  # of its best run at the last level
     loss: float = math.inf
 
-    def advance(self, notebook: Notebook, target: float) -> None:
+    def advance(self, notebook: Notebook, target: float, fastest: float) -> None:
         """Find the best strength for the next level of effort."""
         family = self.family
 
@@ -76,6 +81,8 @@ class Lead:
             return notebook.run(family.fixed | varied | {family.effort: family.efforts[self.level]})
 
         def loss_at(strength: float) -> float:
+            if run(strength)["seconds"] > HOPELESS * fastest:
+                raise Outrun
             return run(strength)["loss"]
 
         self.strength, self.loss = climb(loss_at, self.strength, family.factor, target)
@@ -95,7 +102,9 @@ def search(notebook: Notebook, target: float, budget: float) -> bool:
     while leads:
         lead = min(leads, key=lambda lead: lead.level and lead.seconds * (lead.loss / target) ** 2)
         try:
-            lead.advance(notebook, target)
+            lead.advance(notebook, target, fastest)
+        except Outrun:
+            lead.seconds = math.inf
         except OutOfTime:
             return False
         if lead.loss <= target:
@@ -187,9 +196,8 @@ def compare(name: str, report: Report) -> None:
                 losses={row["trainer"]: row["loss"] for row in (ours, theirs)},
                 we_reached=ours["reached"],
             )
-        elif "tuned" in comparison and report.select(set=name, stage="tuned") and (ours or theirs):
-            winner = (ours or theirs)["trainer"]
-            report.add(set=name, comparison=comparison, ratio=None, unopposed=winner)
+        elif comparison.startswith("tuned") and (alone := ours or theirs):
+            report.add(set=name, comparison=comparison, ratio=None, unopposed=alone["trainer"])
 
 
 def plot(report: Report) -> None:
@@ -215,8 +223,9 @@ def plot(report: Report) -> None:
             for row in rows(stage="defaults"):
                 panel.plot(row["seconds"], row["loss"], "*", color=color, markersize=9)
                 losses.append(row["loss"])
-        panel.plot([], [], "*", color="gray", markersize=9, label="defaults")
-        panel.set(xlabel="seconds, whole call", ylim=(0.93 * min(losses), 1.15 * max(losses)))
+        panel.plot([], [], "k*", fillstyle="none", markersize=9, label="defaults")
+        top = max(1.5 * target, 1.15 * max(losses))
+        panel.set(xlabel="seconds, whole call", ylim=(0.93 * min(losses), top))
         plots.log_scale(panel, "x")
         plots.log_scale(panel, "y")
     axes[0, 0].set_ylabel("test log loss")
