@@ -2,32 +2,42 @@
 
 import os
 import stat
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._errors import warn
+from .._cli import reading
+from .._cli.train import _widened
 from .._io.columns import ColumnMap, mark
 from .._io.sources import open_source
-from .._io.svmlight import MAX_COLUMNS, Table, _options, read_table
+from .._io.svmlight import Table, read_table
 from .._model import Model
 from . import MPI
 from .group import MpiGroup, open_group
 from .shares import check_arguments, set_up
+
+Result = TypeVar("Result")
 
 
 class Assignment(NamedTuple):
     """The ranks that read a file, each an equal range of its bytes."""
 
     path: str
-    size: int | None  # None for a pipe
+    size: int | None  # as the root sees it; None for a pipe, or a rank's own file
     readers: range
 
 
 def is_root() -> bool:
     return MPI.COMM_WORLD.rank == 0
+
+
+def on_all_ranks(call: Callable[[], Result]) -> Result:
+    """If the call raises on any rank, it raises on all."""
+    with open_group(None) as group, group.together():
+        return call()
 
 
 def train_files(
@@ -40,19 +50,58 @@ def train_files(
     """Train on the files' rows, in order. The root alone runs `prepare`, and gets the model."""
     with open_group(None) as group:
         check_arguments(group, train_options)  # before the long read
+        read_options = {name: value for name, value in read_options.items() if name != "like"}
+        group.agree({"whether to validate": validation_path is not None, **read_options})
         with group.together():
             if group.is_root:
                 prepare()
-        X, y, column_map = read_share(group, paths, read_options)
-        if validation_path is not None:
-            alike = {"n_features": X.shape[1], "zero_based": column_map.index_base == 0}
-            held_out = read_share(group, [validation_path], read_options | alike)[:2]
-            train_options = train_options | {"validation": held_out}
-            del held_out
-        fit = set_up(group, X, y, train_options)
-        del X, y, train_options
+        fit, classes = _read_and_set_up(group, paths, validation_path, read_options, train_options)
         model = fit()
-    return model if group.is_root else None
+    if not group.is_root:
+        return None
+    return model if classes is None else replace(model, classes_=classes)
+
+
+def _read_and_set_up(
+    group: MpiGroup,
+    paths: Sequence[str],
+    validation_path: str | None,
+    read_options: dict[str, Any],
+    train_options: dict[str, Any],
+) -> tuple[Callable[[], Model], np.ndarray | None]:
+    """The call that trains, and the labels of multilabel columns. What was read is freed."""
+    options, init, classes = dict(train_options), train_options.get("init"), None
+    table = read_share(group, paths, init.coef_.shape[-1] if init else 1, read_options)
+    width = table.X.shape[1]
+    if init:
+        options["init"] = _widened(init, width)
+    if read_options["multilabel"]:
+        seen = tuple({label for labels in table.y for label in labels})
+        classes = init.classes_ if init else reading.labels_among(group.collect(seen))
+
+    def pair(table: Table) -> tuple[Any, Any]:
+        with group.together():
+            return table.X, table.y if classes is None else reading.indicators(table.y, classes)
+
+    if validation_path is not None:
+        alike = {"n_features": width, "zero_based": table.column_map.index_base == 0}
+        held_out = read_share(group, [validation_path], width, read_options | alike)
+        if group.is_root:
+            reading.report_ignored(validation_path, held_out.ignored)
+        options["validation"] = pair(held_out)
+    return set_up(group, *pair(table), options), classes
+
+
+def _plan(group: MpiGroup, paths: Sequence[str]) -> list[Assignment]:
+    """Ranks that are given the same files share them out. Otherwise each reads its own."""
+    different = len(set(group.collect(tuple(paths))))
+    if different == 1:
+        with group.together():
+            plan = assign(paths, group.size) if group.is_root else []
+        return group.comm.bcast(plan)
+    if different < group.size:
+        raise ValueError("give all ranks the same files, or each rank files of its own")
+    return [Assignment(path, None, range(group.rank, group.rank + 1)) for path in paths]
 
 
 def assign(paths: Sequence[str], ranks: int) -> list[Assignment]:
@@ -82,45 +131,39 @@ def _is_plain(path: str) -> bool:
 
 
 def read_share(
-    group: MpiGroup, paths: Sequence[str], options: Mapping[str, Any]
-) -> tuple[sp.csr_matrix, np.ndarray, ColumnMap]:
-    """This rank's rows of the files, in the width and index base of them all."""
-    group.agree({"the files": list(paths)})
+    group: MpiGroup, paths: Sequence[str], least_width: int, options: dict[str, Any]
+) -> Table:
+    """This rank's rows of the files. The width, index base and `ignored` are those of them all."""
+    plan = _plan(group, paths)
+    hash_bits, zero_based = options["hash_bits"], options["zero_based"]
+    # Indices stay as written until the lowest is known. Other ranks have the other cores.
+    own = options | {"zero_based": zero_based is not False, "workers": 1}
     with group.together():
-        wanted = _options(**options)
-        plan = assign(paths, group.size) if group.is_root else []
-    plan = group.comm.bcast(plan)
+        tables = [_read(file, group.rank, own) for file in plan if group.rank in file.readers]
+    facts = group.collect([(t.X.shape[1], t.ignored, t.lowest_index) for t in tables])
+    widths, ignored, lowest = zip(*(fact for theirs in facts for fact in theirs), strict=True)
+    lowest_index = min((index for index in lowest if index is not None), default=None)
+    shift = int(zero_based == "auto" and not hash_bits and bool(lowest_index))
+    column_map = ColumnMap(shift or int(zero_based is False and not hash_bits), hash_bits)
 
-    options = {**options, "workers": options.get("workers") or 1}  # other ranks have the cores
-    if wanted.base is None:  # keep the indices as written, with room for either base
-        room = wanted.width and min(wanted.width + 1, MAX_COLUMNS)
-        options |= {"zero_based": True, "n_features": room, "like": None}
     with group.together():
-        tables = [_read(file, group.rank, options) for file in plan if group.rank in file.readers]
-
-    def of_all(values: list[Any]) -> list[Any]:
-        return [value for theirs in group.collect(values) for value in theirs if value is not None]
-
-    shift = int(wanted.base is None and min(of_all([t.lowest_index for t in tables]) or [0]) > 0)
-    column_map = ColumnMap(wanted.base or shift, wanted.hash_bits)
-    width = wanted.width or max(1, max(of_all([t.X.shape[1] for t in tables])) - shift)
-    with group.together():
-        X = _stack([table.X for table in tables], shift, width, wanted.dtype)
+        width = max(least_width, max(widths) - shift)
+        X = _stack([table.X for table in tables], shift, width, options["dtype"])
         mark(X, column_map)
-    ignored = sum(of_all([-X.nnz, *(table.X.nnz + table.ignored for table in tables)]))
-    if ignored and group.is_root:
-        first = column_map.index_base
-        warn(f"ignored {ignored:,} entries with an index outside {first} to {first + width - 1}")
-    return X, np.concatenate([table.y for table in tables] or [[]]), column_map
+    if options["multilabel"]:
+        y: Any = [labels for table in tables for labels in table.y]
+    else:
+        y = np.concatenate([table.y for table in tables] or [[]])
+    return Table(X, y, column_map, sum(ignored), lowest_index)
 
 
-def _read(file: Assignment, rank: int, options: Mapping[str, Any]) -> Table:
+def _read(file: Assignment, rank: int, options: dict[str, Any]) -> Table:
     if file.size is not None and _size(file.path) != file.size:
         raise ValueError(f"{file.path} is not the file that rank 0 has under that name")
     return read_table(file.path, part=(file.readers.index(rank), len(file.readers)), **options)
 
 
-def _stack(parts: list[sp.csr_matrix], shift: int, width: int, dtype: np.dtype) -> sp.csr_matrix:
+def _stack(parts: list[sp.csr_matrix], shift: int, width: int, dtype: Any) -> sp.csr_matrix:
     for part in parts:
         if shift:
             part.indices -= 1

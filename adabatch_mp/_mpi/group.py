@@ -1,5 +1,6 @@
 """A group of MPI ranks: its collectives, and how it fails without leaving a rank waiting."""
 
+import os
 import sys
 import time
 import traceback
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._parallel import topology
 from .._parallel.group import Group
 from . import MPI
 
@@ -32,11 +34,26 @@ class MpiGroup(Group):
     def __init__(self, comm: MPI.Intracomm) -> None:
         self.comm, self.rank, self.size = comm, comm.rank, comm.size
         self.is_root = self.rank == 0
+        self._allreduce: Callable[..., None] = comm.Allreduce
+        if any(self.collect(self._is_crowded())):
+            self._allreduce = self._yielding_allreduce
+
+    def _is_crowded(self) -> bool:
+        """Whether this machine has more of the ranks than CPUs for them."""
+        machine, allowed = MPI.Get_processor_name(), topology.allowed_cpus()
+        seats = [cpus for name, cpus in self.collect((machine, allowed)) if name == machine]
+        return len(seats) > len(allowed.union(*seats))
+
+    def _yielding_allreduce(self, source: Any, target: np.ndarray) -> None:
+        """MPI spins while it waits, for a whole time slice if the rank awaited needs the CPU."""
+        request = self.comm.Iallreduce(source, target)
+        while not request.Test():
+            os.sched_yield()
 
     def sum(self, array: np.ndarray) -> np.ndarray:
-        array = np.require(array, requirements="CW")
+        array = np.require(array, requirements=["C", "W"])
         for message in messages(array):
-            self.comm.Allreduce(MPI.IN_PLACE, message)
+            self._allreduce(MPI.IN_PLACE, message)
         return array
 
     def join(self, part: np.ndarray) -> np.ndarray:
@@ -66,7 +83,7 @@ class MpiGroup(Group):
         # A short batch leaves a tail that is summed but never read. It cannot grow from epoch to
         # epoch: either it is zero, or a full batch overwrites it.
         buffers = [messages(buffer) for buffer in margins[0]]
-        allreduce, in_place = self.comm.Allreduce, MPI.IN_PLACE
+        allreduce, in_place = self._allreduce, MPI.IN_PLACE
 
         def exchange(batch: int) -> None:
             for message in buffers[batch % 2]:

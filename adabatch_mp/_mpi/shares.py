@@ -96,7 +96,8 @@ def set_up(group: MpiGroup, X: Any, y: Any, given: Mapping[str, Any]) -> Callabl
     cuts = agree_on_cuts(group, share.rows)
     group.first_feature = int(cuts[group.rank])
     problem = _distribute(group, share, cuts, options.class_weight)
-    watch.validation = held_out and _distribute(group, held_out, cuts, None)
+    if held_out:
+        watch.validation = _distribute(group, held_out, cuts, None)
     return partial(fit, problem, options, watch, init, arguments["checkpoint"])
 
 
