@@ -64,6 +64,8 @@ def _whole_pages(size: int) -> int:
 
 
 def _posix_segment(size: int) -> int:
+    for spare in os.pipe():  # short of two descriptors, SharedMemory upsets the resource tracker
+        os.close(spare)
     segment = SharedMemory(create=True, size=size)
     try:
         segment.unlink()

@@ -194,7 +194,8 @@ class ProcessTeam(Team):
             self.barrier, self.inherited = None, []
 
     def __del__(self) -> None:
-        if self.pipes:  # Ctrl-C came in the instant before `close` could hold it back
+        # In case Ctrl-C came in the instant before `close` could hold it back.
+        if getattr(self, "pipes", None):
             self.close()
 
 

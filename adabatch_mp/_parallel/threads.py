@@ -5,7 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import TypeVar
+from typing import Any, Generic, TypeVar
 
 from .topology import usable_cpu_count
 
@@ -14,6 +14,18 @@ Result = TypeVar("Result")
 
 SMALLEST_SHARE = 2**19  # units of about a nanosecond; less does not pay for a thread
 LARGEST_BLOCK = 2**23  # Ctrl-C waits for the blocks under way
+
+
+class cached_property(Generic[Result]):
+    """Before Python 3.12, functools' takes a lock, which a forked worker may inherit held."""
+
+    def __init__(self, compute: Callable[[Any], Result]) -> None:
+        self.compute = compute
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Result:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        return vars(instance).setdefault(self.compute.__name__, self.compute(instance))
 
 
 def map_threads(
