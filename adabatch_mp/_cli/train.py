@@ -33,12 +33,10 @@ def run(args: Namespace) -> None:
 
 
 def _run_with_mpi(args: Namespace) -> None:
-    from .._mpi.command import is_root, train_files
+    from .._mpi.command import is_root, on_all_ranks, train_files
 
     try:
-        job = Job(args)
-        if job.init:
-            job.read_options["like"] = job.init
+        job = on_all_ranks(lambda: Job(args))
         model = train_files(
             args.files, args.validation, job.read_options, job.options, lambda: _check_paths(args)
         )
@@ -99,7 +97,7 @@ class Job:
                 f"in {time.perf_counter() - began:.2f} s"
             )
         if self.init:
-            self.options["init"] = _widened(self.init, X.shape[1])
+            self.options["init"] = widened(self.init, X.shape[1])
         if args.sample_weight:
             self.options["sample_weight"] = reading.read_weights(args.sample_weight)
         validation = self._validation(column_map, X.shape[1])
@@ -147,7 +145,7 @@ class Job:
         return table.X, self._targets(table.y)
 
 
-def _widened(model: Model, width: int) -> Model:
+def widened(model: Model, width: int) -> Model:
     """New data may bring new features, whose weights start at 0."""
     padding = [(0, 0)] * (model.coef_.ndim - 1) + [(0, width - model.coef_.shape[-1])]
     return replace(model, coef_=np.pad(model.coef_, padding))

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._cli import reading
-from .._cli.train import _widened
+from .._cli.train import widened
 from .._io.columns import ColumnMap, mark
 from .._io.sources import open_source
 from .._io.svmlight import Table, read_table
@@ -74,7 +74,7 @@ def _read_and_set_up(
     table = read_share(group, paths, init.coef_.shape[-1] if init else 1, read_options)
     width = table.X.shape[1]
     if init:
-        options["init"] = _widened(init, width)
+        options["init"] = widened(init, width)
     if read_options["multilabel"]:
         seen = tuple({label for labels in table.y for label in labels})
         classes = init.classes_ if init else reading.labels_among(group.collect(seen))
