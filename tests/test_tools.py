@@ -1,8 +1,7 @@
 """The measuring tools write numbers that can be had again without them."""
 
 import json
-import subprocess
-import sys
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -29,12 +28,18 @@ def task(tmp_path):
     return X[:ROWS], y[:ROWS], X[ROWS:], y[ROWS:]
 
 
-def run_tool(folder, command):
-    name, *arguments = command.split()
-    command = [sys.executable, TOOLS / name, *arguments, "--repeats", "1"]
-    subprocess.run(command, cwd=folder, check=True)
-    paths = (folder / "results").glob("*.json")
-    return {path.stem: json.loads(path.read_text())["results"] for path in paths}
+@pytest.fixture
+def run_tool(tmp_path, monkeypatch):
+    def run(command):
+        name, *arguments = command.split()
+        monkeypatch.setattr("sys.argv", [name, *arguments, "--repeats", "1"])
+        runpy.run_path(str(TOOLS / name), run_name="__main__")
+        paths = (tmp_path / "results").glob("*.json")
+        return {path.stem: json.loads(path.read_text())["results"] for path in paths}
+
+    monkeypatch.syspath_prepend(TOOLS)
+    monkeypatch.chdir(tmp_path)
+    return run
 
 
 def loss_of(task, **options):
@@ -42,9 +47,9 @@ def loss_of(task, **options):
     return log_loss(y_test, train(X, y, workers=1, **options).predict_proba(X_test))
 
 
-def test_throughput(task, tmp_path):
+def test_throughput(task, run_tool):
     command = "throughput.py tiny.train.svm --modes adabatch --workers 1 2 --epochs 3 --step 4"
-    one, two, peer, *ratios = run_tool(tmp_path, command)["throughput"]
+    one, two, peer, *ratios = run_tool(command)["throughput"]
     expected = loss_of(task, epochs=3, step_size=4, batch_size=64)  # the rows have norm 1
     for row in (one, two):
         assert row["test_loss"] == pytest.approx(expected, rel=1e-4)
@@ -57,9 +62,9 @@ def test_throughput(task, tmp_path):
     }
 
 
-def test_paper(task, tmp_path):
+def test_paper(task, run_tool, tmp_path):
     command = "paper.py all tiny.train.svm --workers 1 --epochs 2 --batch-sizes 1 64"
-    results = run_tool(tmp_path, command + " --svrg-batch-sizes 16 --l2 0.1")
+    results = run_tool(command + " --svrg-batch-sizes 16 --l2 0.1")
     assert len(results) == 4
     for name in results:
         assert (tmp_path / "results" / f"{name}.png").read_bytes().startswith(b"\x89PNG")
