@@ -10,10 +10,12 @@ _FLAGS = {
     r"zero_based=False": "the indices are taken to start at 1",
     r"validation=\(X, y\)": "--validation FILE",
     r"pass validation and patience": "pass --validation and --patience",
-    r"pass classes(=\S*)?": "pass --classes",
+    r"(classes|rows)=(?!\S)": r"--\1",
     r"or None to have it chosen": "or leave it out to have it chosen",
-    r"use train,": "leave out --stream,",
-    r"""(loss|mode|barrier|workers)=["']?(\w+)["']?""": r"--\1 \2",
+    r"use train(, which does)?(?!\w)": "leave out --stream",
+    r"class_weight='balanced'": "--class-weight balanced",
+    r"pass a dict": "pass pairs such as 1=5,-1=1",
+    r"""(loss|mode|barrier|workers|schedule)=["']?(\w+)["']?""": r"--\1 \2",
     r"(hash|step|batch|class|sample|huber)_(bits|size|weight|delta)(?![\w/-]|\.\w)": r"--\1-\2",
 }
 

@@ -10,6 +10,7 @@ import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from tokenize import TokenError
 from typing import IO, Any
 
 import numpy as np
@@ -30,7 +31,7 @@ def check_writable(path: FilePath) -> None:
 def _beside(path: FilePath) -> Iterator[tuple[IO[bytes], Path]]:
     """A temporary file in the folder of `path`, and the real file that it may replace."""
     target = Path(os.path.realpath(path))
-    if target.is_dir():
+    if target.is_dir() or os.fspath(path).endswith(os.sep):
         raise IsADirectoryError(f"cannot write {path}: it is a directory")
     if target.exists() and not target.is_file():
         raise OSError(f"cannot write {path}: it is not a regular file")
@@ -144,10 +145,13 @@ def read_archive(path: FilePath, kind: str) -> Iterator[Reader]:
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
+    AttributeError,
     EOFError,
     LookupError,
     OSError,
     RuntimeError,
+    SyntaxError,
+    TokenError,  # from NumPy's reading of an array's header
     TypeError,
     ValueError,
 )

@@ -53,9 +53,6 @@ class Checkpoint:
 
     def _accept(self, header: dict[str, Any]) -> dict[str, Any]:
         advice = "delete it or choose another path"
-        for name, fingerprint in self.sources.items():
-            if header["sources"][name] != fingerprint:
-                raise Refusal(f"checkpoint {self.path} was made with other {name}; {advice}")
         requested, chosen = (options_from_json(header[key]) for key in ("requested", "chosen"))
         for name, value in _shaping(self.requested).items():
             if value not in (requested[name], chosen[name]):
@@ -63,6 +60,10 @@ class Checkpoint:
                     f"checkpoint {self.path} was made with {name}={requested[name]!r}, "
                     f"not {value!r}; {advice}"
                 )
+        # Second, since options such as class_weight change the data's fingerprint too.
+        for name, fingerprint in self.sources.items():
+            if header["sources"][name] != fingerprint:
+                raise Refusal(f"checkpoint {self.path} was made with other {name}; {advice}")
         return {"options": replace(self.requested, **chosen), **header["progress"]}
 
     def restore(self, state: dict[str, np.ndarray]) -> None:

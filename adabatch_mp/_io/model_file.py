@@ -4,12 +4,14 @@ import numpy as np
 
 from .._labels import Task
 from .._model import Model, build_model, feature_weights
+from .._modes import LOSSES
 from .archive import FilePath, options_from_json, options_to_json, read_archive, write_archive
 from .columns import ColumnMap
 
 
 def save_model(model: Model, path: FilePath) -> None:
     weights = feature_weights(model)
+    _check_parts(weights.shape, weights, model.intercept_, model.classes_)
     header = {
         "shape": weights.shape,
         "multilabel": model.multilabel,
@@ -35,26 +37,34 @@ def load_model(path: FilePath) -> Model:
     with read_archive(path, "model") as reader:
         header, intercept = reader.header, reader.read("intercept")
         if "weights" in reader:
-            weights = reader.read("weights")
+            weights = values = reader.read("weights")
         else:
-            values = reader.read("values")
+            positions, values = reader.read("positions"), reader.read("values")
             weights = np.zeros(header["shape"], values.dtype)
-            weights.reshape(-1)[reader.read("positions")] = values
+            weights.reshape(-1)[positions] = values.reshape(positions.shape)
+        if list(weights.shape) != header["shape"]:
+            raise ValueError("the weights are not of the shape in the header")
         options = options_from_json(header["options"])
-        classifies = options["loss"] not in ("squared", "huber")
-        task = Task(reader.read("classes") if classifies else None, len(intercept))
-        if (
-            weights.shape != (header["shape"][0], *intercept.shape)
-            or weights.dtype not in (np.float32, np.float64)
-            or (task.classes is not None and len(task.classes) != max(2, task.outputs))
-        ):
-            raise ValueError("its weights, intercept and classes do not fit together")
+        classes = reader.read("classes") if LOSSES[options["loss"]].classifies else None
+        _check_parts(weights.shape, values, intercept, classes)
         base = header["index_base"]
         return build_model(
             weights,
             intercept,
-            task._replace(multilabel=header["multilabel"]),
+            Task(classes, len(intercept), header["multilabel"]),
             options,
             header["history"],
             None if base is None else ColumnMap(base, header["hash_bits"]),
         )
+
+
+def _check_parts(
+    shape: tuple[int, ...], values: np.ndarray, intercept: np.ndarray, classes: np.ndarray | None
+) -> None:
+    if shape[1:] != (len(intercept),) or intercept.ndim != 1:
+        raise ValueError("the model's weights and intercept do not fit together")
+    if classes is not None and classes.shape != (max(2, len(intercept)),):
+        raise ValueError("the model's weights and classes do not fit together")
+    for numbers in (values, intercept):
+        if numbers.dtype not in (np.float32, np.float64) or not np.isfinite(numbers).all():
+            raise ValueError("the model's weights and intercept must be finite float32 or float64")
