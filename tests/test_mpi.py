@@ -205,6 +205,7 @@ BAD_COMMANDS = {
     "no_rows": ("empty.svm", "no rows"),
     "lock_free": ("all.svm --mode hogwild", "lock-free"),
     "nowhere/model": ("all.svm", "rank 0: .*nowhere/model.npz"),
+    "init_on_one_rank": ("all.svm --init earlier{rank}.npz", "rank 1: .*earlier1.npz"),
 }
 
 

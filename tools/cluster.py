@@ -9,7 +9,6 @@ import argparse
 import json
 import math
 import os
-import resource
 import shutil
 import statistics
 import subprocess
@@ -20,6 +19,7 @@ from typing import Any
 
 import numpy as np
 import psutil
+from reading import peak_bytes
 from scipy.sparse import csr_matrix
 
 import adabatch_mp
@@ -49,13 +49,6 @@ def load_rows(folder: Path, rank: int = 0, ranks: int = 1) -> tuple[csr_matrix, 
 def epoch_seconds(model: adabatch_mp.Model) -> float:
     """The first epoch is left out, since its time includes the set-up."""
     return float(np.median(np.diff([record["seconds"] for record in model.history])))
-
-
-def peak_bytes() -> int:
-    if sys.platform == "darwin":
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    # On Linux, ru_maxrss starts at the parent's peak.
-    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
 
 
 def bytes_per_batch(n_features: int, batch_size: int) -> float:
@@ -161,7 +154,8 @@ def measure(folder: Path, scale: float, repeats: int, batch_size: int | None) ->
     for width, size in zip(widths, two["bytes"], strict=True):
         print(f"Bytes that a rank sends per batch, with {width:,} features: {size:.1f}")
     # The work on a row that every rank repeats is what remains when the rows have no entries.
-    fixed = epoch_seconds(adabatch_mp.train(csr_matrix((n_rows, 1), dtype=X.dtype), y, **options))
+    hollow = csr_matrix((n_rows, 1), dtype=X.dtype)
+    fixed = epoch_seconds(adabatch_mp.train(hollow, y, workers=1, **options))
     del X, arrays
 
     one = launch(1, folder, options, [])

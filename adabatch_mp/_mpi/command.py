@@ -50,7 +50,6 @@ def train_files(
     """Train on the files' rows, in order. The root alone runs `prepare`, and gets the model."""
     with open_group(None) as group:
         check_arguments(group, train_options)  # before the long read
-        read_options = {name: value for name, value in read_options.items() if name != "like"}
         group.agree({"whether to validate": validation_path is not None, **read_options})
         with group.together():
             if group.is_root:
