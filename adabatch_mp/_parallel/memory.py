@@ -27,13 +27,15 @@ LENGTH_BYTES = 8
 MOST_DESCRIPTORS = 64  # in one message
 NO_SIGPIPE = getattr(socket, "MSG_NOSIGNAL", 0)  # the program may have made that signal fatal
 
+_array: Any = np.ndarray  # its stubs accept only the buffer types that they list
+
 
 def private_zeros(shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
     """Zeros that cost nothing until touched, on huge pages where there are any."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size < HUGE_PAGE // 2:
         return np.zeros(shape, dtype)
-    return np.ndarray(shape, dtype, Mapping(_whole_pages(size)))
+    return _array(shape, dtype, Mapping(_whole_pages(size)))
 
 
 def shared_zeros(shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
@@ -49,9 +51,9 @@ def shared_zeros(shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
             with interrupt_deferred():
                 mapping = Mapping(size, open_segment(size))
             _reserve(mapping)
-            return np.ndarray(shape, dtype, mapping)
+            return _array(shape, dtype, mapping)
         except OSError as error:
-            code, reason = error.errno, error.strerror
+            code, reason = error.errno, str(error.strerror)
     raise OSError(
         code,
         f"cannot share {size:,} bytes in /dev/shm, in memory or in a temporary file ({reason}); "
@@ -185,6 +187,6 @@ def receive(channel: socket.socket, inherited: Sequence[np.ndarray] = ()) -> Any
             if isinstance(key, int):
                 return inherited[key]
             size, shape, dtype, offset, strides = key
-            return np.ndarray(shape, dtype, Mapping(size, descriptors.pop(0)), offset, strides)
+            return _array(shape, dtype, Mapping(size, descriptors.pop(0)), offset, strides)
 
     return Unpickler(body).load()
