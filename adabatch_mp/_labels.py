@@ -28,12 +28,12 @@ def check_y(y: Any, n_rows: int, classifies: bool) -> np.ndarray:
     y = y.toarray() if sp.issparse(y) else y
     if not classifies or np.ma.is_masked(y):
         y = as_numbers(y, "y")
-    elif isinstance(y, list | tuple) and len(y) and isinstance(y[0], str):
-        y = np.array(y, object)  # NumPy would turn a NaN among strings into "nan"
     try:
-        y = np.asarray(y)
+        given, y = y, np.asarray(y)
     except ValueError:
         raise ValueError("y is ragged; pass several labels a row as a 0/1 matrix") from None
+    if y.dtype.kind in "US" and isinstance(given, list | tuple):
+        y = np.array(given, object)  # NumPy has turned any NaN among the strings into "nan"
     if y.ndim == 2 and y.shape[1] == 1:
         y = y[:, 0]
     if y.ndim not in (1, 2) or 0 in y.shape[1:]:
@@ -51,7 +51,8 @@ def check_y(y: Any, n_rows: int, classifies: bool) -> np.ndarray:
             advice = 'for regression, pass loss="squared"'
             _refuse(y != np.floor(y), y, "y has the fraction {value} in row {row}; " + advice)
     if classifies and y.ndim == 2:
-        _refuse((y != 0) & (y != 1), y, "a y of several columns must be 0/1; row {row} has {value}")
+        bad = np.ones(y.shape, bool) if y.dtype.kind in "US" else (y != 0) & (y != 1)
+        _refuse(bad, y, "a y of several columns must be 0/1; row {row} has {value!r}")
     return y
 
 

@@ -44,8 +44,9 @@ def as_numbers(values: Any, name: str) -> np.ndarray:
         array = np.asarray(values)
         if array.dtype.kind == "O":
             array = array.astype(np.float64)
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"{name} must hold numbers: {error}") from None
+    except (TypeError, ValueError, OverflowError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{name} must hold numbers: {error}") from None
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{name} must hold real numbers; got dtype {array.dtype}")
     return array
@@ -61,34 +62,52 @@ def _as_csr(X: Any, dtype: np.dtype) -> Any:
         _check_indptr(X, n_columns)
         _check_range(X.indices[: X.indptr[-1]], n_rows, "row")
     elif X.format == "bsr":
-        _check_indptr(X, n_rows // X.blocksize[0])
-        _check_range(X.indices[: X.indptr[-1]], n_columns // X.blocksize[1], "block")
+        block = X.data.shape[1:]
+        if len(block) != 2 or 0 in block or n_rows % block[0] or n_columns % block[1]:
+            raise ValueError(f"X is broken: blocks of shape {block} do not tile {X.shape}")
+        _check_indptr(X, n_rows // block[0], data_dimensions=3)
+        _check_range(X.indices[: X.indptr[-1]], n_columns // block[1], "block")
     elif X.format == "coo":
-        if not len(X.row) == len(X.col) == len(X.data):
-            raise ValueError("X is broken: its row, col and data differ in length")
+        _check_entries(X.data, 1, row=X.row, col=X.col)
         _check_range(X.row, n_rows, "row")
         _check_range(X.col, n_columns, "column")
         # Convert first: duplicates are summed, which small integers and booleans would spoil.
         X = sp.coo_matrix((X.data.astype(dtype, copy=False), (X.row, X.col)), shape=X.shape)
-    elif X.format == "lil" and list(map(len, X.rows)) != list(map(len, X.data)):
-        raise ValueError("X is broken: its rows and data differ in length")
+    elif X.format == "dia":
+        _check_entries(X.data, 2, offsets=X.offsets)
+        inside = (-n_rows < X.offsets) & (X.offsets < n_columns)
+        X = sp.dia_matrix((X.data[inside], X.offsets[inside]), shape=X.shape)
+    elif X.format == "lil":
+        lengths = list(map(len, X.rows))
+        if len(lengths) != n_rows or lengths != list(map(len, X.data)):
+            raise ValueError("X is broken: its rows and data differ in length")
+        ends = [end(row) for row in X.rows if row for end in (min, max)]
+        _check_range(np.array(ends), n_columns, "column")
     return X.tocsr()
 
 
-def _check_indptr(X: Any, lines: int) -> None:
+def _check_entries(data: np.ndarray, dimensions: int, **places: np.ndarray) -> None:
+    for name, place in places.items():
+        if place.dtype.kind not in "iu":
+            raise ValueError(f"X is broken: its {name} must be integers; got {place.dtype}")
+        if data.ndim != dimensions or place.shape != data.shape[:1]:
+            raise ValueError(
+                f"X is broken: its {name} and data have shapes {place.shape} and {data.shape}"
+            )
+
+
+def _check_indptr(X: Any, lines: int, data_dimensions: int = 1) -> None:
+    _check_entries(X.data, data_dimensions, indices=X.indices)
     indptr = X.indptr
-    if indptr.dtype.kind not in "iu" or X.indices.dtype.kind not in "iu":
-        raise ValueError("X is broken: its indptr and indices must be integers")
-    if indptr.shape != (lines + 1,) or indptr[0] != 0:
-        raise ValueError(f"X is broken: its indptr must start at 0 and have {lines + 1} entries")
+    if indptr.dtype.kind not in "iu" or indptr.shape != (lines + 1,) or indptr[0] != 0:
+        raise ValueError(f"X is broken: its indptr must be {lines + 1} integers, the first 0")
     falls = indptr[1:] < indptr[:-1]
     if falls.any():
         line = "column" if X.format == "csc" else "row"
         raise ValueError(f"X is broken: its indptr falls at {line} {falls.argmax()}")
-    if X.indices.ndim != 1 or len(X.indices) != len(X.data) or indptr[-1] > len(X.data):
+    if indptr[-1] > len(X.data):
         raise ValueError(
-            f"X is broken: its indptr ends at {indptr[-1]}, "
-            f"and it has {len(X.indices)} indices and {len(X.data)} values"
+            f"X is broken: its indptr ends at {indptr[-1]}, and it has {len(X.data)} values"
         )
 
 

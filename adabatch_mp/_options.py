@@ -112,7 +112,10 @@ def check_integer(name: str, value: Any, lowest: int, highest: int) -> int:
 def check_number(name: str, value: Any, may_be_zero: bool) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number; got {value!r}")
-    number = float(value)
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
     if not math.isfinite(number) or number < 0 or (number == 0 and not may_be_zero):
         kind = "non-negative" if may_be_zero else "positive"
         raise ValueError(f"{name} must be finite and {kind}; got {value}")
