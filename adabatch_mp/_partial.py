@@ -36,7 +36,7 @@ def learn_batch(
         raise ValueError(f"mode {options['mode']!r} needs the whole data set; use fit")
     if options.get("class_weight") == "balanced":
         raise ValueError("class_weight='balanced' needs the whole data set; pass a dict")
-    compact, columns, scale = _compact(X, model and model.coef_.dtype)
+    compact, columns, scale = _compact(X, model.coef_.dtype if model else None)
     n_rows = compact.shape[0]
     weight = _mean_weight(y, check_sample_weight(sample_weight, n_rows), options)
     pace = pace._replace(heaviest=max(pace.heaviest, weight))
@@ -50,8 +50,8 @@ def learn_batch(
     # `train` scales weights to mean 1, which would hide how one batch weighs against another.
     share = weight / pace.heaviest if weight else 1.0
     if options["step_size"] is not None:
-        step = options["step_size"] if share == 1 else options["step_size"] * share
-        small = train(compact, y, **options | {"step_size": step})
+        options["step_size"] *= share
+        small = train(compact, y, **options)
     elif n_rows >= OUTGROWN * pace.rows:
         small = train(compact, y, **options)
         chosen = {name: small.options[name] for name in ("step_size", "batch_size")}
@@ -60,7 +60,8 @@ def learn_batch(
         # Neither longer rows nor the few rows of a short batch may push further than those did.
         share *= pace.scale / max(pace.scale, scale) * min(1, n_rows / pace.batch_size)
         options["batch_size"] = options["batch_size"] or pace.batch_size
-        small = _train_with_retries(compact, y, pace.step_size * share, options)
+        options["step_size"] = pace.step_size * share
+        small = _train_with_retries(compact, y, options)
 
     if model is None:
         zeros = np.zeros((X.shape[1], len(small.intercept_)), compact.dtype)
@@ -88,10 +89,10 @@ def _mean_weight(y: Any, sample_weight: np.ndarray | None, options: dict[str, An
     return float(weights.mean())
 
 
-def _train_with_retries(X: Any, y: Any, step: float, options: dict[str, Any]) -> Model:
+def _train_with_retries(X: Any, y: Any, options: dict[str, Any]) -> Model:
     for _ in range(RETRIES):
         try:
-            return train(X, y, **options | {"step_size": step})
+            return train(X, y, **options)
         except DivergenceError:
-            step /= 4
-    return train(X, y, **options | {"step_size": step})
+            options["step_size"] /= 4
+    return train(X, y, **options)

@@ -77,7 +77,7 @@ def test_train_with_defaults(adabatch):
     [
         (
             "--mode saga --tol 1e-9 --l2 1e-3 --l1 1e-4",
-            dict(mode="saga", tol=1e-9, l2=1e-3, l1=1e-4),
+            {"mode": "saga", "tol": 1e-9, "l2": 1e-3, "l1": 1e-4},
         ),
         ("--loss huber --huber-delta 0.5", {"loss": "huber", "huber_delta": 0.5}),
         ("--class-weight -1=3,1=2 --seed 5", {"class_weight": {-1: 3, 1: 2}, "seed": 5}),

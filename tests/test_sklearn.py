@@ -62,7 +62,7 @@ def test_fit_is_train(kind, loss):
 
 
 def test_defaults_are_those_of_train():
-    assert AdaBatchClassifier().fit(X, y).model_.options == train(X, y).options
+    assert AdaBatchClassifier(epochs=2).fit(X, y).model_.options == train(X, y, epochs=2).options
 
 
 def test_conventions_of_n_jobs_and_random_state():
@@ -107,18 +107,17 @@ def test_a_pickle_holds_the_weights_once():
     assert len(pickle.dumps(fitted)) < 1.1 * fitted.coef_.nbytes
 
 
-@pytest.mark.parametrize("n_jobs", [None, 2])
-def test_parallel_grid_search(n_jobs):
+def test_parallel_grid_search():
     from joblib.externals.loky import get_reusable_executor
 
-    estimator = AdaBatchClassifier(n_jobs=n_jobs, **FIXED)
-    search = GridSearchCV(estimator, {"l2": [10.0, 1e-5]}, cv=2, error_score="raise")
+    grid = {"l2": [10.0, 1e-5], "n_jobs": [None, 2]}
+    search = GridSearchCV(AdaBatchClassifier(**FIXED), grid, cv=2, error_score="raise")
     alone = search.fit(X, y).cv_results_["mean_test_score"]
     try:
         search.set_params(n_jobs=2).fit(X, y)
     finally:
         get_reusable_executor(reuse=True).shutdown()
-    assert search.best_params_ == {"l2": 1e-5}
+    assert search.best_params_["l2"] == 1e-5
     assert_array_equal(search.cv_results_["mean_test_score"], alone)
 
 

@@ -90,8 +90,9 @@ def _add_index_base(parser: Any, remark: str) -> None:
 class TrainOption(argparse.Action):
     """Gathers in `args.options` only the flags given, so that `train` alone has the defaults."""
 
-    def __call__(self, _: Any, args: argparse.Namespace, value: Any, *__: Any, **___: Any) -> None:
-        args.options = {**args.options, self.dest: self.const if self.nargs == 0 else value}
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        value = self.const if self.nargs == 0 else values
+        namespace.options = {**namespace.options, self.dest: value}
 
 
 def _add_training(parser: Parser) -> None:

@@ -55,7 +55,7 @@ def read_in_chunks(paths: Sequence[str], **options: Any) -> Iterator[Table]:
 
 def read_for_model(args: Namespace, model: Model) -> Iterator[Table]:
     """The rows of `args.file` in the model's columns; a chunk at a time if the base is known."""
-    options = {
+    options: dict[str, Any] = {
         "like": model,
         "zero_based": zero_based(args, model),
         "dtype": model.coef_.dtype,

@@ -211,8 +211,8 @@ def _finish(args: Namespace, model: Model) -> None:
         say("settings: " + " ".join(settings))
         losses = (f"{name} {last[name]:.4g}" for name in last if name.endswith("loss"))
         say(
-            f"trained on {last['rows']:,} rows to epoch {last['epoch']} in {last['seconds']:.2f} s: "
-            + ", ".join(losses).replace("_", " ")
+            f"trained on {last['rows']:,} rows to epoch {last['epoch']} "
+            f"in {last['seconds']:.2f} s: " + ", ".join(losses).replace("_", " ")
         )
         say(f"saved {args.output}")
     if args.plot:
