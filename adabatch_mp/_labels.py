@@ -50,6 +50,8 @@ def check_y(y: Any, n_rows: int, classifies: bool) -> np.ndarray:
         if classifies:
             advice = 'for regression, pass loss="squared"'
             _refuse(y != np.floor(y), y, "y has the fraction {value} in row {row}; " + advice)
+            inexact = "y has {value} in row {row}, too large to name a class as a float; "
+            _refuse(np.abs(y) >= np.float64(2**53), y, inexact + advice)
     if classifies and y.ndim == 2:
         bad = np.ones(y.shape, bool) if y.dtype.kind in "US" else (y != 0) & (y != 1)
         _refuse(bad, y, "a y of several columns must be 0/1; row {row} has {value!r}")
@@ -58,11 +60,13 @@ def check_y(y: Any, n_rows: int, classifies: bool) -> np.ndarray:
 
 def _unbox(y: np.ndarray) -> np.ndarray:
     """Give Python objects a real dtype: all strings, or all numbers."""
-    text = np.vectorize(lambda label: isinstance(label, str | bytes), otypes=[bool])(y)
-    if text.any():
-        _refuse(~text, y, "y has {value!r} in row {row}, among labels that are strings")
-    number = np.vectorize(lambda label: isinstance(label, int | float | np.generic), otypes=[bool])
-    _refuse(~text & ~number(y), y, "y has {value!r} in row {row}, which is no number or string")
+    types = set(map(type, y.flat))
+    text = [kind for kind in (str, bytes) if any(issubclass(each, kind) for each in types)]
+    allowed = text[0] if text else (int, float, np.number, np.bool_)
+    if not all(issubclass(each, allowed) for each in types):
+        fits = np.array([isinstance(label, allowed) for label in y.flat]).reshape(y.shape)
+        cause = "among labels that are strings" if text else "which is no number or string"
+        _refuse(~fits, y, "y has {value!r} in row {row}, " + cause)
     return np.array(y.tolist())
 
 
@@ -145,7 +149,7 @@ def combine_weights(
         raise ValueError("class_weight needs one class a row; use sample_weight")
     numbers, labels = class_numbers(targets, task), task.classes.tolist()
     if isinstance(class_weight, str):
-        totals = np.bincount(numbers, weights, len(labels))
+        totals = np.bincount(numbers, weights, len(labels)).astype(np.float64)
         by_class = totals[totals > 0].min(initial=np.inf) / np.where(totals > 0, totals, np.inf)
     else:
         unknown = [label for label in class_weight if label not in labels]

@@ -181,6 +181,8 @@ def test_a_broken_matrix_is_refused_by_training_and_prediction(make, message):
         ({"y": ["a", np.nan, "b"]}, "nan in row 1"),
         ({"y": [np.nan, "a", "b"]}, "nan in row 0"),
         ({"y": [["a"], ["b"], [np.nan]]}, "nan in row 2"),
+        ({"y": ["a", b"a", "b"]}, "b'a' in row 1"),
+        ({"y": [-1, 2**63, 2**63 + 1]}, "row 1, too large to name a class"),
         ({"y": [0, None, 1]}, "None in row 1"),
         ({"y": [7, 7, 7]}, "only one class, 7"),
         ({"y": [0, 0.5, 1]}, 'row 1.*loss="squared"'),

@@ -101,7 +101,8 @@ def test_sample_and_class_weights(mode):
     weights = np.random.default_rng(0).integers(0, 4, len(y)) * 7.0
     check(X, y, mode=mode, sample_weight=weights, workers=2, **ELASTIC)
     check(X, y, mode=mode, class_weight={0: 3, 2: 0})
-    check(X, y, mode=mode, class_weight="balanced", sample_weight=weights)
+    for sample_weight in None, weights:
+        check(X, y, mode=mode, class_weight="balanced", sample_weight=sample_weight)
     check(X, y > 0, mode=mode, class_weight={False: 0.2}, sample_weight=weights)
 
 
