@@ -1,7 +1,6 @@
 """A checked training set: the only form in which X and y go further."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from ._labels import Task, check_sample_weight, check_y, combine_weights, encode
 from ._matrix import as_rows, check_rows
 from ._options import Options
 from ._parallel.group import Group
+from ._parallel.threads import cached_property
 from ._rows import Rows
 
 
