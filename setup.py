@@ -26,8 +26,8 @@ if SANITIZE:
 # The training loops are one source, compiled once per instruction set and chosen at import.
 MODULES = {"system": [], "svmlight": [], "portable": []}
 if sysconfig.get_platform().endswith("x86_64") and not PORTABLE:
-    MODULES["avx2"] = ["-mavx2"]
-    MODULES["avx512"] = ["-mavx512f", "-mavx512vl", "-mavx512dq", "-mavx512bw"]
+    MODULES["avx2"] = ["-mavx2", "-mprfchw"]
+    MODULES["avx512"] = ["-mprfchw", "-mavx512f", "-mavx512vl", "-mavx512dq", "-mavx512bw"]
 
 extensions = [
     Extension(

@@ -1,12 +1,11 @@
 """A sparse matrix as the kernels see it, and the passes over it that need no workers."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from ._kernels import loops
-from ._parallel.threads import map_blocks
+from ._parallel.threads import cached_property, map_blocks
 
 
 @dataclass(frozen=True)

@@ -102,8 +102,8 @@ def train(
     and WorkerError if a worker dies.
     """
     options = check_options(locals())
-    watch = Watch(Clock(), Progress(progress), callback, column_map_of(X) or column_map_kept(init))
     check_init(init, options)
+    watch = Watch(Clock(), Progress(progress), callback, column_map_of(X) or column_map_kept(init))
     problem = check_problem(X, y, sample_weight, options, init and task_of(init))
     watch.validation = check_validation(validation, problem, options, watch.column_map)
     return fit(problem, options, watch, init, checkpoint)

@@ -17,6 +17,7 @@ ctypedef fused index_t:
 cdef extern from "hints.h" nogil:
     enum: CACHE_LINE
     void prefetch(const void* address)
+    void prefetch_to_write(const void* address)
     void add_scaled_float(float* target, const float* source, float scale, Py_ssize_t size)
     void add_scaled_double(double* target, const double* source, double scale, Py_ssize_t size)
 

@@ -86,7 +86,8 @@ cdef inline const index_t* stage_row(
     const index_t[::1] indices, const int64_t[:, :] spans, Py_ssize_t i, int64_t* size
 ) noexcept nogil:
     """Prefetch the indices of a later row, and return those of the next, with their number."""
-    cdef Py_ssize_t last = spans.shape[0] - 1, later = min(i + 4, last), following = min(i + 1, last)
+    cdef Py_ssize_t last = spans.shape[0] - 1
+    cdef Py_ssize_t later = min(i + 4, last), following = min(i + 1, last)
     prefetch_bytes(
         &indices[0] + spans[later, 0], (spans[later, 1] - spans[later, 0]) * sizeof(index_t)
     )

@@ -17,7 +17,7 @@ cdef extern from *:
     """
     #include <sys/mman.h>
     #if defined(__x86_64__) && !defined(ADABATCH_PORTABLE)
-    #define HAS(name) __builtin_cpu_supports(name)
+    #define HAS(name) (__builtin_cpu_supports(name) != 0)
     #else
     #define HAS(name) 0
     #endif

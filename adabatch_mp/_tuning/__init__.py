@@ -13,7 +13,7 @@ from .._options import Options
 from .._problem import Problem
 from .columns import ColumnProfile
 from .search import by_cross_validation, by_one_pass, work_of
-from .steps import step_ceiling, step_of_theory
+from .steps import step_ceiling, step_of_theory, unevenness
 
 __all__ = ["choose", "choose_for_stream", "step_ceiling"]
 
@@ -35,8 +35,10 @@ def choose(problem: Problem, options: Options, start: np.ndarray | None) -> Opti
         return options
     if len(problem) < LARGE_ROWS or work_of(problem) < LARGE_WORK:
         return by_cross_validation(problem, options, start)
-    options = replace(options, epochs=options.epochs or _epochs_for_large(problem, options))
-    return options if options.step_size else by_one_pass(problem, options, start)
+    epochs = options.epochs or _epochs_for_large(problem, options)
+    if not options.step_size:  # extra epochs make up for a short step, so they do not shorten it
+        options = by_one_pass(problem, replace(options, epochs=options.epochs or EPOCHS), start)
+    return replace(options, epochs=epochs)
 
 
 def choose_for_stream(
@@ -81,7 +83,6 @@ def _for_exact_solution(problem: Problem, options: Options) -> Options:
 
 def _epochs_for_large(problem: Problem, options: Options) -> int:
     """More where the longest rows hold the step down, or the optimum itself is wanted."""
-    unevenness = np.mean((problem.squared_norms / problem.scale) ** 2)
-    epochs = EPOCHS * min(8, max(1, unevenness**0.5))
+    epochs = EPOCHS * min(8, unevenness(problem) ** 0.5)
     slow = options.penalised or options.mode_traits.rule in (Rule.MEAN, Rule.INVERSE_FREQUENCY)
     return round(epochs * (2 if slow and not options.mode_traits.row_at_a_time else 1))

@@ -6,38 +6,38 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._modes import Rule
 from .._options import Options
 from .._problem import Problem
 from .steps import first_guess
 from .trial import Sample, Trial, random_rows
 
 SAMPLE_SHARE, SAMPLE_ROWS, SAMPLE_ENTRIES = 1 / 16, 800, 2**20
+RARE_SHARE = 1 / 8
 EPOCH_EXPONENT = 0.4  # the best step falls about as this power of the epochs
 CLIMB_LIMIT = 12  # doublings or halvings from where a search starts
+TIE = 0.001  # a smaller relative gain does not move the step
 
-SEARCH_WORK = 2**26  # per candidate: about a quarter of a second
+SEARCH_WORK = 2**24  # the most for one candidate: about a tenth of a second
+EPOCH_LADDER = (2, 8, 32, 128, 512)
 HELD_OUT_ROWS, FOLDS = 1000, 5
-WORTHWHILE = 0.002  # the least relative gain that justifies four times the epochs
+WORTHWHILE = 0.005  # the least relative gain that justifies four times the epochs
+STILL_STEEP = 0.02
 
 
 def work_of(problem: Problem) -> float:
     """An epoch's cost in entries, with what each row and each call into the kernels adds."""
-    return (problem.nonzeros + 16 * len(problem)) * problem.task.outputs**0.5 + 20_000
+    return (problem.nonzeros + 16 * len(problem)) * problem.task.outputs**0.5 + 30_000
 
 
 def climb(score: Callable[[float], float], step: float) -> tuple[float, float]:
-    """Double or halve the step while the score falls. Return the best step, and its score.
-
-    Ties, and gains within rounding, keep the step: ranks and CPUs must come to the same choice.
-    """
+    """Double or halve the step while the score falls. Return the best step, and its score."""
     scores = {0: score(step)}
     best = 0
     for direction in (-1, 1):
         while abs(best) < CLIMB_LIMIT and best + direction not in scores:
             value = scores[best + direction] = score(step * 2.0 ** (best + direction))
-            if not (
-                value < scores[best] * (1 - 1e-5) or (direction < 0 and scores[best] == np.inf)
-            ):
+            if not (value < scores[best] * (1 - TIE) or (direction < 0 and scores[best] == np.inf)):
                 break
             best += direction
     below, here, above = (scores.get(best + offset, np.inf) for offset in (-1, 0, 1))
@@ -52,13 +52,26 @@ def _rounded(step: float) -> float:
     return float(f"{step:.3g}")
 
 
+def _telling_rows(problem: Problem, size: int, seed: int) -> np.ndarray:
+    """Random rows, but with enough of a rare class to learn it: a handful would say "no step"."""
+    rows = random_rows(len(problem), size, seed)
+    if problem.task.classes is not None and problem.task.outputs == 1:
+        signs = problem.targets[:, 0]
+        rare = 1 if signs[rows].sum() < 0 else -1
+        if problem.sample_weight is None and np.mean(signs[rows] == rare) < RARE_SHARE:
+            others, rare_rows = rows[signs[rows] != rare], np.flatnonzero(signs == rare)
+            wanted = min(len(rare_rows), int(RARE_SHARE * size))
+            return np.append(others, rare_rows[random_rows(len(rare_rows), wanted, seed)])
+    return rows
+
+
 def by_one_pass(problem: Problem, options: Options, start: np.ndarray | None) -> Options:
     """The step of least loss on rows not yet trained on hardly depends on how many there are."""
     assert options.epochs
     assert options.batch_size
     n = len(problem)
     size = min(n, max(SAMPLE_ROWS, int(min(SAMPLE_SHARE * n, SAMPLE_ENTRIES / problem.row_length))))
-    sample = Sample(problem, random_rows(n, size, options.seed), start)
+    sample = Sample(problem, _telling_rows(problem, size, options.seed), start)
     # A few batches cannot show what many would do.
     trial_options = replace(options, batch_size=min(options.batch_size, max(1, size // 16)))
     trial = Trial(sample.problem, trial_options, sample.start)
@@ -66,7 +79,9 @@ def by_one_pass(problem: Problem, options: Options, start: np.ndarray | None) ->
     step, _ = climb(lambda step: trial.run(step, 1), guess)
     # So short a run favours long steps, which a full one regrets: trust it less the further it goes.
     trusted = guess * (2 if options.loss_traits.bounded_slope else 1.5)
-    step = min(step, trusted * (step / trusted) ** (1 / 3))
+    if options.mode_traits.rule == Rule.MEAN:
+        trusted *= options.batch_size**0.5
+    step = min(step, trusted * (step / trusted) ** 0.25)
     # Vocabularies grow about as the rows to the power 0.7.
     features_used = sample.features_used * (n / size) ** 0.7
     step *= first_guess(problem, options, features_used) / guess
@@ -87,17 +102,19 @@ def by_cross_validation(problem: Problem, options: Options, start: np.ndarray | 
         )
 
     best, least = options, np.inf
-    for epochs in (2 * 4**power for power in range(1 + int(math.log(affordable / 2, 4)))):
+    fewest = 2 if len(problem) > HELD_OUT_ROWS else 8
+    for epochs in (e for e in EPOCH_LADDER if fewest <= e <= affordable):
         if options.step_size:
             score = judge.score(step, epochs)
         else:
+            step /= 2  # four times the epochs want a shorter one
             step, score = climb(lambda step, epochs=epochs: judge.score(step, epochs), step)
-        gains = score < least * (1 - WORTHWHILE)
-        if gains or best.epochs is None:
-            best, least = replace(options, epochs=epochs, step_size=step), score
-        elif epochs > 4 * best.epochs or len(problem) > HELD_OUT_ROWS:
-            break
-    return best
+        if best.epochs and not score < least * (1 - WORTHWHILE):
+            return best
+        steep = best.epochs and score < least * (1 - STILL_STEEP)
+        best, least = replace(options, epochs=epochs, step_size=step), score
+    # The search can afford no more, but the one real run can.
+    return replace(best, epochs=4 * epochs) if steep else best
 
 
 class _Judge:

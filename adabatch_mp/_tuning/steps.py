@@ -26,12 +26,29 @@ def _largest_smoothness(problem: Problem, options: Options) -> float:
     return _curvature(problem, options) * float(norms.max() or 1)
 
 
+def _spaced(array: np.ndarray) -> np.ndarray:
+    return array[:: 1 + len(array) // 2**16]
+
+
+def unevenness(problem: Problem) -> float:
+    """mean(q²) / mean(q)² for q = weight·‖x‖²: 1 if the rows are alike, more if a few dominate."""
+    shares = problem.squared_norms / problem.scale
+    if problem.sample_weight is not None:
+        shares *= problem.sample_weight
+    return max(1.0, float(np.einsum("i,i", shares, shares)) / len(problem))
+
+
 def first_guess(problem: Problem, options: Options, features_used: float) -> float:
     """Where a search starts: a step that moves a typical row's margin by about its error."""
     assert options.batch_size
     rule, traits = options.mode_traits.rule, options.loss_traits
     reach = 4 if options.loss == "logistic" else 1
-    step = reach / _curvature(problem, options) / problem.scale
+    # Long rows matter most where they can blow up, and least where they only overshoot.
+    if traits.bounded_slope:
+        norm = float(np.mean(np.sqrt(_spaced(problem.squared_norms)))) ** 2 or problem.scale
+    else:
+        norm = problem.scale * unevenness(problem)
+    step = reach / _curvature(problem, options) / norm
     spread = 1.0 if traits.classifies else float(problem.targets.std(dtype=np.float64)) or 1.0
     if rule == Rule.ADAGRAD:  # its steps do not grow with the gradient
         return reach * spread / float(np.sqrt(problem.scale * problem.row_length))
