@@ -12,7 +12,7 @@ core = pytest.importorskip("docutils.core")
 nodes = pytest.importorskip("docutils.nodes")
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.rst", *sorted((ROOT / "docs").glob("*.rst"))]
+PAGES = sorted([*ROOT.glob("*.rst"), *ROOT.glob("docs/*.rst")])
 OWN_COMMAND = re.compile(r"(.*\| )?adabatch |printf ")  # printf makes the examples' files
 
 

@@ -5,7 +5,6 @@ import time
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import replace
-from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -70,8 +69,7 @@ class Job:
         if args.quiet:
             self.options.setdefault("progress", False)
         # Now, since the files may take minutes to read.
-        defaults = {name: given.default for name, given in signature(train).parameters.items()}
-        checked = check_options(defaults | self.options)
+        checked = check_options({**(train.__kwdefaults__ or {}), **self.options})
         if self.multilabel and not checked.loss_traits.classifies:
             raise ValueError(f"--multilabel needs a classification loss; got {checked.loss}")
         self.read_options: dict[str, Any] = {
