@@ -280,7 +280,6 @@ for owner, names in [
 if __name__ == "__main__":
     from adabatch_mp import _placement
     from adabatch_mp._parallel import memory, topology
-from adabatch_mp._rows import Rows
     from tests import jobs
     warnings.filterwarnings("ignore", ".*usable CPU")
     _placement.sys = type("sys", (), {"platform": "darwin"})
