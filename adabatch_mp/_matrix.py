@@ -32,8 +32,9 @@ def as_rows(X: Any, dtype: np.dtype | None = None) -> Rows:
         dtype = np.dtype(np.float64 if X.dtype.kind == "f" and X.dtype.itemsize > 4 else np.float32)
     with np.errstate(over="ignore"):  # an overflow is reported later, with its row
         X = _as_csr(X, dtype) if sp.issparse(X) else sp.csr_matrix(X.astype(dtype, copy=False))
-        values = np.require(X.data, dtype, "CA")
-    indices = np.require(X.indices, np.int32 if X.indices.dtype == np.int32 else np.int64, "CA")
+        values = np.require(X.data, dtype, ["C", "A"])
+    index_type = np.int32 if X.indices.dtype == np.int32 else np.int64
+    indices = np.require(X.indices, index_type, ["C", "A"])
     return Rows(indices, values, spans_of(X.indptr), int(X.shape[1]))
 
 

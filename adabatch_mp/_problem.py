@@ -8,6 +8,7 @@ import numpy as np
 from ._kernels import loops
 from ._labels import Task, check_sample_weight, check_y, combine_weights, encode, find_task
 from ._matrix import as_rows, check_rows
+from ._modes import Rule
 from ._options import Options
 from ._parallel.group import Group
 from ._parallel.threads import cached_property
@@ -42,8 +43,9 @@ class Problem:
 
     @cached_property
     def scale(self) -> float:
-        """The mean of ‖x‖², to which step sizes are inverse; 1 for a matrix of zeros."""
-        return float(np.average(self.squared_norms, weights=self.sample_weight)) or 1.0
+        """The mean of ‖x‖², to which step sizes are inverse; 1 if it has no inverse."""
+        mean = float(np.average(self.squared_norms, weights=self.sample_weight))
+        return mean if mean >= float(np.finfo(self.dtype).tiny) else 1.0
 
     def take(self, chosen: np.ndarray | slice) -> "Problem":
         return replace(
@@ -55,11 +57,12 @@ class Problem:
         )
 
     def weighted(self, weights: np.ndarray | None) -> "Problem":
-        """Drop the rows of weight 0, and scale the other weights to mean 1."""
+        """Drop the rows of weight 0 in this precision, and scale the other weights to mean 1."""
         if weights is None:
             return self
         if not weights.any():
             raise ValueError("every row has a weight of zero; there is nothing to train on")
+        weights = weights * (weights / weights.max() >= np.finfo(self.dtype).tiny)
         kept = self if weights.all() else self.take(np.flatnonzero(weights))
         weights = weights[weights > 0]
         return replace(kept, sample_weight=(weights / weights.mean()).astype(self.dtype))
@@ -102,7 +105,10 @@ def check_problem(
     sample_weight = check_sample_weight(sample_weight, len(rows))
     task = task or find_task(y, options.loss_traits.classifies)
     rows, squared_norms = check_rows(rows, threads_for(options))
-    return assemble(rows, squared_norms, y, sample_weight, options, task, Group())
+    problem = assemble(rows, squared_norms, y, sample_weight, options, task, Group())
+    if dtype is None:  # these rows set the step; validation rows and later chunks do not
+        _check_magnitude(problem, options)
+    return problem
 
 
 def assemble(
@@ -117,6 +123,22 @@ def assemble(
     targets = encode(y, task, rows.values.dtype)
     problem = Problem(rows, targets, None, squared_norms, task, group)
     return problem.weighted(combine_weights(sample_weight, options.class_weight, targets, task))
+
+
+def _check_magnitude(problem: Problem, options: Options) -> None:
+    """Refuse data for which no step size would do, as sums of its squares leave the range."""
+    limits, row = np.finfo(problem.dtype), int(problem.squared_norms.argmax())
+    largest = float(problem.squared_norms[row])
+    if largest < float(limits.tiny) and problem.nonzeros:
+        raise ValueError(f"X has only values too small to square in {problem.dtype}; scale it up")
+    if largest * len(problem) > float(np.finfo(np.float64).max) / 2**10:
+        raise ValueError(f"X has values too large for float64 in row {row}; scale it down")
+    if options.mode_traits.rule == Rule.ADAGRAD:
+        slope = float(np.abs(problem.targets).max()) if options.loss == "squared" else 1.0
+        if max(largest, 1) * slope * slope * len(problem) > float(limits.max) / 2**10:
+            raise ValueError(
+                f"X and y are too large for Adagrad's sums in {problem.dtype}; scale them down"
+            )
 
 
 def check_size(n_rows: int, n_features: int) -> None:

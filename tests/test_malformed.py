@@ -17,7 +17,7 @@ from .reference import LOSSES, MODES, weights_of
 quick = settings(max_examples=150, deadline=None, derandomize=True, database=None)
 SETTINGS = {"epochs": 2, "step_size": 0.01, "workers": 1}
 NAMES_A_CAUSE = r"\b(X|y|sample_weight|class_weight|weight)\b"
-EXTREMES = [5e-324, 1e-300, 1e-150, 1e-40, 1e-20, 1e18, 3e38, 1e150, 1e308]
+EXTREMES = [5e-324, 1e-300, 1e-158, 1e-150, 1e-40, 1e-20, 1e18, 3e38, 1e150, 5e153, 1e308]
 STRAY = st.integers(-2, 7) | st.sampled_from([2**31 - 1, -(2**31), 2**32, 2**63 - 1, -(2**63)])
 modes = st.sampled_from(list(MODES))
 
@@ -103,7 +103,8 @@ NUMBERS = ORDINARY | st.sampled_from(EXTREMES)
 
 @quick
 @given(
-    arrays(float, (4, 2), elements=NUMBERS),
+    arrays(float, (4, 2), elements=NUMBERS)
+    | st.builds(np.multiply, arrays(float, (4, 2), elements=st.floats(-1, 1)), NUMBERS),
     arrays(float, 4, elements=NUMBERS),
     st.none() | arrays(float, 4, elements=NUMBERS.map(abs)),
     st.sampled_from([np.float32, np.float64]),

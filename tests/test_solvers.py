@@ -96,10 +96,10 @@ def test_the_automatic_step_reaches_the_optimum_and_stops(mode, case):
 def test_a_heavy_row_gives_the_optimum_of_the_repeated_rows(mode):
     X = np.array([[1.0, 0], [0, 1], [1, 1], [-1, 2]])
     y, weights = np.array([1, 0, 0, 1]), np.array([1000, 1, 1, 1])
-    exact = linear_model.LogisticRegression(C=1 / (1003 * L2), solver="newton-cg", tol=1e-12)
-    exact.fit(X.repeat(weights, axis=0), y.repeat(weights))
-    model = train(X, y, mode=mode, sample_weight=weights, l2=L2, tol=1e-11, epochs=100_000)
-    np.testing.assert_allclose(weights_of(model), weights_of(exact), atol=1e-6)
+    exact = linear_model.LogisticRegression(C=1 / (1003 * 0.2), solver="newton-cg", tol=1e-12)
+    exact.set_params(fit_intercept=False).fit(X.repeat(weights, axis=0), y.repeat(weights))
+    model = train(X, y, mode=mode, sample_weight=weights, l2=0.2, tol=1e-10, fit_intercept=False)
+    np.testing.assert_allclose(model.coef_, exact.coef_, atol=1e-8)
 
 
 @pytest.mark.parametrize("mode", VARIANCE_REDUCED)
