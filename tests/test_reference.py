@@ -43,7 +43,7 @@ def check(X, y, *, matrix=None, tolerance=1e-9, sample_weight=None, init=None, *
     return model
 
 
-@pytest.fixture(params=sorted(set(system.instruction_sets())))
+@pytest.fixture(params=system.instruction_sets())
 def instruction_set(request, monkeypatch):
     """Use one build of the loops here, in forked workers and in spawned ones."""
     usual, chosen = _kernels.loops, import_module(f"adabatch_mp._kernels.{request.param}")
