@@ -8,6 +8,7 @@ import threading
 import time
 from contextlib import suppress
 from multiprocessing import forkserver, resource_tracker
+from pathlib import Path
 
 import psutil
 
@@ -46,8 +47,19 @@ def descendants():
     return [child for child in children if child.pid not in helpers]
 
 
+def _may_have_descendants():
+    """Linux lists each thread's children, which is far quicker than psutil's look at everyone."""
+    helpers = _helpers()[0] - {None}
+    try:
+        lists = [path for pid in ("self", *helpers) for path in Path(f"/proc/{pid}/task").iterdir()]
+        children = {int(pid) for path in lists for pid in (path / "children").read_text().split()}
+    except OSError:
+        return True
+    return not children <= helpers
+
+
 def holdings():
-    held = {f"process {child.pid}" for child in descendants()}
+    held = {f"process {child.pid}" for child in descendants()} if _may_have_descendants() else set()
     held |= {f"thread {thread.name} {thread.ident}" for thread in threading.enumerate()}
     for descriptor in set(map(int, os.listdir("/dev/fd"))) - _helpers()[1]:
         with suppress(OSError):  # the listing's own, for one
