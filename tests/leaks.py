@@ -24,8 +24,8 @@ def record_names(on_name=names.append):
     register = resource_tracker.register
 
     def recording(name, kind):
-        on_name(f"/dev/shm/{'sem.' * (kind == 'semaphore')}{name.lstrip('/')}")
         register(name, kind)
+        on_name(f"/dev/shm/{'sem.' * (kind == 'semaphore')}{name.lstrip('/')}")
 
     resource_tracker.register = recording
 

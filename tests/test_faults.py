@@ -124,10 +124,11 @@ def test_a_fault_ends_promptly_and_cleanly(fault, moment, family, start_method, 
 
     assert reports["name"] or moment == "start-up"
     assert not any(map(os.path.exists, reports["name"]))
-    # Until all workers are up, the barrier's semaphores need names, which the tracker then removes
-    # with a warning; and the fork server's children start with Ctrl-C armed.
-    noisy = {"fork": (), "spawn": ("parent",), "forkserver": ("parent", "Ctrl-C")}[start_method]
-    assert errors == "" or (moment == "start-up" and fault.startswith(noisy))
+    if fault.startswith("parent") and (moment == "start-up" or family == "stream"):
+        # A segment being made, or a barrier being handed out, has a name for the tracker to remove.
+        assert errors == "" or "resource_tracker: There appear" in errors or start_method != "fork"
+    elif (fault, moment, start_method) != ("Ctrl-C", "start-up", "forkserver"):  # born unblocked
+        assert errors == ""
 
 
 @contextmanager

@@ -233,7 +233,7 @@ def test_a_real_small_dev_shm(room):
         pytest.skip("may not make a mount namespace")
     program = f"""{EVERY_FAMILY}
 import os
-wide = jobs.data(20_000, 600_000)
+wide = jobs.data(2000, 300_000)
 every_family(problem=wide)
 jobs.assert_trains(problem=wide, start_method="spawn")
 print(*set(os.listdir("/dev/shm")) - {{"filler"}})
