@@ -148,7 +148,10 @@ def check_memory(n_features: int, problem: Problem, options: Options) -> None:
     # The table, the published weights and the returned ones; a slot and a count.
     per_feature = (make_layout(options, outputs).stride + 2 * outputs) * problem.dtype.itemsize + 8
     per_row = outputs * problem.dtype.itemsize * options.mode_traits.variance_reduced
+    # Two sets of margins and the derivatives, for each worker.
+    batch = min(options.batch_size or 1, len(problem)) * max(1, options.workers or 1)
     needed = n_features * per_feature + len(problem) * per_row
+    needed += 3 * batch * outputs * problem.dtype.itemsize
     if needed > 2**27 and needed > (available := topology.available_memory()):
         raise TooLargeError(
             f"training {n_features:,} features × {outputs:,} outputs in {problem.dtype} needs "

@@ -105,27 +105,12 @@ def check_problem(
     sample_weight = check_sample_weight(sample_weight, len(rows))
     task = task or find_task(y, options.loss_traits.classifies)
     rows, squared_norms = check_rows(rows, threads_for(options))
-    problem = assemble(rows, squared_norms, y, sample_weight, options, task, Group())
-    if dtype is None:  # these rows set the step; validation rows and later chunks do not
-        _check_magnitude(problem, options)
-    return problem
-
-
-def assemble(
-    rows: Rows,
-    squared_norms: np.ndarray,
-    y: np.ndarray,
-    sample_weight: np.ndarray | None,
-    options: Options,
-    task: Task,
-    group: Group,
-) -> Problem:
     targets = encode(y, task, rows.values.dtype)
-    problem = Problem(rows, targets, None, squared_norms, task, group)
+    problem = Problem(rows, targets, None, squared_norms, task)
     return problem.weighted(combine_weights(sample_weight, options.class_weight, targets, task))
 
 
-def _check_magnitude(problem: Problem, options: Options) -> None:
+def check_magnitude(problem: Problem, options: Options) -> None:
     """Refuse data for which no step size would do, as sums of its squares leave the range."""
     limits, row = np.finfo(problem.dtype), int(problem.squared_norms.argmax())
     largest = float(problem.squared_norms[row])

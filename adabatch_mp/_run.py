@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ._engine import Engine, EpochResult
+from ._errors import warn
 from ._io.checkpoint import Checkpoint
 from ._io.columns import ColumnMap
 from ._labels import Task
@@ -17,7 +18,7 @@ from ._options import Options
 from ._parallel.memory import copy_into
 from ._problem import Problem, threads_for
 from ._progress import Progress
-from ._start import DIVERGED, divergence, first_intercept, starting_loss
+from ._start import DIVERGED, divergence, first_intercept, spaced_rows, starting_loss
 
 
 class Clock:
@@ -63,6 +64,7 @@ class Run:
     history: list[dict[str, Any]] = field(default_factory=list)
     finished: bool = False
     best: np.ndarray | None = None  # the weights of least validation loss, under `patience`
+    must_converge: bool = False  # the caller set no number of epochs
     published: bool = False
     n_features: int | None = None  # of the model, where the engine has room for more
 
@@ -93,9 +95,21 @@ class Run:
             self.finished = epoch + 1 == options.epochs
             if not result.loss <= baseline * (loss_limit if self.finished else DIVERGED):
                 raise divergence(f"epoch {epoch + 1}", options, result.loss)
-            self.finished |= bool(options.tol and result.change <= options.tol)
+            if options.tol and result.change <= options.tol:
+                self.finished = True
+            elif options.tol and self.finished and self.must_converge and problem.group.is_root:
+                warn(
+                    f"the weights still moved by {result.change:.2g} in the last of {epoch + 1} "
+                    f"epochs, more than tol={options.tol:g}; scale the columns, or raise the "
+                    "penalty, tol or epochs"
+                )
             if self.record(epoch + 1, (epoch + 1) * n, result.loss):
                 break
+        if self.best is None:  # losses are taken before each update, so none has seen the last
+            sample = spaced_rows(problem)
+            loss = sample.loss(options, self.publish(), threads=1)
+            if not loss <= DIVERGED * max(baseline, starting_loss(sample, options, start)):
+                raise divergence(f"epoch {len(self.history)}", options, loss)
 
     def advance(
         self, number: int, first_step: float, last_step: float, rows_before: int

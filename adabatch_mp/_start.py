@@ -12,7 +12,7 @@ from ._options import Options
 from ._problem import Problem
 
 DIVERGED = 100  # times the starting loss
-LOSS_SAMPLE = 4096  # rows
+LOSS_SAMPLE = 128  # rows
 
 
 def check_init(init: Any, options: Options) -> None:
@@ -43,7 +43,11 @@ def first_intercept(problem: Problem, options: Options) -> np.ndarray:
     if not options.fit_intercept:
         return np.zeros(task.outputs)
     if options.loss == "huber":
-        return np.median(problem.targets, axis=0)
+        if weights is None:
+            return np.median(problem.targets, axis=0)
+        order = problem.targets.argsort(axis=0)
+        below = weights[order].cumsum(axis=0, dtype=np.float64) < weights.sum(dtype=np.float64) / 2
+        return np.take_along_axis(problem.targets, order, 0)[below.sum(0), np.arange(task.outputs)]
     by_class_number = problem.targets.shape[1] < task.outputs
     if by_class_number:
         mean = 2 * np.bincount(class_numbers(problem.targets, task), weights, task.outputs) / n - 1
@@ -56,11 +60,15 @@ def first_intercept(problem: Problem, options: Options) -> np.ndarray:
     return np.log(share) if by_class_number else np.log(share / (1 - share))
 
 
+def spaced_rows(problem: Problem) -> Problem:
+    sample = problem.take(slice(None, None, 1 + len(problem) // LOSS_SAMPLE))
+    return sample.weighted(sample.sample_weight)
+
+
 def starting_loss(problem: Problem, options: Options, start: np.ndarray | None) -> float:
     """The loss of the zero model, or of the given start if that is worse."""
-    if problem.task.classes is not None and len(problem) > LOSS_SAMPLE:
-        problem = problem.take(slice(None, None, len(problem) // LOSS_SAMPLE))
-        problem = problem.weighted(problem.sample_weight)
+    if problem.task.classes is not None:  # all rows then have the same loss at zero
+        problem = spaced_rows(problem)
     zero = problem.row_losses(options, np.zeros((len(problem), problem.task.outputs))).mean()
     return float(zero if start is None else max(zero, problem.loss(options, start)))
 

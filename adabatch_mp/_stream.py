@@ -15,7 +15,7 @@ from ._options import Options, check_integer, check_options
 from ._parallel.team import Team
 from ._placement import place, start_team
 from ._plan import make_plan
-from ._problem import Problem
+from ._problem import Problem, check_magnitude
 from ._progress import Progress
 from ._run import Clock, Run, Watch, step_at
 from ._start import DIVERGED, check_init, divergence, starting_loss, weights_of_init
@@ -90,6 +90,7 @@ def train_stream(
         start = weights_of_init(init, _with_width(problem, known), watch.column_map)
         problem = _with_width(problem, max(known, problem.rows.n_features))
         start = np.insert(start, [known] * (problem.rows.n_features - known), 0, axis=0)
+    check_magnitude(problem, requested)
     check_memory(problem.rows.n_features, problem, requested)
     chunks_expected = (requested.epochs or 1) * (rows / len(problem) if rows else CHUNKS_EXPECTED)
     options = place(problem, choose_for_stream(problem, requested, start, rows), chunks_expected)

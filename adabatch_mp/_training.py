@@ -16,7 +16,7 @@ from ._model import Model, column_map_kept, task_of
 from ._options import Options, check_options
 from ._placement import place, problem_arrays, start_team
 from ._plan import make_plan
-from ._problem import Problem, check_problem, check_two_classes
+from ._problem import Problem, check_magnitude, check_problem, check_two_classes
 from ._progress import Progress
 from ._run import Clock, Run, Watch
 from ._start import DIVERGED, check_init, weights_of_init
@@ -152,6 +152,7 @@ def fit(
     """Train on a checked problem. Every rank of its group calls this."""
     if init is None:
         check_two_classes(problem)
+    check_magnitude(problem, requested)
     with problem.group.together():
         check_memory(problem.rows.n_features, problem, requested)
     start = None if init is None else weights_of_init(init, problem, watch.column_map)
@@ -161,30 +162,27 @@ def fit(
     options = saved["options"] if saved else choose(problem, requested, start)
     options = place(problem, options, expected_passes(options))
 
+    def attempt(options: Options, loss_limit: float) -> Model:
+        with closing(start_team(options, inherited=problem_arrays(problem))) as team:
+            engine = Engine(team, make_plan(problem, options), problem, options)
+            engine.take(problem, expected_passes(options))
+            run = Run(engine, problem.task, options, watch, must_converge=not requested.epochs)
+            run.begin(problem, start)
+            run.train(problem, start, loss_limit)
+            return run.result()
+
     with closing(watch.progress):
         for _ in range(0 if requested.step_size else RETRIES):
             try:
-                return _attempt(problem, options, watch, start, WORSE_THAN_NOTHING)
+                return attempt(options, WORSE_THAN_NOTHING)
             except DivergenceError:
                 assert options.step_size
                 options = replace(options, step_size=options.step_size / 4)
             if watch.checkpoint:
                 watch.checkpoint.saved = None
-        return _attempt(problem, options, watch, start, DIVERGED)
+        return attempt(options, DIVERGED)
 
 
 def expected_passes(options: Options) -> int:
     assert options.epochs
     return min(options.epochs, 20) if options.tol or options.patience else options.epochs
-
-
-def _attempt(
-    problem: Problem, options: Options, watch: Watch, start: np.ndarray | None, loss_limit: float
-) -> Model:
-    with closing(start_team(options, inherited=problem_arrays(problem))) as team:
-        engine = Engine(team, make_plan(problem, options), problem, options)
-        engine.take(problem, expected_passes(options))
-        run = Run(engine, problem.task, options, watch)
-        run.begin(problem, start)
-        run.train(problem, start, loss_limit)
-        return run.result()
