@@ -24,10 +24,12 @@ if SANITIZE:
     FLAGS += [*LINK_FLAGS, "-O1", "-g", "-fno-wrapv"]
 
 # The training loops are one source, compiled once per instruction set and chosen at import.
-MODULES = {"system": [], "svmlight": [], "portable": []}
+# AVX-512 has no build: it measured no faster, with or without gathers, and slower on many classes.
+MODULES = {"portable": []}
 if sysconfig.get_platform().endswith("x86_64") and not PORTABLE:
     MODULES["avx2"] = ["-mavx2", "-mprfchw"]
-    MODULES["avx512"] = ["-mprfchw", "-mavx512f", "-mavx512vl", "-mavx512dq", "-mavx512bw"]
+
+MODULES |= {"system": [], "svmlight": []}  # last, so that the two long builds run side by side
 
 extensions = [
     Extension(

@@ -94,7 +94,7 @@ class Engine:
             problem.sample_weight,
             bounds=zeros((n, self.team.size + 1), np.int64) if cuts_rows else None,
             packed=zeros(rows.indices.shape, np.int32) if packs else None,
-            order=zeros([n], np.int64) if owners else None,
+            order=zeros([n], np.int64),
             stored_derivatives=stored,
         )
         self._run("take", data)
@@ -135,7 +135,7 @@ def balanced_cuts(rows: Rows, n_features: int, parts: int) -> np.ndarray:
     """Split the features into ranges of about equal work, judged from a sample of the rows."""
     cuts = np.linspace(0, n_features, parts + 1).astype(np.int64)
     if parts > 1 and rows.nonzeros:
-        features, counts = np.unique(rows.sample(2**14 * parts).indices, return_counts=True)
+        features, counts = np.unique(rows.sample(2**13 * parts).indices, return_counts=True)
         if len(features):
             work = np.cumsum(counts + 1)  # a rare feature's entries miss the cache, and cost double
             cuts[1:-1] = features[np.searchsorted(work, work[-1] * np.arange(1, parts) / parts)]

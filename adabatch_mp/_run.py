@@ -15,7 +15,7 @@ from ._io.columns import ColumnMap
 from ._labels import Task
 from ._model import Model, build_model
 from ._options import Options
-from ._parallel.memory import copy_into
+from ._parallel.memory import copy_into, private_zeros
 from ._problem import Problem, threads_for
 from ._progress import Progress
 from ._start import DIVERGED, divergence, first_intercept, spaced_rows, starting_loss
@@ -172,7 +172,9 @@ class Run:
 
     def _model(self, weights: np.ndarray, own: bool) -> Model:
         if not own:
-            weights = copy_into(np.empty_like(weights), weights, threads_for(self.options))
+            weights = copy_into(
+                private_zeros(weights.shape, weights.dtype), weights, threads_for(self.options)
+            )
         return build_model(
             self.engine.group.join(weights[:-1][: self.n_features]),
             weights[-1],

@@ -5,8 +5,6 @@ from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from ._engine import Engine, check_memory
 from ._errors import DivergenceError
 from ._io.archive import FilePath

@@ -31,7 +31,6 @@ class Seat(NamedTuple):
 
 class Sweep(NamedTuple):
     batches: int
-    batch_rows: int
     step: float
     step_drop: float
     snapshot: bool
@@ -61,7 +60,7 @@ class Data(NamedTuple):
     sample_weight: np.ndarray | None
     bounds: np.ndarray | None  # where each row crosses each cut; filled by `take`, in row blocks
     packed: np.ndarray | None  # renumbered indices; filled by `take`, in feature ranges
-    order: np.ndarray | None  # for owners; filled before each epoch, in slices
+    order: np.ndarray  # filled before each epoch, in slices
     stored_derivatives: np.ndarray | None
 
 
@@ -81,6 +80,7 @@ class Buffers:
     targets: np.ndarray | None = None
     sample_weight: np.ndarray | None = None
     stored_derivatives: np.ndarray | None = None
+    starts: np.ndarray | None = None
     lookahead: int = 1
 
 
@@ -129,6 +129,7 @@ class Worker:
         self.slots: np.ndarray | None = None
         self.used = slice(self.first, self.last)  # the table rows that this worker looks after
         self.stamp = self.rows_counted = 0
+        self.counts: np.ndarray | None = None
         if layout.needs_frequencies:
             self.counts = private_zeros([plan.n_features], np.uint32)
             self._set_frequencies(np.ones(1, np.uint32), 1, self.buffers.intercept)
@@ -144,11 +145,17 @@ class Worker:
             own_spans = data.bounds[:, self.rank : self.rank + 2]
         if data.packed is not None:
             self.slots, free = private_zeros([self.plan.n_features], np.int32), self.first
-            for block_spans in self._blocks(own_spans):
-                free = loops.pack_rows(self.indices, block_spans, self.slots, free, data.packed)
+            for part in self._blocks(own_spans):
+                free = loops.pack_rows(
+                    self.indices, part, self.slots, free, data.packed, self.counts
+                )
             self.indices, self.used = data.packed, slice(self.first, free)
-        if self.plan.layout.needs_frequencies:
-            self._count(own_spans)
+        elif self.counts is not None:
+            self._count(own_spans, self.counts)
+        if self.counts is not None:
+            self.rows_counted += len(spans)
+            table = self.buffers.table[self.used]
+            self._set_frequencies(self.counts[self.used], self.rows_counted, table)
 
         owner = self.plan.method.split == Split.FEATURES
         self.spans = own_spans if owner else spans
@@ -162,16 +169,13 @@ class Worker:
         blocks = 1 + len(self.indices) // LARGEST_BLOCK
         return (spans[share(len(spans), block, blocks)] for block in range(blocks))
 
-    def _count(self, spans: np.ndarray) -> None:
-        """Update p_k. In a stream it is the share of all rows so far."""
+    def _count(self, spans: np.ndarray, counts: np.ndarray) -> None:
+        """In a stream the counts go on from chunk to chunk."""
         while self.rows_counted + len(spans) > MAX_STAMP:
-            self.counts[self.used] //= 2
+            counts[self.used] //= 2
             self.rows_counted //= 2
         for block_spans in self._blocks(spans):
-            loops.count_features(self.indices, block_spans, self.counts)
-        self.rows_counted += len(spans)
-        table = self.buffers.table[self.used]
-        self._set_frequencies(self.counts[self.used], self.rows_counted, table)
+            loops.count_features(self.indices, block_spans, counts)
 
     def _set_frequencies(self, counts: np.ndarray, rows: int, table: np.ndarray) -> None:
         method, layout = self.plan.method._asdict(), self.plan.layout._asdict()
@@ -205,10 +209,9 @@ class Worker:
         Return this worker's part of the summed loss and, if asked, its largest change of a
         weight and its largest weight.
         """
-        order, batches, batch_rows = self._order(number)
+        order, batches = self._order(number)
         before = [weights.copy() for weights in self._weights()] if measure_change else []
-        sweep = Sweep(batches, batch_rows, first_step, (first_step - last_step) / batches, False)
-        self._meet()
+        sweep = Sweep(batches, first_step, (first_step - last_step) / batches, False)
         if self.plan.method.estimate == Estimate.SVRG:
             for state in (self.buffers.table[self.used], self.buffers.intercept):
                 state[:, self.plan.layout.memory :] = 0
@@ -230,20 +233,21 @@ class Worker:
         intercept = self.buffers.intercept[:, :outputs] / np.sqrt(rate or np.inf)
         return [self.buffers.table[self.used, :outputs], intercept]
 
-    def _order(self, epoch: int) -> tuple[np.ndarray, int, int]:
-        """This worker's rows in order, the number of batches, and its rows in a full batch."""
-        n, method, seed = len(self.spans), self.plan.method, self.plan.seed
-        period = self.size if method.split == Split.EPOCH else method.batch_size
-        batches = -(-n // period)
-        if self.data.order is not None:
-            block = share(n, self.rank, self.size)
-            loops.fill_order(self.data.order[block], n, block.start, n, n, seed, epoch)
-            return self.data.order, batches, period
-        block = share(period, self.rank, self.size)
-        run = block.stop - block.start
-        order = np.empty(n // period * run + len(range(n % period)[block]), np.int64)
-        loops.fill_order(order, n, block.start, run, period, seed, epoch)
-        return order, batches, run
+    def _order(self, epoch: int) -> tuple[np.ndarray, int]:
+        """Meet the others; return this worker's rows in order, and the number of batches."""
+        n, method, order = len(self.spans), self.plan.method, self.data.order
+        block = share(n, self.rank, self.size)
+        loops.fill_order(order[block], n, block.start, self.plan.seed, epoch)
+        self._meet()
+        if method.split == Split.EPOCH:
+            return order[block], -(-n // self.size)
+        batches = -(-n // method.batch_size)
+        if method.split == Split.FEATURES or self.size == 1:
+            return order, batches
+        own, starts = private_zeros([n], np.int64), np.empty(batches + 1, np.int64)
+        loops.deal_rows(order, self.spans, method.batch_size, self.rank, self.size, own, starts)
+        self.buffers.starts = starts
+        return own[: starts[-1]], batches
 
     def _sweep(self, order: np.ndarray, sweep: Sweep) -> float:
         layout = self.plan.layout

@@ -7,6 +7,8 @@
 
 cdef enum:
     WORK_BETWEEN_POLLS = 1 << 22
+    ROW_WORK = 16  # what a row costs besides its entries, in entries
+    MOST_PIECES = 8
 
 
 cdef inline int meet(Job* job, int64_t batch) except -1 nogil:
@@ -20,7 +22,7 @@ cdef inline int meet(Job* job, int64_t batch) except -1 nogil:
 
 cdef inline int poll(Job* job, int64_t work) except -1 nogil:
     """In the caller's own process, let Ctrl-C and the progress bar in now and then."""
-    job.unpolled += work + 16
+    job.unpolled += work + ROW_WORK
     if job.unpolled > WORK_BETWEEN_POLLS:
         job.unpolled = 0
         if job.poll != NULL:
@@ -29,8 +31,8 @@ cdef inline int poll(Job* job, int64_t work) except -1 nogil:
     return 0
 
 
-cdef inline const int64_t* span_at(const Job* job, int64_t position) noexcept nogil:
-    return job.spans + job.order[min(position, job.rows - 1)] * job.span_stride
+cdef inline Span span_at(const Job* job, int64_t position) noexcept nogil:
+    return (<const Span*>(job.spans + job.order[min(position, job.rows - 1)] * job.span_stride))[0]
 
 
 cdef inline real* margins_of(Job* job, int64_t batch, int part, real* margins) noexcept nogil:
@@ -41,26 +43,21 @@ cdef inline int take_margins(
     Job* job, const index_t* indices, const real* values, int64_t first, int64_t last, real* out,
     Py_ssize_t outputs, Py_ssize_t stride, Py_ssize_t count,
 ) except -1 nogil:
-    cdef int64_t position, row, size, ahead = job.lookahead
-    cdef const int64_t* span
-    cdef const int64_t* coming
+    cdef int64_t position, row, ahead = job.lookahead
+    cdef Span span
     for position in range(first, last):
         # Three stages, each needing the one before: a row's span, its entries, its features.
         row = job.order[min(position + 4 * ahead, job.rows - 1)]
         prefetch(job.spans + row * job.span_stride)
         prefetch(<const real*>job.targets + row * job.target_width)
-        span = span_at(job, position + 2 * ahead)
-        size = span[1] - span[0]
-        prefetch_bytes(indices + span[0], size * sizeof(index_t))
-        prefetch_bytes(values + span[0], size * sizeof(real))
-        coming, span = span_at(job, position + ahead), span_at(job, position)
-        size = span[1] - span[0]
+        span = span_at(job, position)
         row_margins(
-            indices + span[0], values + span[0], size, indices + coming[0], coming[1] - coming[0],
+            indices, values, span,
+            span_at(job, position + ahead), span_at(job, position + 2 * ahead),
             <real*>job.table, outputs, stride, count, job.stamp,
             out + (position - first) * outputs,
         )
-        poll(job, size * outputs)
+        poll(job, (span.end - span.begin) * outputs)
     return 0
 
 
@@ -103,17 +100,23 @@ cdef inline void take_derivatives(
 
 cdef inline int update_features(
     Job* job, const index_t* indices, const real* values, int64_t first, int64_t last,
-    const real* derivatives, real step, Update update,
+    const real* derivatives, real step, int piece, int pieces, Update update,
     Py_ssize_t outputs, Py_ssize_t stride, Py_ssize_t count, Py_ssize_t factor,
 ) except -1 nogil:
+    """Apply the rows' gradients: all of each, or one of `pieces` equal runs of its entries."""
     cdef real* table = <real*>job.table
     cdef real scale = -step if count or factor else -step / job.method.batch_size
     cdef Py_ssize_t n_touched = 0
-    cdef int64_t position, at, size
-    cdef const int64_t* span
+    cdef int64_t position, at, size, j
+    cdef Span span
     for position in range(first, last):
         span = span_at(job, position)
-        at, size = span[0], span[1] - span[0]
+        at, size = span.begin, span.end - span.begin
+        if pieces > 1:
+            at += <uint64_t>size * piece // pieces
+            size = span.begin + <uint64_t>size * (piece + 1) // pieces - at
+            for j in range(at, at + size):  # stores would claim these lines one after another
+                prefetch_to_write(table + indices[j] * stride)
         if update == DIRECT:
             add_row(
                 job, indices + at, values + at, size, derivatives, scale, table,
@@ -136,7 +139,7 @@ cdef inline int update_features(
     return 0
 
 
-cdef inline void update_intercept(
+cdef void update_intercept(
     Job* job, const real* derivatives, int64_t rows, real step, Py_ssize_t outputs
 ) noexcept nogil:
     """The intercept is a feature of every row. Each owner keeps the same copy of it."""
@@ -158,12 +161,16 @@ cdef inline int run_batches(
 ) except -1 nogil:
     cdef Split split = job.method.split
     cdef int part = job.seat.rank if split == FEATURES else 0
+    cdef int piece, pieces = min(job.seat.size, MOST_PIECES) if split == BATCH else 1
     cdef real* derivatives = <real*>job.derivatives
     cdef int64_t batch, first, last
     cdef real step
     for batch in range(job.sweep.batches):
-        first = min(batch * job.sweep.batch_rows, job.rows)
-        last = min(first + job.sweep.batch_rows, job.rows)
+        if job.starts == NULL:
+            first = min(batch * job.method.batch_size, job.rows)
+            last = min(first + job.method.batch_size, job.rows)
+        else:
+            first, last = job.starts[batch], job.starts[batch + 1]
         step = job.sweep.step - batch * job.sweep.step_drop
         take_margins(
             job, indices, values, first, last, margins_of(job, batch, part, <real*>job.margins),
@@ -174,10 +181,13 @@ cdef inline int run_batches(
         take_derivatives(job, batch, first, last, derivatives, outputs)
         if split == BATCH or job.seat.shares_derivatives:
             meet(job, batch)
-        update_features(
-            job, indices, values, first, last, derivatives, step, update,
-            outputs, stride, count, factor,
-        )
+        # Indices are sorted, so workers that start at different pieces of their rows seldom
+        # write to the same feature at once.
+        for piece in range(job.seat.rank, job.seat.rank + pieces):
+            update_features(
+                job, indices, values, first, last, derivatives, step, piece % pieces, pieces,
+                update, outputs, stride, count, factor,
+            )
         if job.method.intercept_rate > 0 and last > first:
             update_intercept(job, derivatives, last - first, step, outputs)
         if split == BATCH:
@@ -215,6 +225,7 @@ def run_sweep(
     cdef Job job
     job.method, job.layout, job.sweep, job.seat = method, layout, sweep, seat
     job.order, job.rows = &order[0], order.shape[0]
+    job.starts = <const int64_t*>address(buffers.starts)
     job.spans, job.span_stride = &spans[0, 0], spans.strides[0] // sizeof(int64_t)
     job.targets, job.target_width = address(buffers.targets), buffers.targets.shape[1]
     job.sample_weight = address(buffers.sample_weight)

@@ -41,7 +41,6 @@ cdef struct Method:
 
 cdef struct Sweep:
     int64_t batches
-    int64_t batch_rows  # this worker's rows in a full batch
     double step
     double step_drop  # from one batch to the next
     bint snapshot  # store SVRG's derivatives and full gradient; leave the weights
@@ -66,6 +65,7 @@ cdef struct Job:
     # Read only.
     const int64_t* order
     int64_t rows
+    const int64_t* starts  # of this worker's slice of each batch in `order`; NULL if it has all
     const int64_t* spans
     Py_ssize_t span_stride
     const void* targets

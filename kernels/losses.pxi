@@ -8,7 +8,7 @@ cdef inline double decay(double x) noexcept nogil:
     return 0 if x > 40 else exp(-x)
 
 
-cdef inline double margin_loss(
+cdef double margin_loss(
     Loss loss, double z, double y, double huber_delta, double* derivative
 ) noexcept nogil:
     cdef double odds, shortfall = 1 - y * z, residual = z - y
@@ -32,7 +32,7 @@ cdef inline double margin_loss(
     return shortfall * shortfall
 
 
-cdef inline double softmax_loss(
+cdef double softmax_loss(
     const real* margins, Py_ssize_t label, Py_ssize_t outputs, double weight, real* derivatives
 ) noexcept nogil:
     cdef Py_ssize_t c

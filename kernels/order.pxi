@@ -22,26 +22,43 @@ cdef inline int64_t permute(uint64_t x, uint64_t n, int bits, const uint64_t* ke
             return x
 
 
-def fill_order(
-    int64_t[::1] out, int64_t n, int64_t first, int64_t run, int64_t period, seed, uint64_t epoch
-):
-    """Store the rows at `run` positions from `first` on, then from first + period on, and so on.
-
-    With seed None, the row at a position is that position.
-    """
+def fill_order(int64_t[::1] out, int64_t n, int64_t first, seed, uint64_t epoch):
+    """Store the rows at the positions from `first` on. With seed None they are in order."""
     cdef bint shuffle = seed is not None
     cdef uint64_t key = mix(mix(<uint64_t>(seed or 0) + 1) + epoch)
     cdef uint64_t[4] keys
     cdef int r, bits = max(8, int(n - 1).bit_length())  # few bits would mix poorly
-    cdef int64_t t, within = 0
+    cdef int64_t t
     with nogil:
         for r in range(4):
             keys[r] = mix(key + r + 1)
         for t in range(out.shape[0]):
-            out[t] = permute(first + within, n, bits, keys) if shuffle else first + within
-            within += 1
-            if within == run:
-                first, within = first + period, 0
+            out[t] = permute(first + t, n, bits, keys) if shuffle else first + t
+
+
+def deal_rows(
+    const int64_t[::1] order, const int64_t[:, :] spans, int64_t batch_size, int rank, int ranks,
+    int64_t[::1] own, int64_t[::1] starts,
+):
+    """Slice each batch evenly by entries, as all wait for the slowest. Keep this rank's rows.
+
+    Its rows of batch b are then own[starts[b]:starts[b + 1]].
+    """
+    cdef int64_t batch, t, first, last, size, total, before, kept = 0, n = order.shape[0]
+    with nogil:
+        for batch in range(starts.shape[0] - 1):
+            first, last = batch * batch_size, min((batch + 1) * batch_size, n)
+            total, before, starts[batch] = 0, 0, kept
+            for t in range(first, last):
+                prefetch(&spans[order[min(t + 32, n - 1)], 0])
+                total += spans[order[t], 1] - spans[order[t], 0] + ROW_WORK
+            for t in range(first, last):
+                size = spans[order[t], 1] - spans[order[t], 0] + ROW_WORK
+                if rank * total <= (before + size // 2) * ranks < (rank + 1) * total:
+                    own[kept] = order[t]
+                    kept += 1
+                before += size
+        starts[starts.shape[0] - 1] = kept
 
 
 def fingerprint_rows(

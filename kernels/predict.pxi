@@ -6,18 +6,19 @@ cdef inline Py_ssize_t checked_margins(
     const real[:, ::1] weights, real[:, ::1] out, Py_ssize_t outputs,
 ) noexcept nogil:
     cdef Py_ssize_t i
-    cdef int64_t j, begin, end, coming, stray, total = indices.shape[0]
+    cdef int64_t j, stray, total = indices.shape[0]
+    cdef Span row, coming
     for i in range(spans.shape[0]):
-        begin, end, stray = spans[i, 0], spans[i, 1], 0
-        for j in range(begin, end):
+        row.begin, row.end, stray = spans[i, 0], spans[i, 1], 0
+        for j in range(row.begin, row.end):
             stray |= <uint64_t>indices[j] >= <uint64_t>weights.shape[0]
         if stray:
             return i
         # Rows follow each other in memory. A prefetch of an unchecked index cannot fault.
-        coming = min(begin + 2 * ENTRIES_AHEAD, total)
+        coming.begin = min(row.begin + 2 * ENTRIES_AHEAD, total)
+        coming.end = min(row.end + 2 * ENTRIES_AHEAD, total)
         row_margins(
-            &indices[0] + begin, &values[0] + begin, end - begin,
-            &indices[0] + coming, min(end - begin, total - coming),
+            &indices[0], &values[0], row, coming, Span(0, 0),
             <real*>&weights[0, 0], outputs, outputs, 0, 0, &out[i, 0],
         )
     return -1

@@ -82,59 +82,68 @@ def cut_rows(
                 bounds[i, r] = at
 
 
-cdef inline const index_t* stage_row(
-    const index_t[::1] indices, const int64_t[:, :] spans, Py_ssize_t i, int64_t* size
+cdef inline Span span_of(const int64_t[:, :] spans, Py_ssize_t i) noexcept nogil:
+    i = min(i, spans.shape[0] - 1)
+    return Span(spans[i, 0], spans[i, 1])
+
+
+cdef inline void tally_rows(
+    const index_t* indices, const int64_t[:, :] spans, uint32_t* counts,
+    int32_t* slots, int32_t* free, int32_t* packed,
 ) noexcept nogil:
-    """Prefetch the indices of a later row, and return those of the next, with their number."""
-    cdef Py_ssize_t last = spans.shape[0] - 1
-    cdef Py_ssize_t later = min(i + 4, last), following = min(i + 1, last)
-    prefetch_bytes(
-        &indices[0] + spans[later, 0], (spans[later, 1] - spans[later, 0]) * sizeof(index_t)
-    )
-    size[0] = spans[following, 1] - spans[following, 0]
-    return &indices[0] + spans[following, 0]
+    """The one loop of `count_features` and `pack_rows`; what is NULL is left out."""
+    cdef const int32_t* by_feature = <int32_t*>counts if slots == NULL else slots
+    cdef Py_ssize_t i
+    cdef int64_t j
+    cdef int32_t slot, next_slot = free[0]
+    cdef Span row, coming, later
+    for i in range(spans.shape[0]):
+        row, coming, later = span_of(spans, i), span_of(spans, i + 1), span_of(spans, i + 3)
+        while row.begin < row.end:  # a cache line of indices at a time
+            prefetch(indices + min(later.begin, later.end))
+            if slots != NULL:
+                prefetch_to_write(packed + coming.begin)
+            for j in range(row.begin, min(row.begin + LANES, row.end)):
+                if coming.begin < coming.end:
+                    prefetch(by_feature + indices[coming.begin])
+                    coming.begin += 1
+                slot = <int32_t>indices[j]
+                if slots != NULL:
+                    slot = slots[slot]
+                    next_slot += slot == 0
+                    slot += next_slot & -(slot == 0)  # without a branch, which would mispredict
+                    slots[indices[j]] = slot
+                    slot -= 1
+                    packed[j] = slot
+                if counts != NULL:
+                    counts[slot] += 1
+            later.begin += LANES
+            row.begin += LANES
+        for j in range(coming.begin, coming.end):
+            prefetch(by_feature + indices[j])
+        prefetch_rest(indices, later)
+    free[0] = next_slot
 
 
 def pack_rows(
     const index_t[::1] indices, const int64_t[:, :] spans, int32_t[::1] slots, int32_t free,
-    int32_t[::1] packed,
+    int32_t[::1] packed, uint32_t[::1] counts=None,
 ):
     """Renumber features in order of first appearance, from `free` on; return the next free slot.
 
-    A row's rare features then lie side by side in the table, and the common ones at its start.
-    slots[k] is 0 until feature k is seen, then its slot + 1. `packed` may be `indices`.
+    A row's rare features then lie side by side in the table, and the common ones near its start.
+    slots[k] is 0 until feature k is seen, then its slot + 1. Any `counts` go by slot.
     """
-    cdef Py_ssize_t i
-    cdef int64_t j, begin, coming_size
-    cdef const index_t* coming
-    cdef int32_t slot
+    cdef uint32_t* tally = NULL if counts is None else &counts[0]
     with nogil:
-        for i in range(spans.shape[0]):
-            coming = stage_row(indices, spans, i, &coming_size)
-            begin = spans[i, 0]
-            for j in range(spans[i, 1] - begin):
-                if j < coming_size:
-                    prefetch(&slots[coming[j]])
-                slot = slots[indices[begin + j]]
-                free += slot == 0
-                slot += free & -(slot == 0)  # without a branch, which would mispredict
-                slots[indices[begin + j]] = slot
-                packed[begin + j] = slot - 1
+        tally_rows(&indices[0], spans, tally, &slots[0], &free, &packed[0])
     return free
 
 
 def count_features(const index_t[::1] indices, const int64_t[:, :] spans, uint32_t[::1] counts):
-    cdef Py_ssize_t i
-    cdef int64_t j, begin, coming_size
-    cdef const index_t* coming
+    cdef int32_t unused = 0
     with nogil:
-        for i in range(spans.shape[0]):
-            coming = stage_row(indices, spans, i, &coming_size)
-            begin = spans[i, 0]
-            for j in range(spans[i, 1] - begin):
-                if j < coming_size:
-                    prefetch(&counts[coming[j]])
-                counts[indices[begin + j]] += 1
+        tally_rows(&indices[0], spans, &counts[0], NULL, &unused, NULL)
 
 
 def copy_field(

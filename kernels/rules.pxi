@@ -70,6 +70,14 @@ cdef inline void descend(
         state[c] = weight
 
 
+cdef inline real rule_factor(
+    const real* state, Py_ssize_t count, Py_ssize_t factor, const real* reciprocals, uint32_t stamp
+) noexcept nogil:
+    if count:
+        return reciprocals[(<const uint32_t*>(state + count))[0] - stamp]
+    return state[factor] if factor else 1
+
+
 cdef inline void add_row(
     const Job* job, const index_t* indices, const real* values, int64_t size,
     const real* derivatives, real scale, real* table,
@@ -81,16 +89,22 @@ cdef inline void add_row(
     cdef uint32_t stamp = job.stamp
     cdef real* state
     cdef real amount, only = derivatives[0] * scale
-    cdef int64_t j
+    cdef real[4] moved
+    cdef int64_t j = 0
+    cdef int lane
     if outputs == 1 and only == 0:
         return
-    for j in range(size):
+    while outputs == 1 and j + 4 <= size:  # a row's features differ, so four can move at once
+        for lane in range(4):
+            state = table + indices[j + lane] * stride
+            amount = values[j + lane] * rule_factor(state, count, factor, reciprocals, stamp)
+            moved[lane] = state[0] + amount * only
+        for lane in range(4):
+            table[indices[j + lane] * stride] = moved[lane]
+        j += 4
+    for j in range(j, size):
         state = table + indices[j] * stride
-        amount = values[j]
-        if count:
-            amount *= reciprocals[(<uint32_t*>(state + count))[0] - stamp]
-        elif factor:
-            amount *= state[factor]
+        amount = values[j] * rule_factor(state, count, factor, reciprocals, stamp)
         if outputs == 1:
             state[0] += amount * only
         else:

@@ -1,5 +1,15 @@
 # Primitives on one sparse row and a table of `stride` numbers a feature.
 
+ctypedef fused entry_t:
+    float
+    double
+    int32_t
+    int64_t
+
+cdef struct Span:
+    int64_t begin
+    int64_t end
+
 
 cdef inline void add_scaled(
     real* target, const real* source, real scale, Py_ssize_t size
@@ -15,6 +25,12 @@ cdef inline void prefetch_bytes(const void* start, Py_ssize_t size) noexcept nog
     while line < <size_t>start + size:
         prefetch(<void*>line)
         line += CACHE_LINE
+
+
+cdef inline void prefetch_rest(const entry_t* entries, Span rest) noexcept nogil:
+    """What is left of a span that was being prefetched line by line: at least its last line."""
+    rest.begin = min(rest.begin, rest.end)
+    prefetch_bytes(entries + rest.begin, (rest.end - rest.begin) * sizeof(entry_t))
 
 
 cdef inline void prefetch_feature(
@@ -42,38 +58,46 @@ cdef inline real* visit(
 
 
 cdef inline void row_margins(
-    const index_t* indices, const real* values, int64_t size,
-    const index_t* coming, int64_t coming_size,
+    const index_t* indices, const real* values, Span row, Span coming, Span later,
     real* table, Py_ssize_t outputs, Py_ssize_t stride, Py_ssize_t count, uint32_t stamp,
     real* out,
 ) noexcept nogil:
-    """out = x·w, while fetching the features of a coming row: misses overlap with the sums."""
-    cdef int64_t j = 0, fetched = 0
+    """out = x·w, while fetching the features of a coming row and the entries of a later one.
+
+    The prefetches are spread among the sums. In one burst they would stall the core.
+    """
+    cdef int64_t j = row.begin, line = CACHE_LINE // max(sizeof(real), sizeof(index_t))
     cdef int lane
     cdef real[4] sums
     if outputs == 1:
         for lane in range(4):
             sums[lane] = 0
-        while j + 4 <= size:
-            if fetched + 4 <= coming_size:
+        while j + 4 <= row.end:
+            if j & (line - 1) < 4 and later.begin < later.end:
+                prefetch(indices + later.begin)
+                prefetch(values + later.begin)
+                later.begin += line
+            if coming.begin + 4 <= coming.end:
                 for lane in range(4):
-                    prefetch(table + coming[fetched + lane] * stride)
-                fetched += 4
+                    prefetch(table + indices[coming.begin + lane] * stride)
+                coming.begin += 4
             for lane in range(4):
                 sums[lane] += (
                     values[j + lane] * visit(table, indices[j + lane], stride, count, stamp)[0]
                 )
             j += 4
-        for j in range(j, size):
+        for j in range(j, row.end):
             sums[0] += values[j] * visit(table, indices[j], stride, count, stamp)[0]
         out[0] = (sums[0] + sums[1]) + (sums[2] + sums[3])
     else:
         for j in range(outputs):
             out[j] = 0
-        for j in range(size):
-            if fetched < coming_size:
-                prefetch_feature(table + coming[fetched] * stride, outputs, stride)
-                fetched += 1
+        for j in range(row.begin, row.end):
+            if coming.begin < coming.end:
+                prefetch_feature(table + indices[coming.begin] * stride, outputs, stride)
+                coming.begin += 1
             add_scaled(out, visit(table, indices[j], stride, count, stamp), values[j], outputs)
-    for j in range(fetched, coming_size):
-        prefetch_feature(table + coming[j] * stride, outputs, stride)
+    for j in range(coming.begin, coming.end):
+        prefetch_feature(table + indices[j] * stride, outputs, stride)
+    prefetch_rest(indices, later)
+    prefetch_rest(values, later)

@@ -17,12 +17,10 @@ cdef extern from *:
     """
     #include <sys/mman.h>
     #if defined(__x86_64__) && !defined(ADABATCH_PORTABLE)
-    #define HAS(name) (__builtin_cpu_supports(name) != 0)
+    #define HAS_AVX2 (__builtin_cpu_supports("avx2") != 0)
     #else
-    #define HAS(name) 0
+    #define HAS_AVX2 0
     #endif
-    #define HAS_AVX2 HAS("avx2")
-    #define HAS_AVX512 (HAS("avx512f") && HAS("avx512vl") && HAS("avx512dq") && HAS("avx512bw"))
 
     #if defined(__linux__) && !defined(ADABATCH_PORTABLE)
     #define prefer_huge_pages(start, size) madvise(start, size, MADV_HUGEPAGE)
@@ -32,7 +30,7 @@ cdef extern from *:
     #define collapse_to_huge_pages(start, size) (-1)
     #endif
     """
-    const bint HAS_AVX2, HAS_AVX512
+    const bint HAS_AVX2
     int prefer_huge_pages(void* start, size_t size) nogil
     int collapse_to_huge_pages(void* start, size_t size) nogil
 
@@ -45,7 +43,7 @@ BARRIER_BYTES = _BARRIER_BYTES
 
 def instruction_sets():
     """Name the builds of the loops that this CPU can run, widest last."""
-    return ["portable"] + ["avx2"] * HAS_AVX2 + ["avx512"] * HAS_AVX512
+    return ["portable"] + ["avx2"] * HAS_AVX2
 
 
 cdef class Mapping:

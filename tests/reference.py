@@ -39,7 +39,7 @@ REGRESSION = ["squared", "huber"]
 
 def row_order(n, seed, epoch):
     order = np.empty(n, np.int64)
-    loops.fill_order(order, n, 0, n, n, seed, epoch)
+    loops.fill_order(order, n, 0, seed, epoch)
     return order
 
 

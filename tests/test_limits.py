@@ -95,7 +95,7 @@ def test_a_weight_may_lie_past_four_billion(tmp_path):
 
 def test_the_order_of_four_billion_rows():
     n, order = 2**32 - 1, np.empty(10_000, np.int64)
-    loops.fill_order(order, n, n - len(order), n, n, 0, 2**40)
+    loops.fill_order(order, n, n - len(order), 0, 2**40)
     assert len(set(order)) == len(order)
     assert 0 <= order.min() < 0.01 * n
     assert 0.99 * n < order.max() < n

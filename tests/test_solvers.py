@@ -131,7 +131,7 @@ def test_table_1_bounds_the_error_of_least_squares(mode, noise, monkeypatch):
     rng = np.random.default_rng(0)
 
     def one_drawn_batch(worker, epoch):
-        return rng.integers(len(X), size=B), 1, B
+        return rng.integers(len(X), size=B), 1
 
     monkeypatch.setattr(_worker.Worker, "_order", one_drawn_batch)
     options = {"mode": mode, "loss": "squared", "fit_intercept": False, "schedule": "constant"}

@@ -33,7 +33,12 @@ def scan_rows(
 ) -> tuple[int, bool]: ...
 def cut_rows(indices: ndarray, spans: ndarray, cuts: ndarray, bounds: ndarray) -> None: ...
 def pack_rows(
-    indices: ndarray, spans: ndarray, slots: ndarray, free: int, packed: ndarray
+    indices: ndarray,
+    spans: ndarray,
+    slots: ndarray,
+    free: int,
+    packed: ndarray,
+    counts: ndarray | None = None,
 ) -> int: ...
 def count_features(indices: ndarray, spans: ndarray, counts: ndarray) -> None: ...
 def copy_field(
@@ -45,8 +50,15 @@ def copy_field(
     array: ndarray,
     to_table: bool,
 ) -> bool: ...
-def fill_order(
-    out: ndarray, n: int, first: int, run: int, period: int, seed: int | None, epoch: int
+def fill_order(out: ndarray, n: int, first: int, seed: int | None, epoch: int) -> None: ...
+def deal_rows(
+    order: ndarray,
+    spans: ndarray,
+    batch_size: int,
+    rank: int,
+    ranks: int,
+    own: ndarray,
+    starts: ndarray,
 ) -> None: ...
 def fingerprint_rows(
     indices: ndarray, values: ndarray, spans: ndarray, first_row: int, first_feature: int

@@ -7,7 +7,7 @@ from .._options import Options
 from .._problem import Problem
 from .trial import random_rows
 
-PROFILE_ENTRIES, PROFILE_ROWS = 2**14, 64
+PROFILE_ENTRIES, PROFILE_ROWS = 2**13, 32
 OUT_OF_SCALE = 100
 
 

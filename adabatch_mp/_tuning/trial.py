@@ -18,7 +18,7 @@ from .._worker import Worker
 
 def random_rows(n_rows: int, size: int, seed: int = 0) -> np.ndarray:
     rows = np.empty(size, np.int64)
-    loops.fill_order(rows, n_rows, 0, n_rows, n_rows, seed, 2**63)  # unlike any real epoch's order
+    loops.fill_order(rows, n_rows, 0, seed, 2**63)  # unlike any real epoch's order
     return rows
 
 
