@@ -110,7 +110,7 @@ class OrderWatch:
             return
         numbers = class_numbers(problem.targets, problem.task)
         self.counts += np.bincount(numbers, minlength=len(self.counts))
-        self.changes += np.count_nonzero(np.diff(numbers))
+        self.changes += int(np.count_nonzero(np.diff(numbers)))
         rows = self.counts.sum()
         if 20 * (self.changes + 1) < rows - self.counts @ self.counts / rows:
             self.active = False

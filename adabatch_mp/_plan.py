@@ -22,7 +22,7 @@ class Layout(NamedTuple):
     outputs: int
     stride: int
     update: Update
-    count: int = 0  # c_k
+    count: int = 0  # type: ignore[assignment]  # c_k; it hides the tuple's method
     factor: int = 0  # a_k, where it depends on p_k alone
     rarity: int = 0  # 1/p_k
     gradient: int = 0  # G_k, for each output

@@ -83,7 +83,7 @@ class Run:
         engine.load(intercept_only=start is None and not self.history)
 
     def train(self, problem: Problem, start: np.ndarray | None, loss_limit: float) -> None:
-        """Run the epochs that are left. The last one's loss may be `loss_limit` times the start's."""
+        """Run the remaining epochs. The last one's loss may be `loss_limit` times the start's."""
         options, n = self.options, len(problem)
         assert options.epochs
         baseline = starting_loss(problem, options, start)

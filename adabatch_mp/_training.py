@@ -102,7 +102,7 @@ def train(
     options = check_options(locals())
     check_init(init, options)
     watch = Watch(Clock(), Progress(progress), callback, column_map_of(X) or column_map_kept(init))
-    problem = check_problem(X, y, sample_weight, options, init and task_of(init))
+    problem = check_problem(X, y, sample_weight, options, task_of(init) if init else None)
     watch.validation = check_validation(validation, problem, options, watch.column_map)
     return fit(problem, options, watch, init, checkpoint)
 

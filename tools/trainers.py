@@ -64,11 +64,11 @@ class Ours(Trainer):
         self.mode = mode
 
     def families(self) -> list[Family]:
-        variants = [{"batch_size": size} for size in (64, 256, 1024, 16)]
+        variants = [{"batch_size": size} for size in (32, 16, 128, 512)]
         if self.mode == "hogwild":
             variants = [{}]
         elif self.mode == "adabatch":  # the lock-free modes are here to be compared in parallel
-            variants.append({"batch_size": 64, "workers": 1})
+            variants.append({"batch_size": 16, "workers": 1})
         return [
             Family({"workers": self.cores} | fixed, "step_size", 8 / self.data.scale, "epochs")
             for fixed in variants

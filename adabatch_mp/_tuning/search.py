@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -77,7 +78,7 @@ def by_one_pass(problem: Problem, options: Options, start: np.ndarray | None) ->
     trial = Trial(sample.problem, trial_options, sample.start)
     guess = first_guess(problem, trial_options, sample.features_used)
     step, _ = climb(lambda step: trial.run(step, 1), guess)
-    # So short a run favours long steps, which a full one regrets: trust it less the further it goes.
+    # So short a run favours long steps that a full one regrets: the longer, the less we trust it.
     trusted = guess * (2 if options.loss_traits.bounded_slope else 1.5)
     if options.mode_traits.rule == Rule.MEAN:
         trusted *= options.batch_size**0.5
@@ -108,7 +109,7 @@ def by_cross_validation(problem: Problem, options: Options, start: np.ndarray | 
             score = judge.score(step, epochs)
         else:
             step /= 2  # four times the epochs want a shorter one
-            step, score = climb(lambda step, epochs=epochs: judge.score(step, epochs), step)
+            step, score = climb(partial(judge.score, epochs=epochs), step)
         if best.epochs and not score < least * (1 - WORTHWHILE):
             return best
         steep = best.epochs and score < least * (1 - STILL_STEEP)

@@ -79,7 +79,7 @@ def step_of_theory(problem: Problem, options: Options) -> float:
 
 
 def _top_eigenvalue(problem: Problem, options: Options) -> float:
-    """Of the mean of x·xᵀ, by power iteration on a sample; at most the intercept's rate too high."""
+    """Of the mean of x·xᵀ, by power iteration on a sample, plus all that the intercept can add."""
     size = min(len(problem), max(256, int(POWER_ENTRIES / problem.row_length)))
     sample = Sample(problem, random_rows(len(problem), size), None).problem
     rows, indptr = sample.rows, np.append(0, sample.rows.spans[:, 1])
