@@ -4,6 +4,8 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 SOURCES = setup.py pyproject.toml $(wildcard kernels/*)
 export PATH := $(abspath $(BIN)):$(PATH)
+# Only the modules that get used are compiled to bytecode, on first use.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint test-portable test-sanitize clean
 
@@ -21,7 +23,7 @@ lint: $(VENV)/developer
 
 $(VENV)/built: $(SOURCES)
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet --no-compile --editable .
 	touch $@
 
 # The extras' packages, without a second build of the kernels.
@@ -29,7 +31,7 @@ $(VENV)/developer: $(VENV)/built
 	$(BIN)/python -c "from importlib.metadata import requires; \
 		print(*(r.split(';')[0] for r in requires('adabatch-mp') \
 		if 'bench' not in r and not r.startswith('adabatch')), sep='\n')" > $@.txt
-	$(BIN)/pip install --quiet --requirement $@.txt
+	$(BIN)/pip install --quiet --no-compile --requirement $@.txt
 	touch $@
 
 # These two build a copy of the project with other flags, and run the suite there.

@@ -18,7 +18,8 @@ from ._worker import Worker
 # Rough costs in nanoseconds. Only their ratios matter, and only to `workers=None`.
 ENTRY_COST = {"cached": 3, "scattered": 10}
 ROW_COST = 60
-START_COST = {"fork": 12e6, "forkserver": 150e6, "spawn": 150e6}
+START_COST = {"fork": 20e6, "forkserver": 150e6, "spawn": 150e6}
+TEAM_COST = 30e6  # shared arrays, and the pages that both sides of a fork then copy
 MEETING_COST = {"native": 600, "multiprocessing": 150e3}
 CACHED_WEIGHTS = 2**16
 
@@ -71,7 +72,7 @@ def _cost(problem: Problem, options: Options, passes: float, workers: int) -> fl
         return float("inf")  # the workers would fight over the few cache lines there are
     meetings = 0 if options.mode_traits.row_at_a_time else len(problem) / options.batch_size
     epoch = entries / workers + rows + meetings * MEETING_COST[options.barrier] * workers**0.5
-    return passes * epoch + workers * START_COST[options.start_method]
+    return passes * epoch + TEAM_COST + workers * START_COST[options.start_method]
 
 
 def problem_arrays(problem: Problem) -> list[np.ndarray]:
