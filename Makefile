@@ -1,6 +1,7 @@
 # Each target builds what it needs, in an environment of its own.
 PYTHON ?= python3
 VENV ?= .venv
+PYTEST_ARGS ?= --quiet --numprocesses 2 --dist loadfile
 BIN = $(VENV)/bin
 SOURCES = setup.py pyproject.toml $(wildcard kernels/*)
 export PATH := $(abspath $(BIN)):$(PATH)

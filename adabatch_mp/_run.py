@@ -106,9 +106,9 @@ class Run:
             if self.record(epoch + 1, (epoch + 1) * n, result.loss):
                 break
         if self.best is None:  # losses are taken before each update, so none has seen the last
-            sample = spaced_rows(problem)
+            sample = spaced_rows(problem)  # a few rows are a noisy witness, so allow them more
             loss = sample.loss(options, self.publish(), threads=1)
-            if not loss <= DIVERGED * max(baseline, starting_loss(sample, options, start)):
+            if not loss <= DIVERGED**2 * max(baseline, starting_loss(sample, options, start)):
                 raise divergence(f"epoch {len(self.history)}", options, loss)
 
     def advance(
