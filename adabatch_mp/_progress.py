@@ -56,6 +56,9 @@ def _open_bar(total: int | None, rows: int) -> Any:
         monitor_interval = 0  # no thread, which a later fork would have to worry about
         _lock = threading.RLock()  # and no semaphore
 
+        def __del__(self) -> None:
+            """`Progress` closes it. Older tqdm fails here if the first drawing did."""
+
     return Bar(
         total=total, initial=rows, unit=" rows", unit_scale=True, desc="training", miniters=1
     )
