@@ -40,7 +40,7 @@ define test_copy
 	rm -rf build/$@ && mkdir -p build/$@
 	tar -c --exclude '*.so' adabatch_mp docs kernels tests tools LICENSE README.rst \
 		pyproject.toml setup.py | tar -x -C build/$@
-	$(BIN)/pip install --quiet setuptools Cython
+	$(BIN)/pip install --quiet --upgrade setuptools Cython
 	cd build/$@ && $(1) python setup.py --quiet build_ext --inplace
 	cd build/$@ && PYTHONPATH=$$PWD $(2) pytest $(PYTEST_ARGS)
 endef

@@ -13,7 +13,7 @@ from .._problem import Problem
 from .steps import first_guess
 from .trial import Sample, Trial, random_rows
 
-SAMPLE_SHARE, SAMPLE_ROWS, SAMPLE_ENTRIES = 1 / 16, 800, 2**20
+SAMPLE_SHARE, SAMPLE_ROWS, SAMPLE_ENTRIES = 1 / 20, 750, 2**20
 RARE_SHARE = 1 / 8
 EPOCH_EXPONENT = 0.4  # the best step falls about as this power of the epochs
 CLIMB_LIMIT = 12  # doublings or halvings from where a search starts
@@ -31,14 +31,22 @@ def work_of(problem: Problem) -> float:
     return (problem.nonzeros + 16 * len(problem)) * problem.task.outputs**0.5 + 30_000
 
 
-def climb(score: Callable[[float], float], step: float) -> tuple[float, float]:
-    """Double or halve the step while the score falls. Return the best step, and its score."""
+def climb(
+    score: Callable[[float], float], step: float, enough: float = np.inf
+) -> tuple[float, float]:
+    """Double or halve the step while the score falls. Return the best step, and its score.
+
+    A step of `enough` or more is not doubled again.
+    """
     scores = {0: score(step)}
     best = 0
-    for direction in (-1, 1):
+    for direction in (1, -1):
         while abs(best) < CLIMB_LIMIT and best + direction not in scores:
-            value = scores[best + direction] = score(step * 2.0 ** (best + direction))
-            if not (value < scores[best] * (1 - TIE) or (direction < 0 and scores[best] == np.inf)):
+            diverged = scores[best] == np.inf
+            if direction > 0 and (diverged or step * 2.0**best >= enough):
+                break
+            scores[best + direction] = score(step * 2.0 ** (best + direction))
+            if not (diverged or scores[best + direction] < scores[best] * (1 - TIE)):
                 break
             best += direction
     below, here, above = (scores.get(best + offset, np.inf) for offset in (-1, 0, 1))
@@ -77,11 +85,11 @@ def by_one_pass(problem: Problem, options: Options, start: np.ndarray | None) ->
     trial_options = replace(options, batch_size=min(options.batch_size, max(1, size // 16)))
     trial = Trial(sample.problem, trial_options, sample.start)
     guess = first_guess(problem, trial_options, sample.features_used)
-    step, _ = climb(lambda step: trial.run(step, 1), guess)
     # So short a run favours long steps that a full one regrets: the longer, the less we trust it.
     trusted = guess * (2 if options.loss_traits.bounded_slope else 1.5)
     if options.mode_traits.rule == Rule.MEAN:
         trusted *= options.batch_size**0.5
+    step, _ = climb(partial(trial.run, epochs=1), guess, enough=2 * trusted)
     step = min(step, trusted * (step / trusted) ** 0.25)
     # Vocabularies grow about as the rows to the power 0.7.
     features_used = sample.features_used * (n / size) ** 0.7
