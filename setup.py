@@ -21,7 +21,7 @@ if PORTABLE:
     FLAGS += ["-DADABATCH_PORTABLE"]
 if SANITIZE:
     LINK_FLAGS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=undefined"]
-    FLAGS += [*LINK_FLAGS, "-O1", "-g", "-fno-wrapv"]
+    FLAGS += [*LINK_FLAGS, "-O1", "-g1", "-fno-wrapv"]
 
 # The training loops are one source, compiled once per instruction set and chosen at import.
 # AVX-512 has no build: it measured no faster, with or without gathers, and slower on many classes.

@@ -3,8 +3,10 @@
 
 /* The loops are written once, for any layout. Forced inlining turns the constants at each call
    into a specialised copy, and keeps GCC from deleting a function that only prefetches. */
+#ifndef __SANITIZE_ADDRESS__ /* with a check on every access, the copies take minutes to compile */
 #undef CYTHON_INLINE
 #define CYTHON_INLINE inline __attribute__((always_inline))
+#endif
 
 #define CACHE_LINE 64
 #define prefetch(address) __builtin_prefetch((address), 0, 2)
