@@ -51,7 +51,7 @@ test-portable: $(VENV)/developer
 # Python itself is not instrumented, so the runtime is preloaded and leaks go unreported.
 SANITIZE = LD_PRELOAD="$(shell $(CC) -print-file-name=libasan.so) \
 	$(shell $(CC) -print-file-name=libstdc++.so)" \
-	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 ADABATCH_SANITIZE=1
+	ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0:quarantine_size_mb=16:allocator_may_return_null=1 ADABATCH_SANITIZE=1
 
 test-sanitize: $(VENV)/developer
 	$(call test_copy,ADABATCH_SANITIZE=1,$(SANITIZE))
