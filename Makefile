@@ -7,6 +7,8 @@ SOURCES = setup.py pyproject.toml $(wildcard kernels/*)
 export PATH := $(abspath $(BIN)):$(PATH)
 # Only the modules that get used are compiled to bytecode, on first use.
 unexport PYTHONDONTWRITEBYTECODE
+# The peers' BLAS threads would spin beside the tests' workers.
+export OPENBLAS_NUM_THREADS := 1
 
 .PHONY: demo test lint test-portable test-sanitize clean
 
