@@ -1,7 +1,7 @@
 """A trained linear model."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -102,6 +102,12 @@ def build_model(
         index_base=column_map.index_base if column_map else None,
         hash_bits=column_map.hash_bits if column_map else None,
     )
+
+
+def widened(model: Model, width: int) -> Model:
+    """New data may bring new features, whose weights start at 0."""
+    padding = [(0, 0)] * (model.coef_.ndim - 1) + [(0, width - model.coef_.shape[-1])]
+    return replace(model, coef_=np.pad(model.coef_, padding))
 
 
 def feature_weights(model: Model) -> np.ndarray:

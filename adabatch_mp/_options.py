@@ -55,6 +55,10 @@ class Options:
     def as_dict(self) -> dict[str, Any]:
         return dict(vars(self))
 
+    def shaping(self) -> dict[str, Any]:
+        """Those that shape the model."""
+        return {name: value for name, value in vars(self).items() if name not in PLACEMENT}
+
 
 def check_options(given: Mapping[str, Any]) -> Options:
     """Pick the options out of `given`, as plain Python values, or say which one is wrong."""
@@ -98,6 +102,16 @@ def check_options(given: Mapping[str, Any]) -> Options:
     if options.class_weight is not None and not options.loss_traits.classifies:
         raise ValueError(f"class_weight needs a classification loss; got loss={options.loss!r}")
     return options
+
+
+def check_incremental(options: Options, alternative: str) -> None:
+    """Refuse what cannot be trained on a part of the rows at a time."""
+    if options.mode_traits.variance_reduced:
+        raise ValueError(
+            f"mode {options.mode!r} needs the whole data set; use {alternative}, or mode='adabatch'"
+        )
+    if options.class_weight == "balanced":
+        raise ValueError("class_weight='balanced' needs the whole data set; pass a dict")
 
 
 def check_integer(name: str, value: Any, lowest: int, highest: int) -> int:

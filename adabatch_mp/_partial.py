@@ -4,14 +4,14 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ._labels import check_sample_weight
-from ._matrix import as_rows
-from ._model import Model, build_model, task_of
-from ._options import Options, check_options
+from ._model import Model, build_model, column_map_kept, task_of
+from ._options import Options, check_incremental, check_options
 from ._problem import Problem, check_problem
-from ._training import train
+from ._progress import Progress
+from ._run import Clock, Watch
+from ._training import fit, train
 from ._tuning.steps import first_guess, step_ceiling
 
 OUTGROWN = 4  # a batch this many times larger is a better guide to the step
@@ -38,36 +38,34 @@ def learn_batch(
     given = given | {"epochs": 1, "schedule": "constant"}
     given["seed"] = (given["seed"] + pace.rows_seen) % 2**64
     options = check_options({**(train.__kwdefaults__ or {}), **given})
-    if options.mode_traits.variance_reduced:
-        raise ValueError(f"mode {options.mode!r} needs the whole data set; use fit")
-    if options.class_weight == "balanced":
-        raise ValueError("class_weight='balanced' needs the whole data set; pass a dict")
+    check_incremental(options, "fit")
     known = (task_of(model), model.coef_.dtype) if model else (None, None)
-    problem = check_problem(X, y, sample_weight, options, *known)  # its errors name real columns
-    compact, columns = _compact(X, problem.dtype)
-    given["sample_weight"] = sample_weight
-    given["init"] = model and replace(model, coef_=model.coef_[..., columns])
+    problem, columns = _compact(check_problem(X, y, sample_weight, options, *known))
+    init = model and replace(model, coef_=model.coef_[..., columns])
+
+    def one_pass(**settings: Any) -> Model:
+        watch = Watch(Clock(), Progress(given["progress"]), None, column_map_kept(model))
+        return fit(problem, check_options(options.as_dict() | settings), watch, init, None)
 
     n_rows, weight = len(problem), _mean_weight(y, sample_weight, options)
     pace = pace._replace(rows_seen=pace.rows_seen + n_rows, heaviest=max(pace.heaviest, weight))
-    # `train` scales weights to mean 1, which would hide how one batch weighs against another.
+    # A problem's weights have mean 1, which hides how one batch weighs against another.
     share = weight / pace.heaviest
     if options.step_size:
-        given["step_size"] = options.step_size * share
+        small = one_pass(step_size=options.step_size * share)
     else:
         if n_rows >= OUTGROWN * pace.rows:
             if n_rows < SEARCH_ROWS:
-                pace = _guess(pace, problem, options, len(columns))
+                pace = _guess(pace, problem, options)
             else:
-                chosen = train(compact, y, **given).options
+                chosen = one_pass().options
                 pace = pace._replace(step_size=chosen["step_size"], batch_size=chosen["batch_size"])
             pace = pace._replace(rows=n_rows, scale=problem.scale)
         # Neither longer rows nor the few rows of a short batch may push further than those did.
         share *= min(1, pace.scale / problem.scale) * min(1, n_rows / pace.batch_size)
-        given["batch_size"] = options.batch_size or pace.batch_size
-        ceiling = step_ceiling(problem, replace(options, batch_size=given["batch_size"]))
-        given["step_size"] = min(pace.step_size * share, ceiling)
-    small = train(compact, y, **given)
+        batch_size = options.batch_size or pace.batch_size
+        ceiling = step_ceiling(problem, replace(options, batch_size=batch_size))
+        small = one_pass(batch_size=batch_size, step_size=min(pace.step_size * share, ceiling))
 
     if model is None:
         zeros = np.zeros((X.shape[1], problem.task.outputs), problem.dtype)
@@ -77,24 +75,23 @@ def learn_batch(
     return replace(small, coef_=coef), pace
 
 
-def _guess(pace: Pace, problem: Problem, options: Options, features_used: int) -> Pace:
+def _guess(pace: Pace, problem: Problem, options: Options) -> Pace:
     batch_size = min(options.batch_size or 1, len(problem))
-    step = first_guess(problem, replace(options, batch_size=batch_size), features_used)
+    step = first_guess(problem, replace(options, batch_size=batch_size), problem.rows.n_features)
     return pace._replace(step_size=step / CAUTION, batch_size=batch_size)
 
 
-def _compact(X: Any, dtype: np.dtype) -> tuple[sp.csr_matrix, np.ndarray]:
-    """A checked X without its empty columns, and the numbers of the others."""
-    rows = as_rows(X, dtype)
-    indptr = np.append(0, rows.spans[:, 1])
-    # Column 0 always, since a matrix needs one.
-    columns, renumbered = np.unique(np.append(rows.indices[: indptr[-1]], 0), return_inverse=True)
-    parts = rows.values[: indptr[-1]], renumbered[:-1], indptr
-    return sp.csr_matrix(parts, shape=(len(rows), len(columns))), columns
+def _compact(problem: Problem) -> tuple[Problem, np.ndarray]:
+    """The problem without its empty columns, and the numbers of the others."""
+    rows = problem.rows.copy()
+    # Column 0 always, since a model needs one.
+    columns, renumbered = np.unique(np.append(rows.indices, 0), return_inverse=True)
+    rows = replace(rows, indices=renumbered[:-1].astype(np.int32), n_features=len(columns))
+    return replace(problem, rows=rows), columns
 
 
 def _mean_weight(y: np.ndarray, sample_weight: Any, options: Options) -> float:
-    """Over the rows that count."""
+    """Over the rows that count, on the caller's scale, which `combine_weights` does not keep."""
     weights = check_sample_weight(1 if sample_weight is None else sample_weight, len(y))
     assert weights is not None
     if isinstance(options.class_weight, dict):

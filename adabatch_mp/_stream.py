@@ -10,8 +10,8 @@ import numpy as np
 from ._chunks import Chunk, ChunkChecker, ChunkSource, OrderWatch, lacks_a_class, read_ahead
 from ._engine import Engine, check_memory
 from ._matrix import MAX_FEATURES
-from ._model import Model
-from ._options import Options, check_integer, check_options
+from ._model import Model, widened
+from ._options import Options, check_incremental, check_integer, check_options
 from ._parallel.team import Team
 from ._placement import place, start_team
 from ._plan import make_plan
@@ -73,10 +73,7 @@ def train_stream(
     """
     requested = check_options({**locals(), "patience": None, "tol": None})
     watch = Watch(Clock(), Progress(progress), callback)
-    if requested.mode_traits.variance_reduced:
-        raise ValueError(f"mode {mode!r} needs the whole data set; use train, or mode='adabatch'")
-    if requested.class_weight == "balanced":
-        raise ValueError("class_weight='balanced' needs the whole data set; pass a dict")
+    check_incremental(requested, "train")
     rows = None if rows is None else check_integer("rows", rows, 1, 2**63 - 1)
     check_init(init, requested)
     checker = ChunkChecker(requested, classes, init)
@@ -86,10 +83,9 @@ def train_stream(
     watch.validation = check_validation(validation, problem, requested, watch.column_map, False)
     start = None
     if init is not None:
-        known = init.coef_.shape[-1]
-        start = weights_of_init(init, _with_width(problem, known), watch.column_map)
-        problem = _with_width(problem, max(known, problem.rows.n_features))
-        start = np.insert(start, [known] * (problem.rows.n_features - known), 0, axis=0)
+        width = max(init.coef_.shape[-1], problem.rows.n_features)
+        problem = replace(problem, rows=replace(problem.rows, n_features=width))
+        start = weights_of_init(widened(init, width), problem, watch.column_map)
     check_magnitude(problem, requested)
     check_memory(problem.rows.n_features, problem, requested)
     chunks_expected = (requested.epochs or 1) * (rows / len(problem) if rows else CHUNKS_EXPECTED)
@@ -104,10 +100,6 @@ def train_stream(
         if lacks_a_class(stream.run.task):
             raise ValueError("the stream has only one class; classification needs at least 2")
         return stream.run.result()
-
-
-def _with_width(problem: Problem, n_features: int) -> Problem:
-    return replace(problem, rows=replace(problem.rows, n_features=n_features))
 
 
 class StreamRun:

@@ -89,17 +89,15 @@ class _Estimator(BaseEstimator):
             model, pace = _zero_model(rows, y, classes) if is_classifier(self) else None, Pace()
         else:
             model, pace = self.model_, self._pace
-            check_columns(model, rows.shape[1], column_map_of(X))
             if classes is not None and not np.array_equal(np.unique(classes), self.classes_):
                 raise ValueError(f"classes={classes!r} differs from the earlier {self.classes_!r}")
-        model, pace = learn_batch(model, pace, rows, y, sample_weight, options)
-        if source := column_map_of(X) or (not first and self._model):
-            model = replace(model, index_base=source.index_base, hash_bits=source.hash_bits)
-        return self._adopt(X, model, pace)
+        return self._adopt(X, *learn_batch(model, pace, rows, y, sample_weight, options))
 
     def _adopt(self, X: Any, model: Model, pace: Pace) -> Any:
         """Only now does the estimator change, so a failed call leaves it as it was."""
         validate_data(self, X, skip_check_array=True)
+        if source := column_map_of(X):  # training may have seen only a part of X, unmarked
+            model = replace(model, index_base=source.index_base, hash_bits=source.hash_bits)
         self._model, self._pace = model, pace
         self.coef_: np.ndarray = model.coef_
         self.intercept_: np.ndarray = model.intercept_
@@ -131,12 +129,14 @@ class _Estimator(BaseEstimator):
         if y is None:
             name = type(self).__name__
             raise ValueError(f"{name} requires y to be passed, but the target y is None")
-        X = check_array(X, input_name="X", **_LIGHT_CHECKS) if first else self._check_X(X)
+        rows = check_array(X, input_name="X", **_LIGHT_CHECKS) if first else self._check_X(X)
+        if not first:
+            check_columns(self.model_, rows.shape[1], column_map_of(X))
         y = y.toarray() if sp.issparse(y) else y
         if is_classifier(self) and np.asarray(y).shape[1:] == (1,):
             y = column_or_1d(y, warn=True)
         try:
-            return X, check_y(y, X.shape[0], is_classifier(self))
+            return rows, check_y(y, rows.shape[0], is_classifier(self))
         except ValueError as error:
             if is_classifier(self) and "fraction" in str(error):
                 raise ValueError(
@@ -153,7 +153,7 @@ def _zero_model(X: Any, y: np.ndarray, classes: Any) -> Model:
     if len(classes) < 2:
         raise ValueError(f"classes must have at least 2 labels; got {classes.tolist()}")
     weights = np.zeros((X.shape[1], task.outputs), as_rows(X).values.dtype)
-    return build_model(weights, weights[0], task, {"loss": "logistic"}, [], None)
+    return build_model(weights, weights[0], task, {}, [], None)
 
 
 def _gives_probabilities(classifier: Any) -> bool:

@@ -157,10 +157,16 @@ def test_a_failed_fit_changes_nothing():
     assert_array_equal(estimator.predict(X), before)
 
 
-@pytest.mark.parametrize("method", ["fit", "partial_fit"])
-def test_the_model_can_be_saved_with_its_index_base(method, tmp_path):
+@pytest.mark.parametrize(
+    ("method", "early_stopping"), [("fit", False), ("fit", True), ("partial_fit", False)]
+)
+def test_the_model_keeps_its_index_base(method, early_stopping, tmp_path):
     rows, values = load_svmlight(io.BytesIO(b"1 1:1\n2 2:1"))
-    estimator = getattr(AdaBatchRegressor(**FIXED), method)(rows, values)
+    estimator = AdaBatchRegressor(early_stopping=early_stopping, warm_start=True, **FIXED)
+    getattr(estimator, method)(rows, values)
+    with pytest.raises(ValueError, match="unlike the model's data"):
+        getattr(estimator, method)(*load_svmlight(io.BytesIO(b"1 0:1\n2 1:1")))
+    estimator.set_params(early_stopping=False)
     estimator.partial_fit(rows.toarray(), values).model_.save(tmp_path / "model")
     model = load_model(tmp_path / "model")
     assert model.index_base == 1
@@ -240,6 +246,13 @@ def test_weights_count_between_batches_of_one_row():
     for label in [1, 0] * 100:
         estimator.partial_fit([[1.0]], [label], classes=[0, 1])
     assert estimator.predict_proba([[1.0]])[0, 1] == pytest.approx(0.8, abs=0.03)
+
+
+def test_rows_of_weight_zero_have_no_say_in_the_step():
+    weights = np.arange(60) % 2
+    weighted, kept = (AdaBatchRegressor(mode="inverse_frequency") for _ in range(2))
+    weighted.partial_fit(X[:60], y[:60], weights)
+    assert_allclose(weighted.coef_, kept.partial_fit(X[1:60:2], y[1:60:2]).coef_)
 
 
 def test_a_small_partial_fit_does_not_handle_all_weights():

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._errors import warn
-from .._io.columns import mark
+from .._io.columns import ColumnMap, mark
 from .._io.sources import SourceError, open_source
 from .._io.svmlight import Labels, Table, read_chunks, read_table
 from .._model import Model
@@ -28,24 +28,32 @@ def zero_based(args: Namespace, model: Model | None) -> bool | str:
     return "auto" if base is None else base == 0
 
 
-def read_joined(paths: Sequence[str], least_width: int, **options: Any) -> Table:
-    """The rows of all the files as one table, with one index base."""
+def read_joined(
+    paths: Sequence[str], least_width: int, options: dict[str, Any]
+) -> tuple[sp.csr_matrix, Labels, ColumnMap]:
+    """The rows of all the files, with one index base."""
     tables = [read_table(path, **options) for path in paths]
     with_entries = [table for table in tables if table.lowest_index is not None] or tables
     column_map = min(table.column_map for table in with_entries)
-    shifts = [int(table.column_map.index_base > column_map.index_base) for table in tables]
-    width = max(least_width, *(t.X.shape[1] + s for t, s in zip(tables, shifts, strict=True)))
-    for table, shift in zip(tables, shifts, strict=True):
-        table.X.resize(table.X.shape[0], width)
-        if shift:
+    end = max(table.column_map.index_base + table.X.shape[1] for table in with_entries)
+    width = max(least_width, end - column_map.index_base)
+    return *join_tables(tables, column_map, width, options), column_map
+
+
+def join_tables(
+    tables: list[Table], column_map: ColumnMap, width: int, options: dict[str, Any]
+) -> tuple[sp.csr_matrix, Labels]:
+    """Lay the tables end to end. Their matrices are changed in place to this base and width."""
+    for table in tables:
+        if shift := table.column_map.index_base - column_map.index_base:
             table.X.indices += shift
-    if len(tables) == 1:
-        return tables[0]
-    X = sp.vstack([table.X for table in tables], format="csr")
+        table.X.resize(table.X.shape[0], width)
+    parts = [table.X for table in tables] or [sp.csr_matrix((0, width), dtype=options["dtype"])]
+    X = parts[0] if len(parts) == 1 else sp.vstack(parts, format="csr")
     mark(X, column_map)
     if options["multilabel"]:
-        return Table(X, [labels for table in tables for labels in table.y], column_map, 0, None)
-    return Table(X, np.concatenate([table.y for table in tables]), column_map, 0, None)
+        return X, [labels for table in tables for labels in table.y]
+    return X, np.concatenate([table.y for table in tables] or [[]])
 
 
 def read_in_chunks(paths: Sequence[str], **options: Any) -> Iterator[Table]:

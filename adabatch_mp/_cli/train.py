@@ -13,7 +13,7 @@ from .._io.archive import check_writable
 from .._io.columns import ColumnMap
 from .._io.model_file import load_model
 from .._io.svmlight import read_table
-from .._model import Model
+from .._model import Model, widened
 from .._options import check_options
 from .._training import train
 from . import plot, reading
@@ -83,9 +83,7 @@ class Job:
     def train_in_memory(self) -> Model:
         args, began = self.args, time.perf_counter()
         least_width = self.init.coef_.shape[-1] if self.init else 1
-        X, labels, column_map, *_ = reading.read_joined(
-            args.files, least_width, **self.read_options
-        )
+        X, labels, column_map = reading.read_joined(args.files, least_width, self.read_options)
         if not len(labels):
             raise ValueError(f"no rows in {', '.join(args.files)}")
         y = self._targets(labels)
@@ -141,12 +139,6 @@ class Job:
         table = read_table(self.args.validation, n_features=width, **options)
         reading.report_ignored(self.args.validation, table.ignored)
         return table.X, self._targets(table.y)
-
-
-def widened(model: Model, width: int) -> Model:
-    """New data may bring new features, whose weights start at 0."""
-    padding = [(0, 0)] * (model.coef_.ndim - 1) + [(0, width - model.coef_.shape[-1])]
-    return replace(model, coef_=np.pad(model.coef_, padding))
 
 
 def _check_flags(args: Namespace) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._kernels import loops
-from .._options import PLACEMENT, Options
+from .._options import Options
 from .._parallel.threads import map_blocks
 from .._problem import Problem
 from .archive import (
@@ -54,7 +54,7 @@ class Checkpoint:
     def _accept(self, header: dict[str, Any]) -> dict[str, Any]:
         advice = "delete it or choose another path"
         requested, chosen = (options_from_json(header[key]) for key in ("requested", "chosen"))
-        for name, value in _shaping(self.requested).items():
+        for name, value in self.requested.shaping().items():
             if value not in (requested[name], chosen[name]):
                 raise Refusal(
                     f"checkpoint {self.path} was made with {name}={requested[name]!r}, "
@@ -79,8 +79,8 @@ class Checkpoint:
     def save(self, chosen: Options, progress: dict[str, Any], state: dict[str, np.ndarray]) -> None:
         header = {
             "sources": self.sources,
-            "requested": options_to_json(_shaping(self.requested)),
-            "chosen": options_to_json(_shaping(chosen)),
+            "requested": options_to_json(self.requested.shaping()),
+            "chosen": options_to_json(chosen.shaping()),
             "progress": progress,
         }
         parts = {
@@ -104,10 +104,6 @@ class Checkpoint:
                         shape = (self.n_features, array.shape[1])
                         writer.add_parts(name, shape, array.dtype, parts[name])
                         writer.add(f"{name}_intercept", array[-1])
-
-
-def _shaping(options: Options) -> dict[str, Any]:
-    return {name: value for name, value in options.as_dict().items() if name not in PLACEMENT}
 
 
 def _fingerprint(problem: Problem) -> str:

@@ -7,14 +7,12 @@ from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._cli import reading
-from .._cli.train import widened
-from .._io.columns import ColumnMap, mark
+from .._io.columns import ColumnMap
 from .._io.sources import open_source
 from .._io.svmlight import Table, read_table
-from .._model import Model
+from .._model import Model, widened
 from . import MPI
 from .group import MpiGroup, open_group
 from .shares import check_arguments, set_up
@@ -145,14 +143,9 @@ def read_share(
     shift = int(zero_based == "auto" and not hash_bits and bool(lowest_index))
     column_map = ColumnMap(shift or int(zero_based is False and not hash_bits), hash_bits)
 
+    width = max(least_width, max(widths) - shift)
     with group.together():
-        width = max(least_width, max(widths) - shift)
-        X = _stack([table.X for table in tables], shift, width, options["dtype"])
-        mark(X, column_map)
-    if options["multilabel"]:
-        y: Any = [labels for table in tables for labels in table.y]
-    else:
-        y = np.concatenate([table.y for table in tables] or [[]])
+        X, y = reading.join_tables(tables, column_map, width, options)
     return Table(X, y, column_map, sum(ignored), lowest_index)
 
 
@@ -160,13 +153,3 @@ def _read(file: Assignment, rank: int, options: dict[str, Any]) -> Table:
     if file.size is not None and _size(file.path) != file.size:
         raise ValueError(f"{file.path} is not the file that rank 0 has under that name")
     return read_table(file.path, part=(file.readers.index(rank), len(file.readers)), **options)
-
-
-def _stack(parts: list[sp.csr_matrix], shift: int, width: int, dtype: Any) -> sp.csr_matrix:
-    for part in parts:
-        if shift:
-            part.indices -= 1
-        part.resize(part.shape[0], width)
-    if not parts:
-        return sp.csr_matrix((0, width), dtype=dtype)
-    return parts[0] if len(parts) == 1 else sp.vstack(parts, format="csr")

@@ -14,7 +14,7 @@ from .._io.columns import ColumnMap, column_map_of
 from .._labels import Task, check_sample_weight, check_y, combine_weights, encode, find_task
 from .._matrix import MAX_ROWS, as_rows, check_rows
 from .._model import Model, column_map_kept, feature_weights, task_of
-from .._options import PLACEMENT, Options, check_options
+from .._options import Options, check_options
 from .._problem import Problem, check_size
 from .._progress import Progress
 from .._rows import Rows
@@ -47,7 +47,7 @@ def check_arguments(group: MpiGroup, given: Mapping[str, Any]) -> tuple[dict[str
         _check_suits_ranks(options)
         init, checkpoint = arguments["init"], arguments["checkpoint"]
         check_init(init, options)
-        shared = {name: value for name, value in options.as_dict().items() if name not in PLACEMENT}
+        shared = options.shaping()
         shared["init"] = init and _digest(init)
         shared["checkpoint"] = None if checkpoint is None else os.fspath(checkpoint)
     group.agree(shared)
