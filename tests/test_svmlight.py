@@ -14,13 +14,14 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
 from adabatch_mp._io import growing, sources, svmlight
 from adabatch_mp._io.columns import column_map_of
 from adabatch_mp._io.svmlight import load_svmlight, read_chunks, read_table
+from adabatch_mp._parallel import topology
 from tests.shared_data import DATA, needs_data
 
 CLEAN = "1 1:2 3:0.5\n-1 2:1\n"
@@ -166,7 +167,6 @@ def test_locale_plays_no_part():
 finite = st.floats(allow_nan=False, allow_infinity=False)
 
 
-@settings(derandomize=True, database=None, deadline=None, max_examples=100)
 @given(
     rows=st.lists(st.tuples(finite, st.dictionaries(st.integers(0, 2**31 - 2), finite))),
     blank=st.sampled_from([" ", "\t", "  "]),
@@ -352,6 +352,12 @@ def test_parts_need_a_plain_file(tmp_path):
         for file in (tmp_path / "packed", tmp_path / "wide", unpacked):
             with pytest.raises(ValueError, match="only a plain file"):
                 read_table(file, part=(0, 2))
+
+
+def test_the_default_threads_heed_a_cpu_quota(monkeypatch):
+    monkeypatch.setattr(topology, "allowed_cpus", lambda: set(range(6)))
+    monkeypatch.setattr(topology, "_cpu_quota", lambda root: 3)
+    assert svmlight._options().threads == 3
 
 
 def test_chunks_leave_no_thread_and_keep_memory_flat():

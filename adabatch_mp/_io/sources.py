@@ -12,7 +12,7 @@ import sys
 from collections.abc import Iterable, Iterator
 from typing import Any, BinaryIO
 
-from adabatch_mp._kernels.svmlight import PADDING
+from .._kernels.svmlight import PADDING
 
 File = str | os.PathLike[str] | BinaryIO
 

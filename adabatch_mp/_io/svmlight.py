@@ -5,10 +5,7 @@ appends the results in order. No thread outlives a table, so the caller is free 
 """
 
 import itertools
-import numbers
-import os
 import re
-import warnings
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -18,13 +15,16 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.sparse import csr_matrix
 
-from adabatch_mp._io import sources
-from adabatch_mp._io.columns import ColumnMap, mark
-from adabatch_mp._io.growing import GrowingVector
-from adabatch_mp._io.sources import File, Source, SourceError, open_source
-from adabatch_mp._kernels.svmlight import PADDING, Parser, drop_column
+from .._errors import warn
+from .._kernels.svmlight import PADDING, Parser, drop_column
+from .._matrix import MAX_FEATURES
+from .._options import check_integer
+from .._parallel.topology import usable_cpu_count
+from . import sources
+from .columns import ColumnMap, mark
+from .growing import GrowingVector
+from .sources import File, Source, SourceError, open_source
 
-MAX_COLUMNS = 2**31 - 1
 MAX_HASH_BITS = 30
 _MAX_INT32_ENTRIES = 2**31 - 1
 # One thread reads and appends, and cannot feed more parsers than this.
@@ -41,7 +41,7 @@ _CAUSES = {
     "qid": "the query id in {token} is not an integer",
     "entry": "expected index:value with an index of 0 or more, found {token}",
     "index": "the index in {token} does not fit 64 bits, the limit even with hash_bits",
-    "width": f"the index in {{token}} is above {MAX_COLUMNS - 1}: pass hash_bits (such as 22) to "
+    "width": f"the index in {{token}} is above {MAX_FEATURES - 1}: pass hash_bits (such as 22) to "
     "hash the indices",
     "base": "{token} has index 0, but zero_based=False",
     "value": "the value in {token} is not a finite number such as 2, -0.5 or 1e-3",
@@ -100,11 +100,10 @@ def load_svmlight(
         table = _Reader(source, options).read(source.blocks, source.size)
     if table.ignored:
         first = table.column_map.index_base
-        warnings.warn(
+        warn(
             f"{source.name}: ignored {table.ignored:,} "
             f"{'entry' if table.ignored == 1 else 'entries'} with an index outside "
-            f"{first} to {first + table.X.shape[1] - 1}",
-            stacklevel=2,
+            f"{first} to {first + table.X.shape[1] - 1}"
         )
     return table.X, table.y
 
@@ -128,7 +127,7 @@ def read_chunks(path: File, *, chunk_bytes: int = 2**25, **options: Any) -> Iter
     """
     checked = _options(**options)
     checked = checked._replace(base=checked.base or 0)
-    n_blocks = -(-_integer("chunk_bytes", chunk_bytes, 2**62) // sources.BLOCK_BYTES)
+    n_blocks = -(-chunk_bytes // sources.BLOCK_BYTES)
     with open_source(path, (0, 1), chunk_bytes // n_blocks) as source:
         reader = _Reader(source, checked)
         while True:
@@ -149,14 +148,6 @@ class _Options(NamedTuple):
     multilabel: bool
     hash_bits: int | None
     threads: int
-
-
-def _integer(name: str, value: Any, highest: int) -> int:
-    if not isinstance(value, numbers.Integral) or isinstance(value, bool):
-        raise TypeError(f"{name} must be an integer, got {value!r}")
-    if not 1 <= int(value) <= highest:
-        raise ValueError(f"{name} must be between 1 and {highest}, got {value}")
-    return int(value)
 
 
 def _options(
@@ -183,18 +174,17 @@ def _options(
         n_features, hash_bits = like.coef_.shape[-1], like.hash_bits or hash_bits
         base = base if like.index_base is None else int(like.index_base)
     if n_features is not None:
-        n_features = _integer("n_features", n_features, MAX_COLUMNS)
+        n_features = check_integer("n_features", n_features, 1, MAX_FEATURES)
     if hash_bits is not None:
-        hash_bits = _integer("hash_bits", hash_bits, MAX_HASH_BITS)
+        hash_bits = check_integer("hash_bits", hash_bits, 1, MAX_HASH_BITS)
         if n_features not in (None, 2**hash_bits):
             raise ValueError(
                 f"hash_bits={hash_bits} gives {2**hash_bits} features, but {n_features} are needed"
             )
         n_features, base = 2**hash_bits, 0
     if workers is None or workers == -1:
-        cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        workers = cpus or 1
-    threads = min(_integer("workers", workers, 2**16), _MAX_THREADS)
+        workers = usable_cpu_count()
+    threads = min(check_integer("workers", workers, 1, 2**16), _MAX_THREADS)
     return _Options(n_features, base, np.dtype(dtype), bool(multilabel), hash_bits, threads)
 
 
@@ -254,7 +244,7 @@ class _Reader:
 
     def __init__(self, source: Source, options: _Options):
         self.source, self.options, self.lines = source, options, 0
-        width = MAX_COLUMNS - (options.base or 0)
+        width = MAX_FEATURES - (options.base or 0)
         if options.width is not None:
             width = options.width + (options.base is None)
         # Two more than threads, so that none waits while a result is being appended.
