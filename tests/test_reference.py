@@ -188,16 +188,21 @@ def test_lock_free_workers_reach_the_same_loss(mode, l2):
 
 
 @pytest.mark.parametrize("mode", LOCK_FREE)
-@pytest.mark.parametrize("barrier", BARRIERS)
-def test_lock_free_workers_visit_each_row_once(mode, barrier):
-    """Rows that share no feature cannot race, so the result is exact. Some workers idle."""
-    X, y = np.eye(23), np.arange(23.0)
-    options = {"mode": mode, "loss": "squared", "fit_intercept": False, "schedule": "constant"}
-    options |= {"epochs": 2, "step_size": 0.3, "batch_size": None if mode == "hogwild" else 4}
-    model = train(X, y, workers=5, barrier=barrier, **options)
-    expected = reference.fit(X, y, model.options)
-    np.testing.assert_allclose(weights_of(model), expected.weights, rtol=0, atol=1e-9)
-    np.testing.assert_allclose([epoch["loss"] for epoch in model.history], expected.losses)
+@pytest.mark.parametrize(
+    ("workers", "batch_size", "barrier"),
+    [(2, 16, "auto"), (12, 50, "auto"), *((5, 3, kind) for kind in BARRIERS)],
+)
+def test_lock_free_workers_apply_each_entry_once(mode, workers, batch_size, barrier):
+    """Rows that share no feature cannot race, however uneven they are. Some workers idle."""
+    rng = np.random.default_rng(0)
+    indptr = np.append(0, np.cumsum(rng.integers(0, 7, 101) ** 3))
+    X = sp.csr_matrix((rng.normal(size=indptr[-1]), np.arange(indptr[-1]), indptr))
+    y = rng.integers(2, size=101)
+    options = {"mode": mode, "batch_size": batch_size, "epochs": 2, "step_size": 0.01}
+    options |= {"schedule": "constant", "fit_intercept": False, "barrier": barrier}
+    many, one = (train(X, y, workers=count, **options) for count in (workers, 1))
+    np.testing.assert_array_equal(many.coef_, one.coef_)
+    np.testing.assert_allclose(*([epoch["loss"] for epoch in run.history] for run in (many, one)))
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 255, 256, 257, 4097, 100_003])
@@ -221,18 +226,3 @@ def test_a_row_says_nothing_of_its_place_or_of_the_next_row(n):
         tenth = reference.row_order(n, seed, 0) * 10 // n
         for other in np.arange(n) * 10 // n, np.roll(tenth, 1):
             assert chisquare(np.bincount(10 * tenth + other), ddof=18).pvalue > 1e-4
-
-
-@pytest.mark.parametrize("mode", ["wild_adabatch", "wild_minibatch", "hogwild"])
-@pytest.mark.parametrize(("workers", "batch_size"), [(2, 16), (5, 3), (12, 50)])
-def test_lock_free_workers_apply_each_entry_once(mode, workers, batch_size):
-    """Rows that share no feature cannot race, however uneven they are."""
-    rng = np.random.default_rng(0)
-    indptr = np.append(0, np.cumsum(rng.integers(0, 7, 101) ** 3))
-    X = sp.csr_matrix((rng.normal(size=indptr[-1]), np.arange(indptr[-1]), indptr))
-    y = rng.integers(2, size=101)
-    options = {"mode": mode, "batch_size": batch_size, "epochs": 2, "step_size": 0.01}
-    options |= {"schedule": "constant", "fit_intercept": False}
-    many, one = (train(X, y, workers=count, **options) for count in (workers, 1))
-    np.testing.assert_array_equal(many.coef_, one.coef_)
-    assert many.history[-1]["loss"] == pytest.approx(one.history[-1]["loss"])
