@@ -127,7 +127,8 @@ def detached(problem: Problem, team: Team) -> Problem:
         return copy_into(team.zeros(array.shape, array.dtype), array, threads=1)
 
     rows = problem.rows
-    rows = Rows(copy(rows.indices), copy(rows.values), rows.spans.copy(), rows.n_features)
+    indices, values = copy(rows.indices), copy(rows.values)
+    rows = replace(rows, indices=indices, values=values, spans=rows.spans.copy())
     return replace(problem, rows=rows, targets=problem.targets.copy())
 
 

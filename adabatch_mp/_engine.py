@@ -14,11 +14,10 @@ from ._parallel.team import Team
 from ._plan import Plan, make_layout
 from ._problem import Problem
 from ._rows import Rows
-from ._worker import Data, Workspace, margins_shape, table_shape
+from ._worker import CACHE_BYTES, Data, Workspace, margins_shape, table_shape
 
 SPIN_NANOSECONDS = 50_000  # about what it costs to sleep and be woken
-PACKING_PASSES = 4  # packing costs about half a pass, and saves a quarter of each
-CACHE_BYTES = 2**20
+PACKING_PASSES = 2  # packing costs about half a pass, and saves a quarter to a half of each
 
 
 class EpochResult(NamedTuple):
@@ -70,14 +69,9 @@ class Engine:
 
     def take(self, problem: Problem, passes: float = 1) -> None:
         """Hand the workers the rows of the next `passes` passes. Packing is for a first call."""
-        rows, method, layout, zeros = (
-            problem.rows,
-            self.plan.method,
-            self.plan.layout,
-            self.team.zeros,
-        )
-        n, owners = len(problem), method.split == Split.FEATURES
-        packs = passes >= PACKING_PASSES and self._gains_from_packing(rows)
+        rows, method, layout = problem.rows, self.plan.method, self.plan.layout
+        n, owners, zeros = len(problem), method.split == Split.FEATURES, self.team.zeros
+        packs = self._gains_from_packing(rows, passes)
         cuts_rows = self.team.size > 1 and (owners or packs or layout.needs_frequencies)
         stored = None
         if method.estimate != Estimate.PLAIN:
@@ -99,11 +93,15 @@ class Engine:
         )
         self._run("take", data)
 
-    def _gains_from_packing(self, rows: Rows) -> bool:
+    def _gains_from_packing(self, rows: Rows, passes: float) -> bool:
+        """Owners gain less, as each has a smaller table, and shared pages cost more to get."""
+        owners = self.team.size if self.plan.method.split == Split.FEATURES else 1
         table_bytes = rows.n_features * self.plan.layout.stride * self.plan.dtype.itemsize
         extra = 4 * len(rows.indices)
-        return table_bytes > CACHE_BYTES and (
-            extra < 2**26 or extra < topology.available_memory() / 2
+        return (
+            passes > PACKING_PASSES * min(self.team.size, 2)
+            and table_bytes / owners > CACHE_BYTES
+            and (extra < 2**26 or extra < topology.available_memory() / 2)
         )
 
     def load(self, intercept_only: bool = False) -> None:

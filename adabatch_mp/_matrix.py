@@ -1,5 +1,6 @@
 """From whatever the caller passed as X to checked rows, without touching the caller's arrays."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -122,18 +123,19 @@ def check_rows(rows: Rows, threads: int | None) -> tuple[Rows, np.ndarray]:
     """Return canonical rows, a copy only if these are not, and each row's ‖x‖²."""
     squared_norms = np.empty(len(rows))
 
-    def scan(block: slice) -> bool:
-        stray, canonical = loops.scan_rows(
+    def scan(block: slice) -> list[bool]:
+        stray, *traits = loops.scan_rows(
             rows.indices, rows.values, rows.spans[block], rows.n_features, squared_norms[block]
         )
         if stray >= 0:
             raise rows.stray_index_error(block.start + stray)
-        return canonical
+        return traits
 
-    canonical = all(map_blocks(scan, len(rows), len(rows.indices), threads))
+    traits = map_blocks(scan, len(rows), len(rows.indices), threads)
+    canonical, one_valued = np.all([[True, True], *traits], axis=0).tolist()
     check_finite_rows(rows, squared_norms)
     if canonical:
-        return rows, squared_norms
+        return replace(rows, one_valued=one_valued), squared_norms
     return check_rows(_canonical_copy(rows, threads), threads)
 
 

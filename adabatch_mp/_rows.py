@@ -16,6 +16,7 @@ class Rows:
     values: np.ndarray
     spans: np.ndarray
     n_features: int
+    one_valued: bool = False  # each row is known to have one value throughout
 
     def __len__(self) -> int:
         return len(self.spans)
@@ -33,7 +34,7 @@ class Rows:
         indptr = np.concatenate([[0], np.cumsum(self.spans[:, 1] - self.spans[:, 0])])
         indices, values = (np.empty(indptr[-1], a.dtype) for a in (self.indices, self.values))
         loops.gather_rows(self.indices, self.values, self.spans, indices, values)
-        return Rows(indices, values, spans_of(indptr), self.n_features)
+        return replace(self, indices=indices, values=values, spans=spans_of(indptr))
 
     def sample(self, entries: int) -> "Rows":
         """A copy of evenly spaced rows that hold about this many entries."""

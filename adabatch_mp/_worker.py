@@ -19,6 +19,7 @@ from ._rows import Rows
 
 INTERCEPT_GAP = 32  # table rows that keep the intercept off the features' cache lines
 ENTRIES_IN_FLIGHT = 96  # how far ahead of the sums the prefetches run
+CACHE_BYTES = 2**21  # about what a core has to itself
 MAX_STAMP = 2**32 - 1
 
 
@@ -82,6 +83,8 @@ class Buffers:
     stored_derivatives: np.ndarray | None = None
     starts: np.ndarray | None = None
     lookahead: int = 1
+    one_valued: bool = False
+    refetches: bool = False
 
 
 def table_shape(plan: Plan) -> tuple[int, int]:
@@ -146,21 +149,22 @@ class Worker:
         if data.packed is not None:
             self.slots, free = private_zeros([self.plan.n_features], np.int32), self.first
             for part in self._blocks(own_spans):
-                free = loops.pack_rows(
-                    self.indices, part, self.slots, free, data.packed, self.counts
-                )
+                free = loops.pack_rows(self.indices, part, self.slots, free, data.packed)
             self.indices, self.used = data.packed, slice(self.first, free)
-        elif self.counts is not None:
-            self._count(own_spans, self.counts)
         if self.counts is not None:
+            self._count(own_spans, self.counts)
             self.rows_counted += len(spans)
             table = self.buffers.table[self.used]
             self._set_frequencies(self.counts[self.used], self.rows_counted, table)
 
         owner = self.plan.method.split == Split.FEATURES
         self.spans = own_spans if owner else spans
-        row_length = data.rows.nonzeros / len(spans) / (self.size if owner else 1)
-        self.buffers.lookahead = 1 + int(ENTRIES_IN_FLIGHT // (row_length + 8))
+        row_length, parts = data.rows.nonzeros / len(spans), self.size if owner else 1
+        batch_bytes = 64 * row_length * self.plan.method.batch_size / self.size  # a line an entry
+        table_bytes = self.buffers.table.nbytes / parts / 2  # about half of it is seldom used
+        self.buffers.refetches = min(batch_bytes, table_bytes) > CACHE_BYTES
+        self.buffers.lookahead = 1 + int(ENTRIES_IN_FLIGHT // (row_length / parts + 8))
+        self.buffers.one_valued = data.rows.one_valued
         self.buffers.targets, self.buffers.sample_weight = data.targets, data.sample_weight
         self.buffers.stored_derivatives = data.stored_derivatives
 

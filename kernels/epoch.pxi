@@ -9,6 +9,7 @@ cdef enum:
     WORK_BETWEEN_POLLS = 1 << 22
     ROW_WORK = 16  # what a row costs besides its entries, in entries
     MOST_PIECES = 8
+    WHOLE = 1 << 16
 
 
 cdef inline int meet(Job* job, int64_t batch) except -1 nogil:
@@ -52,7 +53,7 @@ cdef inline int take_margins(
         prefetch(<const real*>job.targets + row * job.target_width)
         span = span_at(job, position)
         row_margins(
-            indices, values, span,
+            indices, values, job.one_valued, span,
             span_at(job, position + ahead), span_at(job, position + 2 * ahead),
             <real*>job.table, outputs, stride, count, job.stamp,
             out + (position - first) * outputs,
@@ -98,6 +99,12 @@ cdef inline void take_derivatives(
                     stored[c] = fresh
 
 
+cdef inline Span piece_of(Span row, int64_t low, int64_t high) noexcept nogil:
+    """The entries between two shares of a row, given in parts of WHOLE."""
+    cdef int64_t size = row.end - row.begin
+    return Span(row.begin + size * low // WHOLE, row.begin + size * high // WHOLE)
+
+
 cdef inline int update_features(
     Job* job, const index_t* indices, const real* values, int64_t first, int64_t last,
     const real* derivatives, real step, int piece, int pieces, Update update,
@@ -108,18 +115,23 @@ cdef inline int update_features(
     cdef real scale = -step if count or factor else -step / job.method.batch_size
     cdef Py_ssize_t n_touched = 0
     cdef int64_t position, at, size, j
-    cdef Span span
+    cdef int64_t low = WHOLE * piece // pieces, high = WHOLE * (piece + 1) // pieces
+    cdef Span span, part
     for position in range(first, last):
-        span = span_at(job, position)
-        at, size = span.begin, span.end - span.begin
-        if pieces > 1:
-            at += <uint64_t>size * piece // pieces
-            size = span.begin + <uint64_t>size * (piece + 1) // pieces - at
-            for j in range(at, at + size):  # stores would claim these lines one after another
+        span = part = span_at(job, position)
+        if job.refetches:
+            prefetch_rest(indices, span_at(job, position + 1))
+            if not job.one_valued:
+                prefetch_rest(values, span_at(job, position + 1))
+        if pieces > 1 or job.refetches:  # stores would claim these lines one after another
+            part = piece_of(span, low, high)
+            for j in range(part.begin, part.end):
                 prefetch_to_write(table + indices[j] * stride)
+        at, size = part.begin, part.end - part.begin
         if update == DIRECT:
             add_row(
-                job, indices + at, values + at, size, derivatives, scale, table,
+                job, indices + at, values + (span.begin if job.one_valued else at), size,
+                derivatives, scale, table,
                 outputs, stride, count, factor,
             )
         elif update == PER_ENTRY:
@@ -230,7 +242,8 @@ def run_sweep(
     job.targets, job.target_width = address(buffers.targets), buffers.targets.shape[1]
     job.sample_weight = address(buffers.sample_weight)
     job.reciprocals = address(buffers.reciprocals)
-    job.lookahead = buffers.lookahead
+    job.lookahead, job.one_valued = buffers.lookahead, buffers.one_valued
+    job.refetches = buffers.refetches
     job.table, job.intercept = address(buffers.table), address(buffers.intercept)
     job.margins, job.margin_stride = address(buffers.margins), buffers.margins.shape[2]
     job.derivatives = address(buffers.derivatives)

@@ -73,6 +73,8 @@ cdef struct Job:
     const void* sample_weight
     const void* reciprocals  # 1/c for each count c
     int64_t lookahead  # rows between the stages of prefetching
+    bint one_valued  # each row has one value throughout
+    bint refetches  # a batch outgrows the cache, so its update must fetch it again
 
     # An owner's table is private. Lock-free workers share one, and race on its weights by
     # design: a lost update is a slightly shorter step.

@@ -21,6 +21,15 @@ cdef extern from "hints.h" nogil:
     void add_scaled_float(float* target, const float* source, float scale, Py_ssize_t size)
     void add_scaled_double(double* target, const double* source, double scale, Py_ssize_t size)
 
+cdef extern from "pairs.h" nogil:
+    const bint HAS_PAIRS
+    ctypedef struct Four:
+        pass
+    Four four_zeros()
+    void store_four(float* target, Four four)
+    Four visit_four(float** states, const float* values, bint counted, uint32_t stamp, Four sums)
+    void move_four(float** states, const float* values, float scale, bint counted, uint32_t stamp)
+
 include "job.pxi"
 include "losses.pxi"
 include "sparse.pxi"

@@ -18,7 +18,7 @@ cdef inline Py_ssize_t checked_margins(
         coming.begin = min(row.begin + 2 * ENTRIES_AHEAD, total)
         coming.end = min(row.end + 2 * ENTRIES_AHEAD, total)
         row_margins(
-            &indices[0], &values[0], row, coming, Span(0, 0),
+            &indices[0], &values[0], False, row, coming, Span(0, 0),
             <real*>&weights[0, 0], outputs, outputs, 0, 0, &out[i, 0],
         )
     return -1

@@ -5,6 +5,50 @@ from libc.string cimport memcpy
 cdef enum:
     LANES = 16
     ENTRIES_AHEAD = 32
+    SCAN_AHEAD = 512
+    PACKED_AT_ONCE = 256
+
+cdef enum:
+    DISORDER = 1
+    STORED_ZERO = 2
+    SECOND_VALUE = 4
+
+
+cdef inline int traits_of(const index_t* index, const real* value, real first) noexcept nogil:
+    """Of an entry that is not the first of its row."""
+    return (
+        DISORDER * (index[0] <= (index - 1)[0])
+        | STORED_ZERO * (value[0] == 0)
+        | SECOND_VALUE * (value[0] != first)
+    )
+
+
+cdef inline int scan_row(
+    const index_t* index, const real* value, int64_t size, double* squared_norm
+) noexcept nogil:
+    cdef real[LANES] sums
+    cdef int[LANES] seen
+    cdef int64_t j = 1, lane
+    cdef int traits = STORED_ZERO * (value[0] == 0)
+    cdef double total = value[0] * value[0]
+    if size > LANES:
+        for lane in range(LANES):
+            sums[lane], seen[lane] = 0, 0
+        while j + LANES <= size:
+            prefetch(index + j + SCAN_AHEAD)
+            prefetch(value + j + SCAN_AHEAD)
+            for lane in range(LANES):
+                sums[lane] += value[j + lane] * value[j + lane]
+                seen[lane] |= traits_of(index + j + lane, value + j + lane, value[0])
+            j += LANES
+        for lane in range(LANES):
+            total += sums[lane]
+            traits |= seen[lane]
+    for j in range(j, size):
+        total += value[j] * value[j]
+        traits |= traits_of(index + j, value + j, value[0])
+    squared_norm[0] = total
+    return traits
 
 
 def scan_rows(
@@ -13,48 +57,30 @@ def scan_rows(
 ):
     """Store each row's ‖x‖², which is not finite if a value is not.
 
-    Return the first row with an index out of range, or −1, and whether all rows are canonical:
-    indices rising, no stored zero. The spans must have been checked.
+    Return the first row with an index out of range, or −1; whether all rows are canonical:
+    indices rising, no stored zero; and whether each has one value throughout. The spans must
+    have been checked.
     """
     cdef Py_ssize_t i, stray_row = -1
     cdef int64_t j, size
     cdef const index_t* index
-    cdef const real* value
-    cdef int lane, disorder, zeros = 0, any_disorder = 0
+    cdef int traits = 0
     cdef index_t lowest, highest
-    cdef real[LANES] sums
-    cdef double total
     with nogil:
         for i in range(spans.shape[0]):
-            index, value = &indices[0] + spans[i, 0], &values[0] + spans[i, 0]
-            size = spans[i, 1] - spans[i, 0]
+            index, size = &indices[0] + spans[i, 0], spans[i, 1] - spans[i, 0]
             squared_norms[i] = 0
             if size == 0:
                 continue
-            disorder = 0
-            for j in range(1, size):
-                disorder |= index[j] <= index[j - 1]
+            traits |= scan_row(index, &values[0] + spans[i, 0], size, &squared_norms[i])
             lowest, highest = index[0], index[size - 1]
-            if disorder:
-                any_disorder = 1
+            if traits & DISORDER:
                 for j in range(size):
                     lowest, highest = min(lowest, index[j]), max(highest, index[j])
             if lowest < 0 or highest >= n_features:
                 stray_row = i
                 break
-            for j in range(size):
-                zeros |= value[j] == 0
-            memset(sums, 0, sizeof(sums))
-            for j in range(size // LANES):
-                for lane in range(LANES):
-                    sums[lane] += value[j * LANES + lane] * value[j * LANES + lane]
-            total = 0
-            for j in range(size - size % LANES, size):
-                total += value[j] * value[j]
-            for lane in range(LANES if size >= LANES else 0):
-                total += sums[lane]
-            squared_norms[i] = total
-    return stray_row, not (any_disorder or zeros)
+    return stray_row, not traits & (DISORDER | STORED_ZERO), not traits & SECOND_VALUE
 
 
 def cut_rows(
@@ -87,63 +113,59 @@ cdef inline Span span_of(const int64_t[:, :] spans, Py_ssize_t i) noexcept nogil
     return Span(spans[i, 0], spans[i, 1])
 
 
-cdef inline void tally_rows(
-    const index_t* indices, const int64_t[:, :] spans, uint32_t* counts,
-    int32_t* slots, int32_t* free, int32_t* packed,
+cdef inline Span fetch_for_row(
+    const index_t* indices, const int64_t[:, :] spans, Py_ssize_t i, const int32_t* by_feature
 ) noexcept nogil:
-    """The one loop of `count_features` and `pack_rows`; what is NULL is left out."""
-    cdef const int32_t* by_feature = <int32_t*>counts if slots == NULL else slots
-    cdef Py_ssize_t i
+    """Return row i, having asked for the next one's features and a later one's indices."""
+    cdef Span coming = span_of(spans, i + 1)
     cdef int64_t j
-    cdef int32_t slot, next_slot = free[0]
-    cdef Span row, coming, later
-    for i in range(spans.shape[0]):
-        row, coming, later = span_of(spans, i), span_of(spans, i + 1), span_of(spans, i + 3)
-        while row.begin < row.end:  # a cache line of indices at a time
-            prefetch(indices + min(later.begin, later.end))
-            if slots != NULL:
-                prefetch_to_write(packed + coming.begin)
-            for j in range(row.begin, min(row.begin + LANES, row.end)):
-                if coming.begin < coming.end:
-                    prefetch(by_feature + indices[coming.begin])
-                    coming.begin += 1
-                slot = <int32_t>indices[j]
-                if slots != NULL:
-                    slot = slots[slot]
-                    next_slot += slot == 0
-                    slot += next_slot & -(slot == 0)  # without a branch, which would mispredict
-                    slots[indices[j]] = slot
-                    slot -= 1
-                    packed[j] = slot
-                if counts != NULL:
-                    counts[slot] += 1
-            later.begin += LANES
-            row.begin += LANES
-        for j in range(coming.begin, coming.end):
-            prefetch(by_feature + indices[j])
-        prefetch_rest(indices, later)
-    free[0] = next_slot
+    prefetch_rest(indices, span_of(spans, i + 3))
+    for j in range(coming.begin, coming.end):
+        prefetch(by_feature + indices[j])
+    return span_of(spans, i)
 
 
 def pack_rows(
     const index_t[::1] indices, const int64_t[:, :] spans, int32_t[::1] slots, int32_t free,
-    int32_t[::1] packed, uint32_t[::1] counts=None,
+    int32_t[::1] packed,
 ):
     """Renumber features in order of first appearance, from `free` on; return the next free slot.
 
     A row's rare features then lie side by side in the table, and the common ones near its start.
-    slots[k] is 0 until feature k is seen, then its slot + 1. Any `counts` go by slot.
+    slots[k] is 0 until feature k is seen, then its slot + 1.
     """
-    cdef uint32_t* tally = NULL if counts is None else &counts[0]
+    cdef Py_ssize_t i, t, n_new
+    cdef int64_t j
+    cdef int64_t[PACKED_AT_ONCE] new
+    cdef int32_t slot
+    cdef Span row
     with nogil:
-        tally_rows(&indices[0], spans, tally, &slots[0], &free, &packed[0])
+        for i in range(spans.shape[0]):
+            row = fetch_for_row(&indices[0], spans, i, &slots[0])
+            prefetch_rest(&packed[0], span_of(spans, i + 3))
+            while row.begin < row.end:
+                n_new = 0
+                for j in range(row.begin, min(row.begin + PACKED_AT_ONCE, row.end)):
+                    slot = slots[indices[j]] - 1
+                    packed[j], new[n_new] = slot, j  # kept only if new: a branch would mispredict
+                    n_new += slot < 0
+                for t in range(n_new):
+                    packed[new[t]] = free
+                    free += 1
+                    slots[indices[new[t]]] = free
+                row.begin += PACKED_AT_ONCE
     return free
 
 
 def count_features(const index_t[::1] indices, const int64_t[:, :] spans, uint32_t[::1] counts):
-    cdef int32_t unused = 0
+    cdef Py_ssize_t i
+    cdef int64_t j
+    cdef Span row
     with nogil:
-        tally_rows(&indices[0], spans, &counts[0], NULL, &unused, NULL)
+        for i in range(spans.shape[0]):
+            row = fetch_for_row(&indices[0], spans, i, <int32_t*>&counts[0])
+            for j in range(row.begin, row.end):
+                counts[indices[j]] += 1
 
 
 def copy_field(
@@ -159,6 +181,12 @@ def copy_field(
     cdef int finite = True
     cdef real* state
     with nogil:
+        if outputs == 1 and table.shape[1] == 2 and not (packed or to_table):  # this vectorises
+            state = &table[0, field]
+            for k in range(first, last):
+                (&array[0, 0])[k] = state[2 * k]
+                finite &= state[2 * k] - state[2 * k] == 0
+            first = last
         for k in range(first, last):
             slot = k
             if packed:

@@ -90,19 +90,29 @@ cdef inline void add_row(
     cdef real* state
     cdef real amount, only = derivatives[0] * scale
     cdef real[4] moved
-    cdef int64_t j = 0
+    cdef float* states[4]
+    cdef int64_t j = 0, value_step = 0 if job.one_valued else 4
     cdef int lane
+    cdef bint paired = real is float and HAS_PAIRS and stride == 2 and (count or factor)
+    paired = paired and job.method.batch_size <= 1 << 24  # `move_four` holds a count in a float
     if outputs == 1 and only == 0:
         return
     while outputs == 1 and j + 4 <= size:  # a row's features differ, so four can move at once
-        for lane in range(4):
-            state = table + indices[j + lane] * stride
-            amount = values[j + lane] * rule_factor(state, count, factor, reciprocals, stamp)
-            moved[lane] = state[0] + amount * only
-        for lane in range(4):
-            table[indices[j + lane] * stride] = moved[lane]
+        if paired:
+            for lane in range(4):
+                states[lane] = <float*>table + indices[j + lane] * stride
+            move_four(states, <const float*>values, only, count, stamp)
+        else:
+            for lane in range(4):
+                state = table + indices[j + lane] * stride
+                amount = values[lane] * rule_factor(state, count, factor, reciprocals, stamp)
+                moved[lane] = state[0] + amount * only
+            for lane in range(4):
+                table[indices[j + lane] * stride] = moved[lane]
         j += 4
-    for j in range(j, size):
+        values += value_step
+    indices += j
+    for j in range(size - j):
         state = table + indices[j] * stride
         amount = values[j] * rule_factor(state, count, factor, reciprocals, stamp)
         if outputs == 1:

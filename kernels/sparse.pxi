@@ -1,4 +1,7 @@
 # Primitives on one sparse row and a table of `stride` numbers a feature.
+#
+# Rows of clicks or words often have one value throughout. With `one_valued`, loops over a single
+# output read a row's first four values again and again, and the rest stay out of the cache.
 
 ctypedef fused entry_t:
     float
@@ -58,7 +61,7 @@ cdef inline real* visit(
 
 
 cdef inline void row_margins(
-    const index_t* indices, const real* values, Span row, Span coming, Span later,
+    const index_t* indices, const real* values, bint one_valued, Span row, Span coming, Span later,
     real* table, Py_ssize_t outputs, Py_ssize_t stride, Py_ssize_t count, uint32_t stamp,
     real* out,
 ) noexcept nogil:
@@ -67,27 +70,41 @@ cdef inline void row_margins(
     The prefetches are spread among the sums. In one burst they would stall the core.
     """
     cdef int64_t j = row.begin, line = CACHE_LINE // max(sizeof(real), sizeof(index_t))
+    cdef const real* value = values + row.begin
+    cdef Span later_values = Span(later.begin, min(later.begin + 4, later.end))
     cdef int lane
     cdef real[4] sums
+    cdef float* states[4]
+    cdef Four paired_sums = four_zeros()
+    cdef bint paired = real is float and HAS_PAIRS and stride == 2
     if outputs == 1:
         for lane in range(4):
             sums[lane] = 0
         while j + 4 <= row.end:
             if j & (line - 1) < 4 and later.begin < later.end:
                 prefetch(indices + later.begin)
-                prefetch(values + later.begin)
+                if not one_valued:
+                    prefetch(values + later.begin)
                 later.begin += line
             if coming.begin + 4 <= coming.end:
                 for lane in range(4):
                     prefetch(table + indices[coming.begin + lane] * stride)
                 coming.begin += 4
-            for lane in range(4):
-                sums[lane] += (
-                    values[j + lane] * visit(table, indices[j + lane], stride, count, stamp)[0]
-                )
+            if paired:
+                for lane in range(4):
+                    states[lane] = <float*>table + indices[j + lane] * stride
+                paired_sums = visit_four(states, <const float*>value, count, stamp, paired_sums)
+            else:
+                for lane in range(4):
+                    sums[lane] += (
+                        value[lane] * visit(table, indices[j + lane], stride, count, stamp)[0]
+                    )
             j += 4
-        for j in range(j, row.end):
-            sums[0] += values[j] * visit(table, indices[j], stride, count, stamp)[0]
+            value += 0 if one_valued else 4
+        if paired:
+            store_four(<float*>sums, paired_sums)
+        for lane in range(row.end - j):
+            sums[0] += value[lane] * visit(table, indices[j + lane], stride, count, stamp)[0]
         out[0] = (sums[0] + sums[1]) + (sums[2] + sums[3])
     else:
         for j in range(outputs):
@@ -100,4 +117,4 @@ cdef inline void row_margins(
     for j in range(coming.begin, coming.end):
         prefetch_feature(table + indices[j] * stride, outputs, stride)
     prefetch_rest(indices, later)
-    prefetch_rest(values, later)
+    prefetch_rest(values, later_values if one_valued and outputs == 1 else later)

@@ -73,7 +73,7 @@ def test_entries_may_lie_past_four_billion(mode, tmp_path, monkeypatch):
     far = Rows(indices, far_copy(matrix.data, tmp_path / "data"), spans, X.shape[1])
 
     norms = np.empty(len(X))
-    assert loops.scan_rows(far.indices, far.values, spans, X.shape[1], norms) == (-1, True)
+    assert loops.scan_rows(far.indices, far.values, spans, X.shape[1], norms) == (-1, True, False)
     np.testing.assert_allclose(norms, (X**2).sum(axis=1))
     np.testing.assert_allclose(far.margins(expected.coef_.T, 1), X @ expected.coef_.T)
     np.testing.assert_array_equal(far.copy().values, matrix.data)

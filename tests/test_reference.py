@@ -3,6 +3,7 @@
 import itertools
 import sys
 from collections import Counter
+from dataclasses import replace
 from importlib import import_module
 
 import numpy as np
@@ -10,8 +11,8 @@ import pytest
 import scipy.sparse as sp
 from scipy.stats import chisquare
 
-from adabatch_mp import _engine, _kernels, _modes, train
-from adabatch_mp._kernels import system
+from adabatch_mp import _engine, _kernels, _matrix, _modes, _problem, _worker, train
+from adabatch_mp._kernels import portable, system
 from adabatch_mp.datasets import make_sparse_classification
 
 from . import reference
@@ -154,13 +155,53 @@ def test_spawned_workers(mode, barrier):
 @every_mode
 @pytest.mark.parametrize(("workers", "penalty"), [(1, {}), (3, ELASTIC)], ids=str)
 def test_packing_changes_no_bit(mode, workers, penalty, monkeypatch):
-    X, y = small_problem()
+    X, y = small_problem(features=900 if mode == "adabatch" else 37)  # rows of several runs
     start = train(X + (X == 0), y, **SETTINGS)  # has a weight for the feature that X lacks
     options = {"mode": mode, "workers": workers, "init": start, **penalty}
     plain = check(X, y, **options)
     monkeypatch.setattr(_engine, "CACHE_BYTES", 0)
     monkeypatch.setattr(_engine, "PACKING_PASSES", 0)
     np.testing.assert_array_equal(weights_of(check(X, y, **options)), weights_of(plain))
+
+
+@pytest.mark.parametrize("mode", ["adabatch", "preconditioned", "sgd", "adabatch_svrg"])
+@pytest.mark.parametrize(("task", "workers"), [("binary", 1), ("binary", 2), ("3 classes", 1)])
+def test_float32_shortcuts_change_no_bit(mode, task, workers, instruction_set, monkeypatch):
+    """Paired loads, rows of one value and refetching, against the portable loops without them."""
+    X, y = small_problem(task, features=150)
+    X = (X != 0) * np.linspace(-0.2, 0.3, len(y), dtype=np.float32)[:, None]
+    options = {"mode": mode, "workers": workers, "tolerance": 2e-5}
+    monkeypatch.setattr(_worker, "CACHE_BYTES", 0)
+    quick = check(X.astype(float), y, matrix=sp.csr_matrix(X), **options)
+
+    def check_rows(*given):
+        rows, norms = _matrix.check_rows(*given)
+        assert rows.one_valued
+        return replace(rows, one_valued=False), norms
+
+    monkeypatch.setattr(_problem, "check_rows", check_rows)
+    monkeypatch.setattr(_worker, "CACHE_BYTES", np.inf)
+    monkeypatch.setattr(_worker, "loops", portable)
+    plain = check(X.astype(float), y, matrix=sp.csr_matrix(X), **options)
+    np.testing.assert_array_equal(weights_of(quick), weights_of(plain))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_scan_sees_one_odd_entry_anywhere_in_a_row(dtype, instruction_set):
+    def scan(indices, values):
+        norms, spans = np.empty(1), np.int64([[0, len(values)]])
+        found = _kernels.loops.scan_rows(indices, values, spans, 100, norms)
+        assert found[0] == 0 or norms[0] == values @ values
+        return found
+
+    for size in (2, 16, 17, 18, 33, 40):
+        indices, ones, places = np.arange(size, dtype=np.int32), np.ones(size, dtype), np.eye(size)
+        assert scan(indices, ones) == (-1, True, True)
+        for here in places.astype(bool):
+            assert scan(indices, ones + here) == (-1, True, False)
+            assert scan(indices, ones - here) == (-1, False, False)
+            assert scan(np.where(here, (indices + 1) % size, indices), ones) == (-1, False, True)
+            assert scan(np.where(here, 100, indices), ones)[0] == 0
 
 
 @pytest.mark.parametrize("mode", ["adabatch", "adagrad", "adabatch_svrg", "adabatch_saga"])

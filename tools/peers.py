@@ -27,7 +27,7 @@ from trainers import LABELS, OURS, PEERS, TRAINERS, Family, Setting, Trainer
 
 Run = dict[str, Any]  # setting, seconds, loss
 NEAR_MISS = 1.03  # of the target: worth a finer grid
-CLOSE_CALL = 1.15  # of the fastest run: one timing cannot tell them apart
+CLOSE_CALL = 1.3  # of the fastest run: one timing cannot tell them apart
 HOPELESS = 2  # times the fastest run
 
 
@@ -129,7 +129,7 @@ def reference_target(notebook: Notebook, data: Data) -> float:
 
 
 def finalists(notebook: Notebook, target: float) -> list[Run]:
-    runs = notebook.reaching(target)[:2]
+    runs = notebook.reaching(target)[:3]
     return [run for run in runs if run["seconds"] <= CLOSE_CALL * runs[0]["seconds"]]
 
 

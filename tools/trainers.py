@@ -20,6 +20,7 @@ from writing import VOWPAL_WABBIT, write_text
 from adabatch_mp import DivergenceError, train
 
 Setting = dict[str, Any]
+ROW_ORDERS = ({"shuffle": False}, {})  # rows that come mixed are quickest to read as they lie
 EPOCHS = (1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 26, 32, 48, 64)
 
 
@@ -64,13 +65,15 @@ class Ours(Trainer):
         self.mode = mode
 
     def families(self) -> list[Family]:
-        variants = [{"batch_size": size} for size in (32, 16, 128, 512)]
-        if self.mode == "hogwild":
-            variants = [{}]
-        elif self.mode == "adabatch":  # the lock-free modes are here to be compared in parallel
-            variants.append({"batch_size": 16, "workers": 1})
+        variants: list[Setting] = [{}]
+        if self.mode != "hogwild":
+            variants = [{"batch_size": size} for size in (64, 256, 32)]
+        if self.mode == "adabatch":  # the lock-free modes are here to be compared in parallel
+            variants += [fixed | {"workers": 1} for fixed in variants]
+        start = 16 / self.data.scale
         return [
-            Family({"workers": self.cores} | fixed, "step_size", 8 / self.data.scale, "epochs")
+            Family({"workers": self.cores} | fixed | order, "step_size", start, "epochs")
+            for order in ROW_ORDERS
             for fixed in variants
         ]
 
@@ -97,12 +100,13 @@ class Sgd(ScikitLearn):
         step = 4 / self.data.scale
         constant = {"tol": None, "penalty": None, "learning_rate": "constant"}
         decaying = constant | {"learning_rate": "invscaling", "power_t": 0.25}
-        return [
+        families = [
             Family(constant, "eta0", step, "max_iter"),
             Family(constant | {"average": True}, "eta0", 2 * step, "max_iter"),
             Family(decaying, "eta0", step * len(self.data.y) ** 0.25, "max_iter"),
             Family({"tol": None}, "alpha", 1 / step / len(self.data.y), "max_iter", factor=3),
         ]
+        return [f._replace(fixed=f.fixed | order) for order in ROW_ORDERS for f in families]
 
     def fit(self, **setting: Any) -> Any:
         model = self.models.SGDClassifier(loss="log_loss", random_state=0, **setting)
