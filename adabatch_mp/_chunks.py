@@ -17,7 +17,6 @@ from ._options import Options
 from ._parallel.memory import copy_into
 from ._parallel.team import TICK, Team
 from ._problem import Problem, check_problem
-from ._rows import Rows
 
 ChunkSource = Iterable[tuple[Any, Any]] | Callable[[], Iterable[tuple[Any, Any]]]
 Chunk = tuple[int, Problem]  # with its epoch, from 0
@@ -167,4 +166,4 @@ def _wait_for(ready: "queue.SimpleQueue[Any]", team: Team) -> Any:
     while True:
         with suppress(queue.Empty):
             return ready.get(timeout=2 * TICK)
-        team.run("answer", tick=lambda: None)  # a death must be noticed while the source stalls
+        team.run("answer")  # a death must be noticed while the source stalls

@@ -45,9 +45,9 @@ class Engine:
         self.workspace = Workspace(
             plan=plan,
             cuts=balanced_cuts(problem.rows, plan.n_features, team.size),
-            weights=zeros(shape, plan.dtype),
+            weights=team.weights(shape, plan.dtype),
             memory=zeros(shape, plan.dtype) if remembers else None,
-            table=None if owners else zeros(table_shape(plan), plan.dtype),
+            table=None if owners else team.weights(table_shape(plan), plan.dtype),
             margins=margins,
             derivatives=zeros((method.batch_size, layout.outputs), plan.dtype) if shares else None,
             barrier=zeros([BARRIER_BYTES], np.uint8) if native else None,

@@ -3,6 +3,7 @@
 import multiprocessing
 import sys
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -88,8 +89,8 @@ def start_team(options: Options, inherited: list[np.ndarray]) -> Team:
     if options.workers == 1:
         return Team(Worker)
     cpus = topology.choose_cpus(options.workers, options.pin)
-    # The team must hold the only reference to the barrier.
-    return ProcessTeam(Worker, cpus, options.start_method, _make_barrier(options), inherited)
+    make_barrier = partial(_make_barrier, options)
+    return ProcessTeam(Worker, cpus, options.start_method, make_barrier, inherited)
 
 
 def _make_barrier(options: Options) -> Any:

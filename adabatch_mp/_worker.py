@@ -5,7 +5,7 @@ The same class serves the calling process, a worker process and an MPI rank.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -103,6 +103,9 @@ class Worker:
 
     def answer(self) -> None:
         """Nothing but a sign of life."""
+
+    def adopt(self, barrier: Any) -> None:
+        self.barrier = barrier
 
     def begin(self, workspace: Workspace) -> None:
         """Start from zero weights. A stream begins again when it widens."""

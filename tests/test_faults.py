@@ -20,7 +20,7 @@ import scipy.sparse
 
 from adabatch_mp import WorkerError, load_model, train_stream
 from adabatch_mp._kernels.system import HAS_NATIVE_BARRIER
-from adabatch_mp._parallel import memory, team, threads
+from adabatch_mp._parallel import memory, messages, team, threads
 
 from . import leaks
 from .jobs import (
@@ -84,7 +84,7 @@ def read_reports(process, reports, *awaited):
 def test_a_fault_ends_promptly_and_cleanly(fault, moment, family, start_method, tmp_path):
     expected, reports = OUTCOMES[fault], defaultdict(list)
     with job("-m", "tests.trainee", tmp_path, fault, moment, family, start_method) as parent:
-        read_reports(parent, reports, "ready", "victim")
+        read_reports(parent, reports, "ready", "victim", "listening")
         victim = psutil.Process(reports["victim"][0])
         if "barrier" in moment:
             wait_until(lambda: victim.status() == psutil.STATUS_SLEEPING)
@@ -124,17 +124,16 @@ def test_a_fault_ends_promptly_and_cleanly(fault, moment, family, start_method, 
 
     assert reports["name"] or moment == "start-up"
     assert not any(map(os.path.exists, reports["name"]))
-    if fault.startswith("parent") and (moment == "start-up" or family == "stream"):
-        # A segment being made, or a barrier being handed out, has a name for the tracker to remove.
-        assert errors == "" or "resource_tracker: There appear" in errors or start_method != "fork"
-    elif (fault, moment, start_method) != ("Ctrl-C", "start-up", "forkserver"):  # born unblocked
+    assert "resource_tracker" not in errors
+    if (fault, moment, start_method) != ("Ctrl-C", "start-up", "forkserver"):  # born unblocked
         assert errors == ""
 
 
 @contextmanager
 def at_line(place, action, seen):
     """Act when the supervisor first comes to one line of the code that manages processes."""
-    files, supervisor = {memory.__file__, team.__file__, threads.__file__}, os.getpid()
+    files = {module.__file__ for module in (memory, messages, team, threads)}
+    supervisor = os.getpid()
 
     def trace(frame, event, _):
         if frame.f_code.co_filename not in files or os.getpid() != supervisor:

@@ -255,9 +255,9 @@ def test_each_fallback_when_pages_are_refused(full, home, monkeypatch):
     monkeypatch.setattr(os, "posix_fallocate", refuse)
     if home is None:
         with pytest.raises(OSError, match=r"cannot share 80,000 bytes.*workers=1"):
-            memory.shared_zeros([10_000], np.float64)
+            memory.shared_weights([10_000], np.float64)
     else:
-        array = memory.shared_zeros([10_000], np.float64)
+        array = memory.shared_weights([10_000], np.float64)
         assert home in os.readlink(f"/dev/fd/{array.base.descriptor}")
         assert os.fstat(array.base.descriptor).st_blocks * 512 >= array.nbytes
         refused.clear()

@@ -73,6 +73,12 @@ def shut_down(team):
     wait_for_fault()
 
 
+def listen(team):
+    if not team.has_answered:
+        report("listening", True)
+
+
+before(ProcessTeam, "_listen", listen)
 STOPS = {
     "start-up": (Worker, "__init__", start),
     "mid-epoch": (Worker, "_sweep", sweep),

@@ -27,7 +27,8 @@ import psutil
 
 from .._errors import WorkerError
 from . import topology
-from .memory import Message, private_zeros, receive, shared_zeros
+from .memory import private_zeros, shared_weights, shared_zeros
+from .messages import Message, receive
 from .threads import interrupt_deferred
 
 TICK = 0.1  # seconds between looks at the workers and the progress bar
@@ -62,12 +63,14 @@ class Team:
     """A team of one, in the calling process."""
 
     size = 1
-    zeros = staticmethod(private_zeros)
+    zeros = weights = staticmethod(private_zeros)
 
     def __init__(self, make_worker: Callable[[Membership], Any]) -> None:
         self.worker = make_worker(Membership())
 
-    def run(self, command: str, *arguments: Any, tick: Callable[[], object]) -> list[Any]:
+    def run(
+        self, command: str, *arguments: Any, tick: Callable[[], object] = lambda: None
+    ) -> list[Any]:
         """Call a method of every worker. `tick` is called now and then meanwhile."""
         self.worker.tick = tick
         try:
@@ -83,29 +86,40 @@ class Team:
 
 
 class ProcessTeam(Team):
-    zeros = staticmethod(shared_zeros)
+    zeros, weights = staticmethod(shared_zeros), staticmethod(shared_weights)
 
     def __init__(
         self,
         make_worker: Callable[[Membership], Any],
         cpus: Sequence[list[int] | None],
         start_method: str,
-        barrier: Any,
+        make_barrier: Callable[[], Any],
         inherited: Sequence[np.ndarray],
     ) -> None:
         self.size, self.start_method = len(cpus), start_method
         self.inherited = inherited if start_method == "fork" else []
         self.processes: list[Any] = []
         self.pipes: list[socket.socket] = []
-        self.barrier, self.has_answered = barrier, False
+        self.barrier, self.has_answered = make_barrier() if start_method == "fork" else None, False
         self.supervisor = os.getpid()
         try:
             _start_helpers(start_method)
             for rank in range(self.size):
                 self._start(make_worker, rank, cpus[rank])
+            if start_method != "fork":
+                self._hand_out(make_barrier)
         except BaseException:
             self.close()
             raise
+
+    def _hand_out(self, make_barrier: Callable[[], Any]) -> None:
+        """Without fork its semaphores need names, which would outlive a killed parent. So it is
+        made only after the workers' slow imports, and dropped as soon as they have opened it."""
+        self.run("answer")
+        self.barrier = make_barrier()
+        self.run("adopt", self.barrier)
+        with interrupt_deferred():  # or a finalizer would swallow it
+            self.barrier = getattr(self.barrier, "_wrapper", None)  # its counters must stay
 
     def _start(
         self, make_worker: Callable[[Membership], Any], rank: int, cpus: list[int] | None
@@ -124,7 +138,9 @@ class ProcessTeam(Team):
                 process.start()
             self.processes.append(process)
 
-    def run(self, command: str, *arguments: Any, tick: Callable[[], object]) -> list[Any]:
+    def run(
+        self, command: str, *arguments: Any, tick: Callable[[], object] = lambda: None
+    ) -> list[Any]:
         message = Message((command, arguments), self.inherited)
         for pipe in self.pipes:
             with suppress(ConnectionError):  # a death is diagnosed below
@@ -133,11 +149,7 @@ class ProcessTeam(Team):
         while len(replies) < self.size:
             replies |= self._listen()
             tick()
-        if not self.has_answered:
-            # All have opened the barrier's semaphores. Dropping it removes their names, which
-            # would outlive a killed parent; only its counters must stay allocated.
-            with interrupt_deferred():  # or a finalizer would swallow it
-                self.barrier, self.has_answered = getattr(self.barrier, "_wrapper", None), True
+        self.has_answered = True
         return [replies[rank] for rank in range(self.size)]
 
     def _listen(self) -> dict[int, Any]:

@@ -140,6 +140,10 @@ class _Judge:
             folds = range(min(FOLDS, math.ceil(FOLDS * HELD_OUT_ROWS / n)))
             splits = [(problem.take(fold_of != f), problem.take(fold_of == f)) for f in folds]
         self.folds = [(Trial(train, options, sample.start), test) for train, test in splits]
+        # A few rows that happen to be easy must not buy much confidence. As in Laplace's rule of
+        # succession, one row in n + 1 is taken to have the other label.
+        signs = options.loss_traits.classifies and problem.targets.shape[1] == problem.task.outputs
+        self.doubt = 1 / n if signs and not options.penalised else 0
         self.shares = np.ones(1)
         if options.penalty_weighting == "frequency":
             self.shares = np.bincount(problem.rows.indices, minlength=problem.rows.n_features) / n
@@ -151,6 +155,8 @@ class _Judge:
                 return np.inf
             weights = trial.weights()
             total += test.loss(options, weights, threads=1)
+            if self.doubt:
+                total += self.doubt * test.loss(options, -weights, threads=1)
             if options.penalised:
                 with np.errstate(all="ignore"):
                     size = np.abs(weights[:-1], dtype=np.float64)

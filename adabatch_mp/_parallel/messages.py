@@ -1,0 +1,115 @@
+"""Messages between the supervisor and its workers. Large arrays go by descriptor, not by value."""
+
+import array as stdlib_array
+import errno
+import io
+import os
+import pickle
+import socket
+from collections.abc import Sequence
+from dataclasses import dataclass
+from multiprocessing.context import set_spawning_popen
+from multiprocessing.reduction import ForkingPickler
+from typing import Any
+
+import numpy as np
+
+from .._kernels.system import Mapping
+from .memory import copy_into, shared_zeros, view
+
+LARGEST_BY_VALUE = 2**15  # bytes
+LENGTH_BYTES = 8
+MOST_DESCRIPTORS = 64  # in one message
+NO_SIGPIPE = getattr(socket, "MSG_NOSIGNAL", 0)  # the program may have made that signal fatal
+
+
+def _to_shared(array: np.ndarray) -> np.ndarray:
+    """The array itself if it is shared or small enough to send by value, else a shared copy."""
+    if array.nbytes <= LARGEST_BY_VALUE or _shared_mapping(array):
+        return array
+    return copy_into(shared_zeros(array.shape, array.dtype), array)
+
+
+def _shared_mapping(array: Any) -> Mapping | None:
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return array if isinstance(array, Mapping) and array.descriptor >= 0 else None
+
+
+@dataclass
+class _Descriptor:
+    """A descriptor that one of multiprocessing's own objects holds."""
+
+    number: int
+
+    def detach(self) -> int:
+        return self.number
+
+
+class Message(ForkingPickler):
+    """A value pickled once for all workers. `inherited` are arrays that they have by fork."""
+
+    # A Barrier lets itself be pickled only for a process being spawned, so a message poses as one.
+    DupFd = _Descriptor
+    duplicate_for_child = int
+
+    def __init__(self, value: object, inherited: Sequence[np.ndarray] = ()) -> None:
+        self.buffer = io.BytesIO()
+        super().__init__(self.buffer)
+        self.inherited = inherited
+        self.descriptors = stdlib_array.array("i")
+        self.mappings: list[Mapping] = []  # keeps the descriptors of copies open
+        set_spawning_popen(self)  # type: ignore[arg-type]
+        try:
+            self.dump(value)
+        finally:
+            set_spawning_popen(None)
+
+    def persistent_id(self, value: object) -> object:
+        if isinstance(value, _Descriptor):
+            self.descriptors.append(value.number)
+            return ()
+        if not isinstance(value, np.ndarray):
+            return None
+        for number, array in enumerate(self.inherited):
+            if array is value:
+                return number
+        array = _to_shared(value)
+        mapping = _shared_mapping(array)
+        if mapping is None:
+            return None
+        self.mappings.append(mapping)
+        self.descriptors.append(mapping.descriptor)
+        offset = array.__array_interface__["data"][0] - mapping.address
+        return mapping.size, array.shape, array.dtype.str, offset, array.strides
+
+    def send(self, channel: socket.socket) -> None:
+        """Send the length, with the descriptors attached, and then the pickle."""
+        body, descriptors = self.buffer.getvalue(), self.descriptors
+        rights = [(socket.SOL_SOCKET, socket.SCM_RIGHTS, descriptors)] if descriptors else []
+        channel.sendmsg([len(body).to_bytes(LENGTH_BYTES, "big")], rights, NO_SIGPIPE)
+        channel.sendall(body, NO_SIGPIPE)
+
+
+def receive(channel: socket.socket, inherited: Sequence[np.ndarray] = ()) -> Any:
+    """The next message's value. EOFError if the other end closed first."""
+    length, descriptors, flags, _ = socket.recv_fds(channel, LENGTH_BYTES, MOST_DESCRIPTORS)
+    if flags & socket.MSG_CTRUNC:
+        raise OSError(errno.EMFILE, os.strerror(errno.EMFILE))
+    body, missing = io.BytesIO(), int.from_bytes(length, "big")
+    while missing and (piece := channel.recv(missing)):
+        missing -= body.write(piece)
+    if missing or not length:
+        raise EOFError
+    body.seek(0)
+
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, key: Any) -> object:
+            if isinstance(key, int):
+                return inherited[key]
+            if not key:
+                return _Descriptor(descriptors.pop(0))
+            size, shape, dtype, offset, strides = key
+            return view(shape, dtype, Mapping(size, descriptors.pop(0)), offset, strides)
+
+    return Unpickler(body).load()
