@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ._errors import warn
+from ._errors import blaming, warn
 from ._io.columns import column_map_of
-from ._labels import Task, check_y, class_numbers, find_task
+from ._labels import Task, check_classes, check_y, class_numbers, find_task
 from ._model import Model, column_map_kept, task_of
 from ._options import Options
 from ._parallel.memory import copy_into
@@ -32,9 +32,7 @@ class ChunkChecker:
         if classes is not None:
             if not options.loss_traits.classifies:
                 raise ValueError(f"classes needs a classification loss; got loss={options.loss!r}")
-            classes = np.unique(check_y(classes, len(classes), classifies=True))
-            if len(classes) < 2:
-                raise ValueError(f"classes must hold at least 2 labels; got {classes.tolist()}")
+            classes = check_classes(classes)
             if init is not None and not np.array_equal(classes, np.asarray(init.classes_)):
                 raise ValueError(f"classes are {classes}, but those of init are {init.classes_}")
             self.task = Task.of_classes(classes)
@@ -50,10 +48,8 @@ class ChunkChecker:
         for epoch in range(epochs):
             empty = True
             for number, chunk in enumerate(source() if callable(source) else source, 1):
-                try:
+                with blaming(f"chunk {number}"):
                     problem = self._check(chunk)
-                except (TypeError, ValueError) as error:
-                    raise type(error)(f"chunk {number}: {error}") from None
                 if problem is not None:
                     empty = False
                     yield epoch, problem

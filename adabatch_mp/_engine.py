@@ -39,14 +39,14 @@ class Engine:
         # Sharing a batch's derivatives takes a second meeting. Stored ones leave no choice.
         shares = owners and parallel and ((native and roomy) or method.estimate != Estimate.PLAIN)
         # SVRG's memory is rebuilt at each epoch, so it is no part of the state.
-        remembers = method.rule == Rule.ADAGRAD or method.estimate == Estimate.SAGA
+        saves_memory = method.rule == Rule.ADAGRAD or method.estimate == Estimate.SAGA
         shape = (plan.n_features + 1, layout.outputs)
         margins = zeros(margins_shape(plan, team.size), plan.dtype) if owners else None
         self.workspace = Workspace(
             plan=plan,
             cuts=balanced_cuts(problem.rows, plan.n_features, team.size),
             weights=team.weights(shape, plan.dtype),
-            memory=zeros(shape, plan.dtype) if remembers else None,
+            memory=zeros(shape, plan.dtype) if saves_memory else None,
             table=None if owners else team.weights(table_shape(plan), plan.dtype),
             margins=margins,
             derivatives=zeros((method.batch_size, layout.outputs), plan.dtype) if shares else None,
@@ -63,8 +63,9 @@ class Engine:
 
     def restart(self) -> None:
         """Forget all that was learnt and taken."""
-        if self.workspace.table is not None:
-            self.workspace.table[:] = 0
+        for array in (self.workspace.table, self.workspace.memory):
+            if array is not None:
+                array[:] = 0
         self._run("begin", self.workspace)
 
     def take(self, problem: Problem, passes: float = 1) -> None:
@@ -78,10 +79,7 @@ class Engine:
             stored = zeros((n, layout.outputs), self.plan.dtype)
             if method.estimate == Estimate.SAGA:
                 self.state["derivatives"] = stored
-        self.n_rows = n
-        self.batches = -(
-            -n // (self.team.size if method.split == Split.EPOCH else method.batch_size)
-        )
+        self.n_rows, self.batches = n, self.plan.batches(n, self.team.size)
         data = Data(
             rows,
             problem.targets,

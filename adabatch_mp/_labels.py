@@ -58,6 +58,14 @@ def check_y(y: Any, n_rows: int, classifies: bool) -> np.ndarray:
     return y
 
 
+def check_classes(classes: Any) -> np.ndarray:
+    """The labels that a caller lists in advance, sorted."""
+    classes = np.unique(check_y(classes, len(classes), classifies=True))
+    if len(classes) < 2:
+        raise ValueError(f"classes must hold at least 2 labels; got {classes.tolist()}")
+    return classes
+
+
 def _unbox(y: np.ndarray) -> np.ndarray:
     """Give Python objects a real dtype: all strings, or all numbers."""
     types = set(map(type, y.flat))

@@ -11,7 +11,7 @@ from ._options import Options, check_incremental, check_options
 from ._problem import Problem, check_problem
 from ._progress import Progress
 from ._run import Clock, Watch
-from ._training import fit, train
+from ._training import fit, with_defaults
 from ._tuning.steps import first_guess, step_ceiling
 
 OUTGROWN = 4  # a batch this many times larger is a better guide to the step
@@ -37,10 +37,11 @@ def learn_batch(
     """Train on the batch's own columns. On success only, `model.coef_` is changed in place."""
     given = given | {"epochs": 1, "schedule": "constant"}
     given["seed"] = (given["seed"] + pace.rows_seen) % 2**64
-    options = check_options({**(train.__kwdefaults__ or {}), **given})
+    options = with_defaults(given)
     check_incremental(options, "fit")
     known = (task_of(model), model.coef_.dtype) if model else (None, None)
-    problem, columns = _compact(check_problem(X, y, sample_weight, options, *known))
+    problem = _compact(check_problem(X, y, sample_weight, options, *known))
+    columns = problem.column_numbers
     init = model and replace(model, coef_=model.coef_[..., columns])
 
     def one_pass(**settings: Any) -> Model:
@@ -81,13 +82,13 @@ def _guess(pace: Pace, problem: Problem, options: Options) -> Pace:
     return pace._replace(step_size=step / CAUTION, batch_size=batch_size)
 
 
-def _compact(problem: Problem) -> tuple[Problem, np.ndarray]:
-    """The problem without its empty columns, and the numbers of the others."""
+def _compact(problem: Problem) -> Problem:
+    """The problem without its empty columns."""
     rows = problem.rows.copy()
     # Column 0 always, since a model needs one.
     columns, renumbered = np.unique(np.append(rows.indices, 0), return_inverse=True)
     rows = replace(rows, indices=renumbered[:-1].astype(np.int32), n_features=len(columns))
-    return replace(problem, rows=rows), columns
+    return replace(problem, rows=rows, column_numbers=columns)
 
 
 def _mean_weight(y: np.ndarray, sample_weight: Any, options: Options) -> float:

@@ -53,6 +53,10 @@ class Plan(NamedTuple):
     n_features: int
     seed: int | None  # None keeps the rows in order
 
+    def batches(self, rows: int, workers: int) -> int:
+        """How many each worker takes in an epoch."""
+        return -(-rows // (workers if self.method.split == Split.EPOCH else self.method.batch_size))
+
 
 def make_layout(options: Options, outputs: int) -> Layout:
     mode = options.mode_traits

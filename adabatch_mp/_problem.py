@@ -25,6 +25,7 @@ class Problem:
     squared_norms: np.ndarray
     task: Task
     group: Group = field(default_factory=Group)
+    column_numbers: np.ndarray | None = None  # the caller's, where `rows` has only some columns
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -90,8 +90,7 @@ class Run:
         self.watch.progress.total = n * options.epochs
         while not self.finished:
             epoch = len(self.history)
-            first, last = (step_at(options, done / options.epochs) for done in (epoch, epoch + 1))
-            result = self.advance(epoch, first, last, epoch * n)
+            result = self.advance(epoch, *steps_of_epoch(options, epoch, options.epochs), epoch * n)
             self.finished = epoch + 1 == options.epochs
             if not result.loss <= baseline * (loss_limit if self.finished else DIVERGED):
                 raise divergence(f"epoch {epoch + 1}", options, result.loss)
@@ -188,3 +187,7 @@ class Run:
 def step_at(options: Options, fraction_done: float) -> float:
     assert options.step_size
     return options.step_size * (1 - fraction_done if options.schedule == "linear" else 1)
+
+
+def steps_of_epoch(options: Options, epoch: int, epochs: int) -> tuple[float, float]:
+    return step_at(options, epoch / epochs), step_at(options, (epoch + 1) / epochs)

@@ -76,7 +76,13 @@ def starting_loss(problem: Problem, options: Options, start: np.ndarray | None) 
 def divergence(where: str, options: Options, loss: float | None = None) -> DivergenceError:
     assert options.step_size
     symptom = "the weights overflowed" if loss is None else f"the loss rose to {loss:.3g}"
-    return DivergenceError(
+    error = DivergenceError(
         f"training diverged in {where}: {symptom}. Pass a step_size well below "
         f"{options.step_size:.3g}, or None to have it chosen, and scale any large columns"
     )
+    vars(error)["_options"] = options
+    return error
+
+
+def is_divergence_of(error: DivergenceError, options: Options) -> bool:
+    return vars(error).get("_options") is options

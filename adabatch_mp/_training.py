@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from ._engine import Engine, check_memory
-from ._errors import DivergenceError
+from ._errors import DivergenceError, blaming
 from ._io.archive import FilePath
 from ._io.checkpoint import Checkpoint
 from ._io.columns import ColumnMap, column_map_of
@@ -17,7 +17,7 @@ from ._plan import make_plan
 from ._problem import Problem, check_magnitude, check_problem, check_two_classes
 from ._progress import Progress
 from ._run import Clock, Run, Watch
-from ._start import DIVERGED, check_init, weights_of_init
+from ._start import DIVERGED, check_init, is_divergence_of, weights_of_init
 from ._tuning import choose
 
 RETRIES = 40  # each quarters an automatic step
@@ -107,6 +107,10 @@ def train(
     return fit(problem, options, watch, init, checkpoint)
 
 
+def with_defaults(given: Mapping[str, Any]) -> Options:
+    return check_options({**(train.__kwdefaults__ or {}), **given})
+
+
 def split_validation(validation: Any, options: Options) -> tuple[Any, Any] | None:
     if validation is None:
         if options.patience:
@@ -127,17 +131,22 @@ def check_validation(
     pair = split_validation(validation, options)
     if pair is None:
         return None
-    try:
+    with blaming("validation"):
         unweighted = replace(options, class_weight=None)
         held_out = check_problem(*pair, None, unweighted, problem.task, problem.dtype)
-        width, own_map = held_out.rows.n_features, column_map_of(pair[0])
-        if same_width and width != problem.rows.n_features:
-            raise ValueError(f"X has {width} features, the training data {problem.rows.n_features}")
-        if own_map and column_map and own_map != column_map:
-            raise ValueError(f"X was read with {own_map}, the training data with {column_map}")
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"validation: {error}") from None
+        width = held_out.rows.n_features
+        expected = problem.rows.n_features if same_width else width
+        check_like_training(width, column_map_of(pair[0]), expected, column_map)
     return held_out
+
+
+def check_like_training(
+    width: int, column_map: ColumnMap | None, expected: int, expected_map: ColumnMap | None
+) -> None:
+    if width != expected:
+        raise ValueError(f"X has {width} features, the training data {expected}")
+    if column_map and expected_map and column_map != expected_map:
+        raise ValueError(f"X was read with {column_map}, the training data with {expected_map}")
 
 
 def fit(
@@ -173,7 +182,9 @@ def fit(
         for _ in range(0 if requested.step_size else RETRIES):
             try:
                 return attempt(options, WORSE_THAN_NOTHING)
-            except DivergenceError:
+            except DivergenceError as error:
+                if not is_divergence_of(error, options):  # a callback may train too
+                    raise
                 assert options.step_size
                 options = replace(options, step_size=options.step_size / 4)
             if watch.checkpoint:

@@ -246,9 +246,9 @@ class Worker:
         block = share(n, self.rank, self.size)
         loops.fill_order(order[block], n, block.start, self.plan.seed, epoch)
         self._meet()
+        batches = self.plan.batches(n, self.size)
         if method.split == Split.EPOCH:
-            return order[block], -(-n // self.size)
-        batches = -(-n // method.batch_size)
+            return order[block], batches
         if method.split == Split.FEATURES or self.size == 1:
             return order, batches
         own, starts = private_zeros([n], np.int64), np.empty(batches + 1, np.int64)

@@ -1,12 +1,12 @@
 """Generated sparse classification data, for examples, tests and benchmarks."""
 
-import os
-from concurrent.futures import ThreadPoolExecutor
 from numbers import Integral
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from scipy.sparse import csr_matrix
+
+from ._parallel.threads import map_threads, thread_count
 
 __all__ = ["make_paper_shape", "make_sparse_classification"]
 
@@ -95,8 +95,7 @@ def make_sparse_classification(
         terms = values * weights.take(columns)
         margins[first : first + block_rows] = np.add.reduceat(terms, starts)
 
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
-        list(pool.map(fill_block, range(0, n_rows, block_rows)))
+    map_threads(fill_block, range(0, n_rows, block_rows), thread_count(100 * len(data), 4))
 
     # Thresholding a margin plus logistic noise is the same as drawing from the logistic model.
     scores = margins / (margins.std() or 1) + rng.logistic(scale=noise, size=n_rows)

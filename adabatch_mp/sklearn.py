@@ -20,7 +20,7 @@ except ImportError as error:
     ) from error
 
 from ._io.columns import column_map_of
-from ._labels import Task, check_sample_weight, check_y, find_task
+from ._labels import Task, check_classes, check_sample_weight, check_y, find_task
 from ._matrix import as_rows
 from ._model import Model, build_model, check_columns
 from ._modes import LOSSES
@@ -148,10 +148,8 @@ class _Estimator(BaseEstimator):
 def _zero_model(X: Any, y: np.ndarray, classes: Any) -> Model:
     if classes is None:
         raise ValueError("classes must be passed on the first call to partial_fit")
-    classes = np.unique(check_y(classes, len(classes), classifies=True))
+    classes = check_classes(classes)
     task = find_task(y, classifies=True) if y.ndim == 2 else Task.of_classes(classes)
-    if len(classes) < 2:
-        raise ValueError(f"classes must have at least 2 labels; got {classes.tolist()}")
     weights = np.zeros((X.shape[1], task.outputs), as_rows(X).values.dtype)
     return build_model(weights, weights[0], task, {}, [], None)
 

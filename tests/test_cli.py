@@ -361,3 +361,20 @@ def test_demo_shows_the_gain_at_large_batches(adabatch):
     table = np.array(re.findall(r"^ +(\d+) +(\S+) +(\S+)$", adabatch("demo").out, re.M), float)
     assert table[0, 1] == pytest.approx(table[0, 2], abs=1e-3)  # at one row the rules agree
     assert table[-1, 2] < 0.9 * table[-1, 1]
+
+
+def test_the_shown_settings_repeat_a_run_that_stopped_at_its_tolerance(adabatch):
+    output = adabatch("train train -o model --mode adabatch_saga --l2 0.01")
+    adabatch("train train -o again " + re.search("settings: (.*)", output.err)[1])
+    assert len(load_model("again").history) == len(load_model("model").history) < 100
+
+
+def test_init_keeps_its_precision(adabatch):
+    adabatch(f"train train -o model --float64 {FLAGS}")
+    adabatch(f"train train -o again --init model {FLAGS}")
+    assert load_model("again").coef_.dtype == np.float64
+
+
+def test_a_hashed_model_is_scored_with_the_flags_that_trained_it(adabatch):
+    adabatch(f"train train -o model --hash-bits 8 --one-based {FLAGS}")
+    assert adabatch("predict model test --one-based") == adabatch("predict model test")

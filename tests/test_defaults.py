@@ -177,3 +177,20 @@ def test_huber_starts_from_the_weighted_median():
 def test_divergence_in_the_very_last_update_is_seen():
     with pytest.raises(DivergenceError, match="epoch 1"):
         train(np.eye(3), [1, 2, 4], loss="squared", epochs=1, batch_size=3, step_size=1e6)
+
+
+def test_a_divergence_in_the_callback_is_not_taken_for_ours():
+    calls = []
+
+    def callback(model):
+        calls.append(model)
+        train(np.eye(3), [1, 2, 4], loss="squared", epochs=9, step_size=1e6)
+
+    with pytest.raises(DivergenceError):
+        train(*generated(200)[:2], callback=callback)
+    assert len(calls) == 1
+
+
+def test_fifty_separable_rows_do_not_make_the_model_certain():
+    X = np.repeat(np.eye(2), 25, axis=0)
+    assert 0.9 < train(X, X[:, 0]).predict_proba(X)[0, 1] < 0.995  # Laplace's rule gives 0.96

@@ -367,3 +367,18 @@ def test_the_bar_counts_all_rows_and_stays_off_unless_asked(capsys):
     assert capsys.readouterr().err == ""
     fit(progress=True)
     assert "6.00k/6.00k" in capsys.readouterr().err
+
+
+def test_a_thread_reads_and_trains_after_the_main_thread_has_ended(tmp_path):
+    (tmp_path / "rows").write_text("1 1:1\n0 2:1\n" * 400_000)
+    program = f"""if True:
+        import threading
+        from adabatch_mp import datasets, load_svmlight, train
+        def work():
+            threading.main_thread().join()
+            X, y = load_svmlight({str(tmp_path / "rows")!r}, workers=2)
+            print(train(X, y, epochs=1, workers=1).predict(X).sum())
+            print(datasets.make_sparse_classification(9000, 100, 20)[0].nnz)
+        threading.Thread(target=work).start()
+    """
+    assert output_of("-c", program).split() == ["400000.0", "180000"]

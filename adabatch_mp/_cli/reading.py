@@ -22,7 +22,8 @@ PROBES = 16  # places at which a file's lines are measured
 def zero_based(args: Namespace, model: Model | None) -> bool | str:
     """The reader's option. A model's own base holds, and a flag may not contradict it."""
     kept = model and model.index_base
-    if None not in (kept, args.index_base) and kept != args.index_base:
+    hashed = model and model.hash_bits  # its indices are hashed as they are written
+    if not hashed and None not in (kept, args.index_base) and kept != args.index_base:
         raise ValueError(f"the model's indices start at {kept}, not at {args.index_base}")
     base = args.index_base if kept is None else kept
     return "auto" if base is None else base == 0

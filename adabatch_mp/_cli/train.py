@@ -14,12 +14,12 @@ from .._io.columns import ColumnMap
 from .._io.model_file import load_model
 from .._io.svmlight import read_table
 from .._model import Model, widened
-from .._options import check_options
-from .._training import train
+from .._training import train, with_defaults
 from . import plot, reading
 from .messages import say
 
-SHOWN = ("mode", "loss", "workers", "epochs", "batch_size", "step_size", "schedule", "l2", "l1")
+SHOWN = ("mode", "loss", "workers", "epochs", "batch_size", "step_size", "schedule")
+SHOWN_IF_SET = ("l2", "l1", "tol")
 
 
 def run(args: Namespace) -> None:
@@ -69,14 +69,14 @@ class Job:
         if args.quiet:
             self.options.setdefault("progress", False)
         # Now, since the files may take minutes to read.
-        checked = check_options({**(train.__kwdefaults__ or {}), **self.options})
+        checked = with_defaults(self.options)
         if self.multilabel and not checked.loss_traits.classifies:
             raise ValueError(f"--multilabel needs a classification loss; got {checked.loss}")
         self.read_options: dict[str, Any] = {
             "zero_based": reading.zero_based(args, init),
             "hash_bits": hash_bits,
             "multilabel": self.multilabel,
-            "dtype": np.float64 if args.float64 else np.float32,
+            "dtype": np.float64 if args.float64 else init.coef_.dtype if init else np.float32,
             "workers": checked.workers,
         }
 
@@ -142,7 +142,7 @@ class Job:
 
 
 def _check_flags(args: Namespace) -> None:
-    given = {name for name, value in vars(args).items() if value not in (None, False)}
+    given = {name for name, value in vars(args).items() if value is not None and value is not False}
     given |= set(args.options)
     clashes = {
         "stream": ("mpi", "sample_weight", "patience", "tol", "checkpoint"),
@@ -197,7 +197,8 @@ def _finish(args: Namespace, model: Model) -> None:
     if not args.quiet:
         last = model.history[-1]
         # In full, so that the same flags give the same model.
-        settings = (f"--{name.replace('_', '-')} {model.options[name]}" for name in SHOWN)
+        names = [*SHOWN, *(name for name in SHOWN_IF_SET if model.options[name] is not None)]
+        settings = (f"--{name.replace('_', '-')} {model.options[name]}" for name in names)
         say("settings: " + " ".join(settings))
         losses = (f"{name} {last[name]:.4g}" for name in last if name.endswith("loss"))
         say(

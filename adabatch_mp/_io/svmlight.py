@@ -7,8 +7,9 @@ appends the results in order. No thread outlives a table, so the caller is free 
 import itertools
 import re
 from collections import deque
-from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -284,17 +285,20 @@ class _Reader:
         if self.options.threads == 1:
             yield from ((self.parsers[0], text, self.parsers[0].parse(text)) for text in blocks)
             return
-        pending: deque[tuple[Parser, bytes, Future[tuple[np.ndarray, ...]]]] = deque()
+        pending: deque[tuple[Parser, bytes, Callable[[], tuple[np.ndarray, ...]]]] = deque()
         failure = None
         try:
             for parser, text in zip(itertools.cycle(self.parsers), blocks):
-                pending.append((parser, text, pool.submit(parser.parse, text)))
+                try:
+                    pending.append((parser, text, pool.submit(parser.parse, text).result))
+                except RuntimeError:  # a pool refuses work once the main thread has ended
+                    pending.append((parser, text, partial(parser.parse, text)))
                 if len(pending) == len(self.parsers):
-                    parser, text, future = pending.popleft()
-                    yield parser, text, future.result()
+                    parser, text, result = pending.popleft()
+                    yield parser, text, result()
         except SourceError as error:
             failure = error  # the blocks before it set its line, and may hold an earlier fault
-        yield from ((parser, text, future.result()) for parser, text, future in pending)
+        yield from ((parser, text, result()) for parser, text, result in pending)
         if failure:
             raise failure
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import blaming
 from .._io.columns import ColumnMap, column_map_of
 from .._labels import Task, check_sample_weight, check_y, combine_weights, encode, find_task
 from .._matrix import MAX_ROWS, as_rows, check_rows
@@ -20,7 +21,7 @@ from .._progress import Progress
 from .._rows import Rows
 from .._run import Clock, Watch
 from .._start import check_init
-from .._training import fit, split_validation, train
+from .._training import check_like_training, fit, split_validation, train
 from .exchange import agree_on_cuts, exchange
 from .group import MpiGroup
 
@@ -163,17 +164,10 @@ def _check_validation(
     options: Options,
     column_map: ColumnMap | None,
 ) -> Share:
-    try:
+    with blaming("validation"):
         share = _check_share(group, *pair, None, options, training.task, training.rows.values.dtype)
         width, expected = share.rows.n_features, training.rows.n_features
-        if width != expected:
-            raise ValueError(f"X has {width} features, the training data {expected}")
-        if share.column_map and column_map and share.column_map != column_map:
-            raise ValueError(
-                f"X was read with {share.column_map}, the training data with {column_map}"
-            )
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"validation: {error}") from None
+        check_like_training(width, share.column_map, expected, column_map)
     return share
 
 

@@ -22,6 +22,8 @@ class ColumnProfile:
         )
         self.is_root = group.is_root
         columns, places, counts = np.unique(rows.indices, return_inverse=True, return_counts=True)
+        if problem.column_numbers is not None:
+            columns = problem.column_numbers[columns]
         values = rows.values.astype(np.float64)
         sums = [
             np.bincount(places, powers, len(columns)) / counts for powers in (values, values**2)

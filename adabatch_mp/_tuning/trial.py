@@ -11,7 +11,7 @@ from .._parallel.memory import private_zeros
 from .._parallel.team import Team
 from .._plan import make_plan
 from .._problem import Problem
-from .._run import step_at
+from .._run import steps_of_epoch
 from .._start import first_intercept
 from .._worker import Worker
 
@@ -57,12 +57,9 @@ class Trial:
         if self.start is not None:
             engine.weights[:] = self.start
         engine.weights[-1] = self.intercept
-        if "memory" in engine.state:
-            engine.state["memory"][:] = 0
         engine.load(intercept_only=self.start is None)
         for epoch in range(epochs):
-            first, last = (step_at(options, done / epochs) for done in (epoch, epoch + 1))
-            loss = engine.epoch(epoch, first, last).loss
+            loss = engine.epoch(epoch, *steps_of_epoch(options, epoch, epochs)).loss
             if not np.isfinite(loss):
                 return np.inf
         return loss
