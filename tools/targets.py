@@ -1,4 +1,4 @@
-"""Measures of speed, memory and scaling, one subcommand each.
+"""Measures of speed, memory, scaling and quality, one subcommand each.
 
     python tools/targets.py breakdown spam.train.svm --workers 12
 
@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 import targets_memory
 import targets_parts
+import targets_quality
 import targets_speed
 from common import Data, Report, add_common_arguments, keep_to_cores, load
 
@@ -58,6 +59,10 @@ def make_parser() -> argparse.ArgumentParser:
     command(targets_parts.breakdown, small, fit=True)("--workers", type=int)
     add = command(targets_parts.scaling, large, fit=True)
     add("--counts", nargs="+", type=int, default=[2, 4, 12])
+    add = command(targets_quality.tiny, small)
+    add("--rows", type=int, default=50)
+    add("--runs", type=int, default=20)
+    add("--skip", type=int, default=0, help="runs of rows to pass over")
     return parser
 
 
