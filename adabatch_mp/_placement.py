@@ -16,12 +16,14 @@ from ._parallel.team import ProcessTeam, Team
 from ._problem import Problem
 from ._worker import Worker
 
-# Rough costs in nanoseconds. Only their ratios matter, and only to `workers=None`.
-ENTRY_COST = {"cached": 3, "scattered": 10}
+# Costs in nanoseconds, as measured on 2 cores. Only their ratios matter, and only to `workers=None`.
+ENTRY_COST = {"cached": 4, "scattered": 9}
 ROW_COST = 60
 START_COST = {"fork": 20e6, "forkserver": 150e6, "spawn": 150e6}
-TEAM_COST = 30e6  # shared arrays, and the pages that both sides of a fork then copy
+TEAM_COST = 25e6  # shared arrays, and the pages that both sides of a fork then copy
+EPOCH_COST = 2e6  # a command, its replies and a multiprocessing.Barrier
 MEETING_COST = {"native": 600, "multiprocessing": 150e3}
+EFFICIENCY = 0.8  # a team moves at the pace of whichever worker is slowest at the moment
 CACHED_WEIGHTS = 2**16
 
 _warned_of_daemon = False
@@ -72,7 +74,8 @@ def _cost(problem: Problem, options: Options, passes: float, workers: int) -> fl
     if options.mode_traits.lock_free and cached:
         return float("inf")  # the workers would fight over the few cache lines there are
     meetings = 0 if options.mode_traits.row_at_a_time else len(problem) / options.batch_size
-    epoch = entries / workers + rows + meetings * MEETING_COST[options.barrier] * workers**0.5
+    epoch = entries / workers / EFFICIENCY + rows + EPOCH_COST
+    epoch += meetings * MEETING_COST[options.barrier] * workers**0.5
     return passes * epoch + TEAM_COST + workers * START_COST[options.start_method]
 
 

@@ -147,7 +147,8 @@ cdef inline int update_features(
             )
         derivatives += outputs
         poll(job, size * outputs)
-    descend_touched(job, n_touched, step, outputs)
+    if n_touched:
+        descend_touched(job[0], n_touched, step)
     return 0
 
 

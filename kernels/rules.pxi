@@ -44,8 +44,9 @@ cdef inline void descend(
     """Move one feature, given its gradient summed over the `count` rows that hold it."""
     cdef const Method* method = &job.method
     cdef real* memory = state + job.layout.memory
-    cdef real rarity = state[job.layout.rarity] if job.layout.rarity else 1
+    cdef real rarity = state[job.layout.rarity] if job.layout.rarity else <real>1
     cdef real factor, total, weight, shrink, l2 = method.l2, l1 = method.l1
+    cdef real one = 1, row_share = 1.0 / job.rows  # a bare 1 would take float32 through double
     cdef Py_ssize_t c
     if job.layout.factor:
         factor = state[job.layout.factor]
@@ -61,12 +62,13 @@ cdef inline void descend(
         elif method.estimate != PLAIN:
             total += count * rarity * memory[c]
             if method.estimate == SAGA:
-                memory[c] += gradient[c] / job.rows
+                memory[c] += gradient[c] * row_share
         weight = state[c] - step * factor * total
         if penalised:
-            shrink = step * factor * count * (rarity if method.uniform_penalty else 1)
-            weight -= max(min(weight, shrink * l1), -shrink * l1)
-            weight /= 1 + shrink * l2
+            shrink = step * factor * count * (rarity if method.uniform_penalty else one)
+            if l1 > 0:
+                weight -= max(min(weight, shrink * l1), -shrink * l1)
+            weight /= one + shrink * l2
         state[c] = weight
 
 
@@ -142,29 +144,50 @@ cdef inline Py_ssize_t accumulate_row(
     const real* derivatives, Py_ssize_t outputs, Py_ssize_t n_touched,
 ) noexcept nogil:
     """Add a row to G_k and c_k, and list the features that it is the first to touch."""
+    cdef Layout at = job.layout
+    cdef real* table = <real*>job.table
     cdef real* state
+    cdef real only = derivatives[0]
+    cdef int32_t* touched = job.touched + n_touched
     cdef uint32_t* count
     cdef int64_t j
     for j in range(size):
-        state = <real*>job.table + indices[j] * job.layout.stride
-        count = <uint32_t*>(state + job.layout.count)
-        job.touched[n_touched] = <int32_t>indices[j]  # kept only if new: a branch would mispredict
-        n_touched += count[0] == 0
+        state = table + indices[j] * at.stride
+        count = <uint32_t*>(state + at.count)
+        touched[0] = <int32_t>indices[j]  # kept only if new: a branch would mispredict
+        touched += count[0] == 0
         count[0] += 1
-        add_scaled(state + job.layout.gradient, derivatives, values[j], outputs)
-    return n_touched
+        if outputs == 1:
+            state[at.gradient] += only * values[j]
+        else:
+            add_scaled(state + at.gradient, derivatives, values[j], outputs)
+    return touched - job.touched
 
 
-cdef inline void descend_touched(
-    const Job* job, Py_ssize_t n_touched, real step, Py_ssize_t outputs
+cdef inline void descend_each(
+    Job job, Py_ssize_t n_touched, real step, Py_ssize_t outputs
 ) noexcept nogil:
+    """The job comes by value, so that stores to the table cannot be taken to change it."""
     cdef bint penalised = job.method.l2 > 0 or job.method.l1 > 0
     cdef real* state
     cdef uint32_t* count
-    cdef Py_ssize_t t
+    cdef Py_ssize_t t, c
     for t in range(n_touched):
         state = <real*>job.table + job.touched[t] * job.layout.stride
         count = <uint32_t*>(state + job.layout.count)
-        descend(job, state, outputs, state + job.layout.gradient, count[0], step, penalised)
+        descend(&job, state, outputs, state + job.layout.gradient, count[0], step, penalised)
         count[0] = 0
-        memset(state + job.layout.gradient, 0, outputs * sizeof(real))
+        for c in range(outputs):
+            state[job.layout.gradient + c] = 0
+
+
+cdef void descend_touched(Job job, Py_ssize_t n_touched, real step) noexcept nogil:
+    """Give the compiler the exact solvers' layout as constants. The last call serves any."""
+    cdef Layout at = job.layout
+    cdef bint exact = job.method.estimate != PLAIN and job.method.rule != ADAGRAD and not at.factor
+    if exact and at.outputs == 1 and at.count == 1 and at.rarity == 2 and at.gradient == 3:
+        descend_each(job, n_touched, step, 1)
+    elif at.outputs == 1:
+        descend_each(job, n_touched, step, 1)
+    else:
+        descend_each(job, n_touched, step, at.outputs)
