@@ -16,7 +16,7 @@ from ._problem import Problem
 from ._rows import Rows
 from ._worker import CACHE_BYTES, Data, Workspace, margins_shape, table_shape
 
-SPIN_NANOSECONDS = 50_000  # about what it costs to sleep and be woken
+SPIN_NANOSECONDS = 50_000  # after which a waiting worker offers its core to others
 PACKING_PASSES = 2  # packing costs about half a pass, and saves a quarter to a half of each
 
 

@@ -1,4 +1,4 @@
-/* A barrier between processes, in zeroed shared memory: spin briefly, then sleep on a futex.
+/* A barrier between processes, in zeroed shared memory: spin, then yield, then sleep on a futex.
 
    Ordering, which must hold on ARM as well as x86:
    - Each arrival is a release on `arrived`, and the last one also acquires, so the last worker
@@ -24,12 +24,14 @@ typedef struct {
 
 #if defined(__linux__) && !defined(ADABATCH_PORTABLE)
 #include <limits.h>
+#include <sched.h>
 #include <sys/syscall.h>
 #include <time.h>
 #include <unistd.h>
 
 #define HAS_NATIVE_BARRIER 1
 enum { SHARED_FUTEX_WAIT = 0, SHARED_FUTEX_WAKE = 1 }; /* musl has no linux/futex.h */
+enum { YIELD_NANOSECONDS = 20000000 };
 
 static inline int64_t nanoseconds(void) {
     struct timespec now;
@@ -37,9 +39,13 @@ static inline int64_t nanoseconds(void) {
     return (int64_t)now.tv_sec * 1000000000 + now.tv_nsec;
 }
 
+/* Spin for `limit`, and then for a while offer the core to whoever else wants it. Sleeping would
+   halt an idle virtual core, which a busy host is slow to wake. The others then wait and sleep in
+   their turn, at every batch, and training takes several times as long. */
 static inline int spin_until_released(Barrier *barrier, uint32_t round, int64_t limit) {
-    int64_t deadline = nanoseconds() + limit;
-    do {
+    int64_t start = nanoseconds(), waited = 0;
+    while (waited < YIELD_NANOSECONDS) {
+        if (waited > limit) sched_yield();
         for (int i = 0; i < 16; i++) {
             if (__atomic_load_n(&barrier->round, __ATOMIC_ACQUIRE) != round) return 1;
 #if defined(__x86_64__)
@@ -48,7 +54,8 @@ static inline int spin_until_released(Barrier *barrier, uint32_t round, int64_t 
             __asm__ volatile("yield");
 #endif
         }
-    } while (nanoseconds() < deadline);
+        waited = nanoseconds() - start;
+    }
     return 0;
 }
 
