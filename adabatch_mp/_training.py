@@ -61,9 +61,9 @@ def train(
 
     mode
         "adabatch" gives the same model for any number of workers; "wild_adabatch" is the paper's
-        lock-free variant; "adabatch_saga" solves a penalised problem exactly. Also "hogwild",
+        lock-free variant; "saga" solves a penalised problem exactly. Also "hogwild",
         "wild_minibatch", "sgd", "minibatch", "preconditioned", "inverse_frequency", "adagrad",
-        "svrg", "adabatch_svrg" and "saga".
+        "svrg", "adabatch_svrg" and "adabatch_saga".
     workers
         The number of processes. None: as many as pay off. 1: this process. -1: all usable CPUs.
     loss

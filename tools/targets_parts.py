@@ -107,8 +107,9 @@ def cpu_trial(data: Data, options: dict[str, Any]) -> dict[str, float]:
                 by_worker[rank] = by_worker.get(rank, 0) + nanoseconds / 1e9
         dismiss(team)
 
-    # A spinning worker would count its waits as work.
+    # The work is shared as if each had a core, but a spinning worker would count its waits as work.
     with (
+        patch.object(_engine.topology, "usable_cpu_count", lambda: options["workers"]),
         patch.object(_engine, "SPIN_NANOSECONDS", 0),
         patch.object(ProcessTeam, "dismiss", count_and_dismiss),
         phases(time.thread_time) as serial,
