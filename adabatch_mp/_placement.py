@@ -16,7 +16,7 @@ from ._parallel.team import ProcessTeam, Team
 from ._problem import Problem
 from ._worker import Worker
 
-# Costs in nanoseconds, as measured on 2 cores. Only their ratios matter, and only to `workers=None`.
+# Nanoseconds, as measured on 2 cores. Only their ratios matter, and only to `workers=None`.
 ENTRY_COST = {"cached": 4, "scattered": 9}
 ROW_COST = 60
 START_COST = {"fork": 20e6, "forkserver": 150e6, "spawn": 150e6}

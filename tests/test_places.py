@@ -260,9 +260,20 @@ def test_each_fallback_when_pages_are_refused(full, home, monkeypatch):
         array = memory.shared_weights([10_000], np.float64)
         assert home in os.readlink(f"/dev/fd/{array.base.descriptor}")
         assert os.fstat(array.base.descriptor).st_blocks * 512 >= array.nbytes
+    assert refused[0].startswith("/dev/shm/psm_")
+    if home is not None:
         refused.clear()
         assert_trains()
-    assert refused[0].startswith("/dev/shm/psm_")
+
+
+@on_linux
+@pytest.mark.parametrize(("mode", "segments"), [("adabatch", 1), ("hogwild", 2), ("stream", 1)])
+def test_the_weights_alone_are_in_named_shared_memory(mode, segments, monkeypatch):
+    """The published weights, and the table of the lock-free modes; never a chunk's rows."""
+    made, original = [], memory.SharedMemory
+    monkeypatch.setattr(memory, "SharedMemory", lambda **how: made.append(how) or original(**how))
+    assert_trains(mode)
+    assert len(made) == segments
 
 
 def test_without_affinity_fork_memfd_or_fallocate(tmp_path):
