@@ -1,5 +1,5 @@
 /* Four features at a time, where each one's state is a pair: a float32 weight, then its count or
-   its factor. One load fetches both, which takes a quarter off an epoch. The plain twins are the
+   its factor. One load fetches both, which takes a fifth off an epoch. The plain twins are the
    lane loops in `row_margins` and `add_row`, and give the same bits. */
 #ifdef __AVX2__
 #include <immintrin.h>
