@@ -44,9 +44,14 @@ class Problem:
 
     @cached_property
     def scale(self) -> float:
-        """The mean of ‖x‖², to which step sizes are inverse; 1 if it has no inverse."""
+        """The mean of ‖x‖², to which step sizes are inverse.
+
+        If it has no inverse, as when an empty row has nearly all the weight, the largest; or 1.
+        """
         mean = float(np.average(self.squared_norms, weights=self.sample_weight))
-        return mean if mean >= float(np.finfo(self.dtype).tiny) else 1.0
+        tiny = float(np.finfo(self.dtype).tiny)
+        scale = mean if mean >= tiny else float(self.squared_norms.max())
+        return scale if scale >= tiny else 1.0
 
     def take(self, chosen: np.ndarray | slice) -> "Problem":
         return replace(
@@ -119,6 +124,10 @@ def check_magnitude(problem: Problem, options: Options) -> None:
         raise ValueError(f"X has only values too small to square in {problem.dtype}; scale it up")
     if largest * len(problem) > float(np.finfo(np.float64).max) / 2**10:
         raise ValueError(f"X has values too large for float64 in row {row}; scale it down")
+    # An automatic step, about 1/scale, is multiplied by a residual before it meets x.
+    chooses = options.loss == "squared" and not options.step_size
+    if chooses and float(np.abs(problem.targets).max()) / problem.scale > float(limits.max):
+        raise ValueError(f"X is too small beside y for {problem.dtype}; scale X up")
     if options.mode_traits.rule == Rule.ADAGRAD:
         slope = float(np.abs(problem.targets).max()) if options.loss == "squared" else 1.0
         if max(largest, 1) * slope * slope * len(problem) > float(limits.max) / 2**10:

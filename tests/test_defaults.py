@@ -194,3 +194,18 @@ def test_a_divergence_in_the_callback_is_not_taken_for_ours():
 def test_fifty_separable_rows_do_not_make_the_model_certain():
     X = np.repeat(np.eye(2), 25, axis=0)
     assert 0.9 < train(X, X[:, 0]).predict_proba(X)[0, 1] < 0.995  # Laplace's rule gives 0.96
+
+
+def test_tiny_rows_beside_an_empty_one_that_has_the_weight():
+    model = train([[0], [1e-150]], [1, 0], sample_weight=[1e18, 1])
+    assert model.predict([[0]]) == 1
+
+
+def test_tiny_rows_beside_huge_targets_are_refused():
+    with pytest.raises(ValueError, match="scale X up"):
+        train([[1e-150], [1e-150]], [3e38, 0], loss="squared")
+
+
+def test_tiny_rows_keep_hubers_step_finite():
+    model = train([[1e-150], [2e-150]], [5e153, 0], loss="huber")
+    assert np.isfinite([model.options["step_size"], *model.coef_]).all()

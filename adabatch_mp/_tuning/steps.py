@@ -54,6 +54,7 @@ def first_guess(problem: Problem, options: Options, features_used: float) -> flo
         return reach * spread / float(np.sqrt(problem.scale * problem.row_length))
     if options.loss == "huber":  # nor, past delta, do these
         step *= min(max(1.0, spread / options.huber_delta), 1e12)
+        step = min(step, float(np.finfo(problem.dtype).max) / 2**20)
     if rule == Rule.MEAN:
         return step * options.batch_size**0.5
     if rule == Rule.INVERSE_FREQUENCY:  # 1/p_k averages features_used / row_length over entries
