@@ -18,8 +18,9 @@ from .._training import train, with_defaults
 from . import plot, reading
 from .messages import say
 
-SHOWN = ("mode", "loss", "workers", "epochs", "batch_size", "step_size", "schedule")
-SHOWN_IF_SET = ("l2", "l1", "tol")
+SHOWN = (
+    "mode", "loss", "workers", "epochs", "batch_size", "step_size", "schedule", "l2", "l1", "tol"
+)  # fmt: skip
 
 
 def run(args: Namespace) -> None:
@@ -197,7 +198,7 @@ def _finish(args: Namespace, model: Model) -> None:
     if not args.quiet:
         last = model.history[-1]
         # In full, so that the same flags give the same model.
-        names = [*SHOWN, *(name for name in SHOWN_IF_SET if model.options[name] is not None)]
+        names = [name for name in SHOWN if model.options[name] is not None]
         settings = (f"--{name.replace('_', '-')} {model.options[name]}" for name in names)
         say("settings: " + " ".join(settings))
         losses = (f"{name} {last[name]:.4g}" for name in last if name.endswith("loss"))

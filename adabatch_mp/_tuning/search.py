@@ -154,9 +154,11 @@ class _Judge:
             if trial.run(step, epochs) == np.inf:
                 return np.inf
             weights = trial.weights()
-            total += test.loss(options, weights, threads=1)
-            if self.doubt:
-                total += self.doubt * test.loss(options, -weights, threads=1)
+            with np.errstate(all="ignore"):  # diverged weights give NaN, which is caught below
+                margins = test.margins(weights, threads=1)
+                total += float(test.row_losses(options, margins).mean())
+                if self.doubt:
+                    total += self.doubt * float(test.row_losses(options, -margins).mean())
             if options.penalised:
                 with np.errstate(all="ignore"):
                     size = np.abs(weights[:-1], dtype=np.float64)
