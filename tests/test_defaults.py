@@ -85,9 +85,20 @@ def test_large_sorted_data_does_as_well_as_shuffled():
     ],
 )
 def test_awkward_data_gets_the_loss_of_a_tuned_exact_solver(change, rows):
-    linear_model = pytest.importorskip("sklearn.linear_model")
     data = generated(rows)
     (X, y), test = change(*data[:2]), change(*data[2:])
+    assert score(train(X, y), *test) <= target(tuned_loss(X, y, test))
+
+
+def test_fifty_rows_get_that_loss_on_average():
+    X, y, *test = generated(500)
+    parts = [(X[first : first + 50], y[first : first + 50]) for first in range(0, 500, 50)]
+    ratios = [score(train(*part), *test) / target(tuned_loss(*part, test)) for part in parts]
+    assert np.mean(ratios) <= 1
+
+
+def tuned_loss(X, y, test):
+    linear_model = pytest.importorskip("sklearn.linear_model")
     scale = float(np.sum(X.data.astype(float) ** 2) / len(y))
     best = np.inf
     for C in (3, 10, 30, 100, 300):
@@ -98,7 +109,7 @@ def test_awkward_data_gets_the_loss_of_a_tuned_exact_solver(change, rows):
         if loss > best:
             break
         best = loss
-    assert score(train(X, y), *test) <= target(best)
+    return best
 
 
 @pytest.mark.parametrize("mode", MODES)
