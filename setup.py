@@ -27,7 +27,7 @@ if SANITIZE:
 # AVX-512 has no build: it measured no faster, with or without gathers, and slower on many classes.
 MODULES = {"portable": []}
 if sysconfig.get_platform().endswith("x86_64") and not PORTABLE:
-    MODULES["avx2"] = ["-mavx2", "-mprfchw"]
+    MODULES["avx2"] = ["-mavx2", "-mbmi2", "-mprfchw"]
 
 MODULES |= {"system": [], "svmlight": []}  # last, so that the two long builds run side by side
 

@@ -14,10 +14,9 @@ from ._parallel.team import Team
 from ._plan import Plan, make_layout
 from ._problem import Problem
 from ._rows import Rows
-from ._worker import CACHE_BYTES, Data, Workspace, margins_shape, table_shape
+from ._worker import Data, Workspace, margins_shape, table_shape
 
 SPIN_NANOSECONDS = 50_000  # after which a waiting worker offers its core to others
-PACKING_PASSES = 2  # packing costs about half a pass, and saves a quarter to a half of each
 
 
 class EpochResult(NamedTuple):
@@ -68,12 +67,12 @@ class Engine:
                 array[:] = 0
         self._run("begin", self.workspace)
 
-    def take(self, problem: Problem, passes: float = 1) -> None:
-        """Hand the workers the rows of the next `passes` passes. Packing is for a first call."""
+    def take(self, problem: Problem) -> None:
+        """Hand the workers the rows to train on. A plan that packs takes only one problem."""
         rows, method, layout = problem.rows, self.plan.method, self.plan.layout
         n, owners, zeros = len(problem), method.split == Split.FEATURES, self.team.zeros
-        packs = self._gains_from_packing(rows, passes)
-        cuts_rows = self.team.size > 1 and (owners or packs or layout.needs_frequencies)
+        parallel, packs = self.team.size > 1, self.plan.packs
+        cuts_rows = parallel and not packs and (owners or layout.needs_frequencies)
         stored = None
         if method.estimate != Estimate.PLAIN:
             stored = zeros((n, layout.outputs), self.plan.dtype)
@@ -85,22 +84,13 @@ class Engine:
             problem.targets,
             problem.sample_weight,
             bounds=zeros((n, self.team.size + 1), np.int64) if cuts_rows else None,
-            packed=zeros(rows.indices.shape, np.int32) if packs else None,
+            slots=zeros([rows.n_features, 1], np.int32)
+            if parallel and packs and not owners
+            else None,
             order=zeros([n], np.int64),
             stored_derivatives=stored,
         )
         self._run("take", data)
-
-    def _gains_from_packing(self, rows: Rows, passes: float) -> bool:
-        """Owners gain less, as each has a smaller table, and shared pages cost more to get."""
-        owners = self.team.size if self.plan.method.split == Split.FEATURES else 1
-        table_bytes = rows.n_features * self.plan.layout.stride * self.plan.dtype.itemsize
-        extra = 4 * len(rows.indices)
-        return (
-            passes > PACKING_PASSES * min(self.team.size, 2)
-            and table_bytes / owners > CACHE_BYTES
-            and (extra < 2**26 or extra < topology.available_memory() / 2)
-        )
 
     def load(self, intercept_only: bool = False) -> None:
         self._run("load", intercept_only)

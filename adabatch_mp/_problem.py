@@ -14,6 +14,8 @@ from ._parallel.group import Group
 from ._parallel.threads import cached_property
 from ._rows import Rows
 
+LARGE_ROWS, LARGE_WORK = 8_000, 2**21  # below either, a sample would be too small to judge by
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -41,6 +43,15 @@ class Problem:
     @cached_property
     def row_length(self) -> float:
         return max(1.0, self.nonzeros / len(self))
+
+    @property
+    def work(self) -> float:
+        """An epoch's cost in entries, with what each row and each call into the kernels adds."""
+        return (self.nonzeros + 16 * len(self)) * self.task.outputs**0.5 + 30_000
+
+    @property
+    def is_large(self) -> bool:
+        return len(self) >= LARGE_ROWS and self.work >= LARGE_WORK
 
     @cached_property
     def scale(self) -> float:

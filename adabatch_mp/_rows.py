@@ -31,9 +31,11 @@ class Rows:
 
     def copy(self) -> "Rows":
         """The same rows, laid end to end in new arrays."""
-        indptr = np.concatenate([[0], np.cumsum(self.spans[:, 1] - self.spans[:, 0])])
-        indices, values = (np.empty(indptr[-1], a.dtype) for a in (self.indices, self.values))
-        loops.gather_rows(self.indices, self.values, self.spans, indices, values)
+        indices, values = (np.empty(self.nonzeros, a.dtype) for a in (self.indices, self.values))
+        indptr, whole = np.zeros(len(self) + 1, np.int64), np.array([0, self.n_features], np.int64)
+        loops.gather_rows(
+            self.indices, self.values, self.spans, whole, 0, False, indices, values, indptr[1:]
+        )
         return replace(self, indices=indices, values=values, spans=spans_of(indptr))
 
     def sample(self, entries: int) -> "Rows":

@@ -171,8 +171,9 @@ def fit(
 
     def attempt(options: Options, loss_limit: float) -> Model:
         with closing(start_team(options, inherited=problem_arrays(problem))) as team:
-            engine = Engine(team, make_plan(problem, options), problem, options)
-            engine.take(problem, expected_passes(options))
+            plan = make_plan(problem, options, expected_passes(options))
+            engine = Engine(team, plan, problem, options)
+            engine.take(problem)
             run = Run(engine, problem.task, options, watch, must_converge=not requested.epochs)
             run.begin(problem, start)
             run.train(problem, start, loss_limit)

@@ -3,23 +3,24 @@
 The same class serves the calling process, a worker process and an MPI rank.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ._kernels import loops
 from ._modes import Estimate, Split
+from ._order import Batches, draw_batches, order_of_runs
+from ._packing import Packer
 from ._parallel.memory import private_zeros
 from ._parallel.team import Membership
 from ._parallel.threads import LARGEST_BLOCK, share
-from ._plan import Plan, Update
+from ._plan import CACHE_BYTES, Plan, Update
 from ._rows import Rows
 
 INTERCEPT_GAP = 32  # table rows that keep the intercept off the features' cache lines
 ENTRIES_IN_FLIGHT = 96  # how far ahead of the sums the prefetches run
-CACHE_BYTES = 2**21  # about what a core has to itself
 MAX_STAMP = 2**32 - 1
 
 
@@ -32,6 +33,7 @@ class Seat(NamedTuple):
 
 class Sweep(NamedTuple):
     batches: int
+    batches_per_run: int
     step: float
     step_drop: float
     snapshot: bool
@@ -60,8 +62,8 @@ class Data(NamedTuple):
     targets: np.ndarray
     sample_weight: np.ndarray | None
     bounds: np.ndarray | None  # where each row crosses each cut; filled by `take`, in row blocks
-    packed: np.ndarray | None  # renumbered indices; filled by `take`, in feature ranges
-    order: np.ndarray  # filled before each epoch, in slices
+    slots: np.ndarray | None  # for lock-free workers that pack; filled by `take`, in feature ranges
+    order: np.ndarray  # filled whenever batches are drawn, in slices
     stored_derivatives: np.ndarray | None
 
 
@@ -82,8 +84,11 @@ class Buffers:
     sample_weight: np.ndarray | None = None
     stored_derivatives: np.ndarray | None = None
     starts: np.ndarray | None = None
+    runs: np.ndarray | None = None
     lookahead: int = 1
     one_valued: bool = False
+    packed_in_order: bool = False
+    value_per_row: bool = False
     refetches: bool = False
 
 
@@ -142,47 +147,65 @@ class Worker:
 
     def take(self, data: Data) -> None:
         """Get ready to train on these rows."""
-        self.data, self.indices = data, data.rows.indices
-        spans = own_spans = data.rows.spans
+        plan, buffers, self.data = self.plan, self.buffers, data
+        self.kept = self._draw_batches(0) if plan.batches_per_run else None
+        self.rows = self._pack(data) if plan.packs else self._cut(data)
+
+        parts = self.size if plan.method.split == Split.FEATURES else 1
+        row_length = data.rows.nonzeros / len(data.rows)
+        batch_bytes = 64 * row_length * plan.method.batch_size / self.size  # a line an entry
+        table_bytes = buffers.table.nbytes / parts / 2  # about half of it is seldom used
+        buffers.refetches = min(batch_bytes, table_bytes) > CACHE_BYTES
+        buffers.lookahead = 1 + int(ENTRIES_IN_FLIGHT // (row_length / parts + 8))
+        buffers.one_valued = data.rows.one_valued
+        buffers.targets, buffers.sample_weight = data.targets, data.sample_weight
+        buffers.stored_derivatives = data.stored_derivatives
+
+    def _cut(self, data: Data) -> Rows:
+        """This worker's rows, as spans of the caller's arrays."""
+        rows = own = data.rows
         if data.bounds is not None:
-            block = share(len(spans), self.rank, self.size)
-            loops.cut_rows(self.indices, spans[block], self.workspace.cuts, data.bounds[block])
+            block, cuts = share(len(rows), self.rank, self.size), self.workspace.cuts
+            loops.cut_rows(rows.indices, rows.spans[block], cuts, data.bounds[block])
             self._meet()
-            own_spans = data.bounds[:, self.rank : self.rank + 2]
-        if data.packed is not None:
-            self.slots, free = private_zeros([self.plan.n_features], np.int32), self.first
-            for part in self._blocks(own_spans):
-                free = loops.pack_rows(self.indices, part, self.slots, free, data.packed)
-            self.indices, self.used = data.packed, slice(self.first, free)
-        if self.counts is not None:
-            self._count(own_spans, self.counts)
-            self.rows_counted += len(spans)
-            table = self.buffers.table[self.used]
-            self._set_frequencies(self.counts[self.used], self.rows_counted, table)
+            own = replace(rows, spans=data.bounds[:, self.rank : self.rank + 2])
+        self._count(own)
+        return own if self.plan.method.split == Split.FEATURES else rows
 
-        owner = self.plan.method.split == Split.FEATURES
-        self.spans = own_spans if owner else spans
-        row_length, parts = data.rows.nonzeros / len(spans), self.size if owner else 1
-        batch_bytes = 64 * row_length * self.plan.method.batch_size / self.size  # a line an entry
-        table_bytes = self.buffers.table.nbytes / parts / 2  # about half of it is seldom used
-        self.buffers.refetches = min(batch_bytes, table_bytes) > CACHE_BYTES
-        self.buffers.lookahead = 1 + int(ENTRIES_IN_FLIGHT // (row_length / parts + 8))
-        self.buffers.one_valued = data.rows.one_valued
-        self.buffers.targets, self.buffers.sample_weight = data.targets, data.sample_weight
-        self.buffers.stored_derivatives = data.stored_derivatives
+    def _pack(self, data: Data) -> Rows:
+        """This worker's rows, copied. Lock-free workers first agree on the features' slots."""
+        layout, cuts = self.plan.layout, self.workspace.cuts
+        order = self.kept.order if self.kept else None
+        simple = layout.outputs == 1 and layout.update == Update.DIRECT and not layout.count
+        per_row = data.rows.one_valued and simple and order is not None
+        self.buffers.packed_in_order, self.buffers.value_per_row = order is not None, per_row
+        packer = Packer(data.rows, self.plan, data.slots, self.first)
+        if data.slots is None:
+            rows = packer.pack(order, cuts, self.rank, per_row)
+        else:
+            rows = packer.pack(None, cuts, self.rank, value_per_row=True)
+        self.slots, self.used = packer.slots, slice(self.first, packer.free)
+        self._count(rows)
+        if data.slots is not None:
+            del rows
+            self._meet()
+            rows = packer.pack(order, cuts[[0, -1]], 0, per_row)
+        return rows
 
-    def _blocks(self, spans: np.ndarray) -> Iterator[np.ndarray]:
-        """Split a long pass, so that Ctrl-C is heard between its parts."""
-        blocks = 1 + len(self.indices) // LARGEST_BLOCK
-        return (spans[share(len(spans), block, blocks)] for block in range(blocks))
-
-    def _count(self, spans: np.ndarray, counts: np.ndarray) -> None:
-        """In a stream the counts go on from chunk to chunk."""
-        while self.rows_counted + len(spans) > MAX_STAMP:
-            counts[self.used] //= 2
+    def _count(self, rows: Rows) -> None:
+        """Bring the frequencies up to date. In a stream the counts go on from chunk to chunk."""
+        if self.counts is None:
+            return
+        while self.rows_counted + len(rows) > MAX_STAMP:
+            self.counts[self.used] //= 2
             self.rows_counted //= 2
-        for block_spans in self._blocks(spans):
-            loops.count_features(self.indices, block_spans, counts)
+        blocks = 1 + len(rows.indices) // LARGEST_BLOCK  # Ctrl-C is heard between them
+        for block in range(blocks):
+            spans = rows.spans[share(len(rows), block, blocks)]
+            loops.count_features(rows.indices, spans, self.counts)
+        self.rows_counted += len(rows)
+        table = self.buffers.table[self.used]
+        self._set_frequencies(self.counts[self.used], self.rows_counted, table)
 
     def _set_frequencies(self, counts: np.ndarray, rows: int, table: np.ndarray) -> None:
         method, layout = self.plan.method._asdict(), self.plan.layout._asdict()
@@ -216,9 +239,14 @@ class Worker:
         Return this worker's part of the summed loss and, if asked, its largest change of a
         weight and its largest weight.
         """
-        order, batches = self._order(number)
+        plan, batches = self.plan, self.plan.batches(len(self.data.rows), self.size)
+        if self.kept:
+            self._meet()
+        order, self.buffers.starts = self.kept or self._draw_batches(number)
+        self.buffers.runs = order_of_runs(plan, batches, number)
         before = [weights.copy() for weights in self._weights()] if measure_change else []
-        sweep = Sweep(batches, first_step, (first_step - last_step) / batches, False)
+        step_drop = (first_step - last_step) / batches
+        sweep = Sweep(batches, plan.batches_per_run, first_step, step_drop, False)
         if self.plan.method.estimate == Estimate.SVRG:
             for state in (self.buffers.table[self.used], self.buffers.intercept):
                 state[:, self.plan.layout.memory :] = 0
@@ -240,21 +268,9 @@ class Worker:
         intercept = self.buffers.intercept[:, :outputs] / np.sqrt(rate or np.inf)
         return [self.buffers.table[self.used, :outputs], intercept]
 
-    def _order(self, epoch: int) -> tuple[np.ndarray, int]:
-        """Meet the others; return this worker's rows in order, and the number of batches."""
-        n, method, order = len(self.spans), self.plan.method, self.data.order
-        block = share(n, self.rank, self.size)
-        loops.fill_order(order[block], n, block.start, self.plan.seed, epoch)
-        self._meet()
-        batches = self.plan.batches(n, self.size)
-        if method.split == Split.EPOCH:
-            return order[block], batches
-        if method.split == Split.FEATURES or self.size == 1:
-            return order, batches
-        own, starts = private_zeros([n], np.int64), np.empty(batches + 1, np.int64)
-        loops.deal_rows(order, self.spans, method.batch_size, self.rank, self.size, own, starts)
-        self.buffers.starts = starts
-        return own[: starts[-1]], batches
+    def _draw_batches(self, epoch: int) -> Batches:
+        data, member = self.data, Membership(self.rank, self.size)
+        return draw_batches(self.plan, data.rows.spans, data.order, epoch, member, self._meet)
 
     def _sweep(self, order: np.ndarray, sweep: Sweep) -> float:
         layout = self.plan.layout
@@ -263,9 +279,9 @@ class Worker:
                 self.buffers.table[self.used, layout.count] = 0
             self.stamp = 0
         loss = loops.run_sweep(
-            self.indices,
-            self.data.rows.values,
-            self.spans,
+            self.rows.indices,
+            self.rows.values,
+            self.rows.spans,
             order,
             self.plan.method._asdict(),
             layout._asdict(),

@@ -7,6 +7,7 @@
 
 cdef enum:
     WORK_BETWEEN_POLLS = 1 << 22
+    ROWS_BETWEEN_POLLS = 64
     ROW_WORK = 16  # what a row costs besides its entries, in entries
     MOST_PIECES = 8
     WHOLE = 1 << 16
@@ -33,7 +34,10 @@ cdef inline int poll(Job* job, int64_t work) except -1 nogil:
 
 
 cdef inline Span span_at(const Job* job, int64_t position) noexcept nogil:
-    return (<const Span*>(job.spans + job.order[min(position, job.rows - 1)] * job.span_stride))[0]
+    position = min(position, job.rows - 1)
+    if not job.packed_in_order:
+        position = job.order[position]
+    return (<const Span*>(job.spans + position * job.span_stride))[0]
 
 
 cdef inline real* margins_of(Job* job, int64_t batch, int part, real* margins) noexcept nogil:
@@ -48,9 +52,8 @@ cdef inline int take_margins(
     cdef Span span
     for position in range(first, last):
         # Three stages, each needing the one before: a row's span, its entries, its features.
-        row = job.order[min(position + 4 * ahead, job.rows - 1)]
-        prefetch(job.spans + row * job.span_stride)
-        prefetch(<const real*>job.targets + row * job.target_width)
+        row = min(position + 4 * ahead, job.rows - 1)
+        prefetch(job.spans + (row if job.packed_in_order else job.order[row]) * job.span_stride)
         span = span_at(job, position)
         row_margins(
             indices, values, job.one_valued, span,
@@ -62,20 +65,58 @@ cdef inline int take_margins(
     return 0
 
 
+cdef inline int pass_over_packed(
+    Job* job, const uint32_t* entries, const real* values, int64_t first, int64_t last,
+    real* by_row, Py_ssize_t stride, bint updates, real step,
+) except -1 nogil:
+    """Store the margins in `by_row`, or apply the derivatives in it."""
+    cdef Span rows = Span(first, first)
+    while rows.end < last:
+        rows = Span(rows.end, min(rows.end + ROWS_BETWEEN_POLLS, last))
+        if updates and job.value_per_row:
+            add_counted_rows(job, entries, values, rows, by_row, step, True)
+        elif updates:
+            add_counted_rows(job, entries, values, rows, by_row, step, False)
+        elif job.value_per_row:
+            packed_margins(job, entries, values, rows, by_row, stride, True)
+        else:
+            packed_margins(job, entries, values, rows, by_row, stride, False)
+        by_row += ROWS_BETWEEN_POLLS
+        poll(job, job.spans[rows.end] - job.spans[rows.begin] + ROW_WORK * (rows.end - rows.begin))
+    return 0
+
+
+cdef inline Span rows_to_derive(const Job* job, int64_t rows) noexcept nogil:
+    if job.seat.shares_derivatives:
+        return Span(
+            rows * job.seat.rank // job.seat.size, rows * (job.seat.rank + 1) // job.seat.size
+        )
+    return Span(0, rows)
+
+
+cdef inline void prefetch_targets(
+    const Job* job, const real* targets, int64_t first, int64_t last
+) noexcept nogil:
+    cdef Span own = rows_to_derive(job, last - first)
+    cdef int64_t i
+    first += ROWS_AHEAD * (last - first < ROWS_AHEAD)  # a small batch is over too soon
+    for i in range(first + own.begin, min(first + own.end, job.rows)):
+        prefetch(targets + job.order[i] * job.target_width)
+
+
 cdef inline void take_derivatives(
     Job* job, int64_t batch, int64_t first, int64_t last, real* derivatives, Py_ssize_t outputs
 ) noexcept nogil:
     cdef int parts = job.seat.size if job.method.split == FEATURES else 1
-    cdef int64_t i, row, begin = 0, end = last - first
+    cdef Span own = rows_to_derive(job, last - first)
+    cdef int64_t i, row
     cdef Py_ssize_t c
     cdef int part
     cdef real fresh
     cdef real* margins = <real*>job.scratch
     cdef real* derivative
     cdef real* stored
-    if job.seat.shares_derivatives:
-        begin, end = end * job.seat.rank // parts, end * (job.seat.rank + 1) // parts
-    for i in range(begin, end):
+    for i in range(own.begin, own.end):
         row, derivative = job.order[first + i], derivatives + i * outputs
         for c in range(outputs):
             margins[c] = (<real*>job.intercept)[c]
@@ -115,11 +156,13 @@ cdef inline int update_features(
     cdef real scale = -step if count or factor else -step / job.method.batch_size
     cdef Py_ssize_t n_touched = 0
     cdef int64_t position, at, size, j
+    cdef real[4] copies
+    cdef const real* row_values
     cdef int64_t low = WHOLE * piece // pieces, high = WHOLE * (piece + 1) // pieces
     cdef Span span, part
     for position in range(first, last):
         span = part = span_at(job, position)
-        if job.refetches:
+        if job.refetches and not job.packed_in_order:
             prefetch_rest(indices, span_at(job, position + 1))
             if not job.one_valued:
                 prefetch_rest(values, span_at(job, position + 1))
@@ -128,22 +171,24 @@ cdef inline int update_features(
             for j in range(part.begin, part.end):
                 prefetch_to_write(table + indices[j] * stride)
         at, size = part.begin, part.end - part.begin
+        row_values = values + (span.begin if job.one_valued else at)
+        if job.value_per_row:
+            row_values = packed_values(values, NULL, position, True, copies)
         if update == DIRECT:
             add_row(
-                job, indices + at, values + (span.begin if job.one_valued else at), size,
-                derivatives, scale, table,
+                job, indices + at, row_values, size, derivatives, scale, table,
                 outputs, stride, count, factor,
             )
         elif update == PER_ENTRY:
-            descend_row(job, indices + at, values + at, size, derivatives, step, outputs)
+            descend_row(job, indices + at, row_values, size, derivatives, step, outputs)
         elif job.sweep.snapshot:
             add_row(
-                job, indices + at, values + at, size, derivatives, <real>(1.0 / job.rows),
+                job, indices + at, row_values, size, derivatives, <real>(1.0 / job.rows),
                 table + job.layout.memory, outputs, stride, 0, 0,
             )
         else:
             n_touched = accumulate_row(
-                job, indices + at, values + at, size, derivatives, outputs, n_touched
+                job, indices + at, row_values, size, derivatives, outputs, n_touched
             )
         derivatives += outputs
         poll(job, size * outputs)
@@ -168,6 +213,16 @@ cdef void update_intercept(
         descend(job, state, outputs, gradient, rows, <real>(step * job.method.intercept_rate), 0)
 
 
+cdef inline Span batch_at(const Job* job, int64_t turn) noexcept nogil:
+    """The positions in `order` of the rows that this worker takes in a turn."""
+    cdef int64_t batch = turn, run = job.sweep.batches_per_run, size = job.method.batch_size
+    if job.runs != NULL:
+        batch = job.runs[turn // run] * run + turn % run
+    if job.starts != NULL:
+        return Span(job.starts[batch], job.starts[batch + 1])
+    return Span(min(batch * size, job.rows), min((batch + 1) * size, job.rows))
+
+
 cdef inline int run_batches(
     Job* job, const index_t* indices, const real* values, Update update,
     Py_ssize_t outputs, Py_ssize_t stride, Py_ssize_t count, Py_ssize_t factor,
@@ -177,30 +232,37 @@ cdef inline int run_batches(
     cdef int piece, pieces = min(job.seat.size, MOST_PIECES) if split == BATCH else 1
     cdef real* derivatives = <real*>job.derivatives
     cdef int64_t batch, first, last
+    cdef Py_ssize_t tally = count if update == DIRECT else 0  # the field that margins count in
+    cdef bint streams = index_t is int32_t and job.packed_in_order and outputs == 1 and not tally
+    cdef const uint32_t* entries = <const uint32_t*>indices
+    cdef real* margins
+    cdef Span rows
     cdef real step
     for batch in range(job.sweep.batches):
-        if job.starts == NULL:
-            first = min(batch * job.method.batch_size, job.rows)
-            last = min(first + job.method.batch_size, job.rows)
-        else:
-            first, last = job.starts[batch], job.starts[batch + 1]
+        rows = batch_at(job, batch)
+        first, last = rows.begin, rows.end
+        prefetch_targets(job, <const real*>job.targets, first, last)
         step = job.sweep.step - batch * job.sweep.step_drop
-        take_margins(
-            job, indices, values, first, last, margins_of(job, batch, part, <real*>job.margins),
-            outputs, stride, count if update == DIRECT else 0,
-        )
+        margins = margins_of(job, batch, part, <real*>job.margins)
+        if streams:
+            pass_over_packed(job, entries, values, first, last, margins, stride, False, 0)
+        else:
+            take_margins(job, indices, values, first, last, margins, outputs, stride, tally)
         if split == FEATURES:
             meet(job, batch)
         take_derivatives(job, batch, first, last, derivatives, outputs)
         if split == BATCH or job.seat.shares_derivatives:
             meet(job, batch)
-        # Indices are sorted, so workers that start at different pieces of their rows seldom
-        # write to the same feature at once.
-        for piece in range(job.seat.rank, job.seat.rank + pieces):
-            update_features(
-                job, indices, values, first, last, derivatives, step, piece % pieces, pieces,
-                update, outputs, stride, count, factor,
-            )
+        if streams and stride == 1 and job.layout.slot_bits:
+            pass_over_packed(job, entries, values, first, last, derivatives, 1, True, step)
+        else:
+            # Indices are sorted, so workers that start at different pieces of their rows seldom
+            # write to the same feature at once.
+            for piece in range(job.seat.rank, job.seat.rank + pieces):
+                update_features(
+                    job, indices, values, first, last, derivatives, step, piece % pieces, pieces,
+                    update, outputs, stride, count, factor,
+                )
         if job.method.intercept_rate > 0 and last > first:
             update_intercept(job, derivatives, last - first, step, outputs)
         if split == BATCH:
@@ -239,11 +301,13 @@ def run_sweep(
     job.method, job.layout, job.sweep, job.seat = method, layout, sweep, seat
     job.order, job.rows = &order[0], order.shape[0]
     job.starts = <const int64_t*>address(buffers.starts)
+    job.runs = <const int64_t*>address(buffers.runs)
     job.spans, job.span_stride = &spans[0, 0], spans.strides[0] // sizeof(int64_t)
     job.targets, job.target_width = address(buffers.targets), buffers.targets.shape[1]
     job.sample_weight = address(buffers.sample_weight)
     job.reciprocals = address(buffers.reciprocals)
     job.lookahead, job.one_valued = buffers.lookahead, buffers.one_valued
+    job.packed_in_order, job.value_per_row = buffers.packed_in_order, buffers.value_per_row
     job.refetches = buffers.refetches
     job.table, job.intercept = address(buffers.table), address(buffers.intercept)
     job.margins, job.margin_stride = address(buffers.margins), buffers.margins.shape[2]

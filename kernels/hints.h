@@ -10,6 +10,7 @@
 
 #define CACHE_LINE 64
 #define prefetch(address) __builtin_prefetch((address), 0, 2)
+#define prefetch_soon(address) __builtin_prefetch((address), 0, 3)
 #define prefetch_to_write(address) __builtin_prefetch((address), 1, 3)
 
 /* target += scale * source. `restrict` is what lets this vectorise over the classes. */

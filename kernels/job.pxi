@@ -26,6 +26,7 @@ cdef struct Layout:
     Py_ssize_t gradient
     Py_ssize_t memory
     Update update
+    int slot_bits  # if set, packed entries bring their own counts
 
 cdef struct Method:
     Loss loss
@@ -41,6 +42,7 @@ cdef struct Method:
 
 cdef struct Sweep:
     int64_t batches
+    int64_t batches_per_run
     double step
     double step_drop  # from one batch to the next
     bint snapshot  # store SVRG's derivatives and full gradient; leave the weights
@@ -66,6 +68,7 @@ cdef struct Job:
     const int64_t* order
     int64_t rows
     const int64_t* starts  # of this worker's slice of each batch in `order`; NULL if it has all
+    const int64_t* runs  # of batches, in the order to take them; NULL for their own
     const int64_t* spans
     Py_ssize_t span_stride
     const void* targets
@@ -74,6 +77,8 @@ cdef struct Job:
     const void* reciprocals  # 1/c for each count c
     int64_t lookahead  # rows between the stages of prefetching
     bint one_valued  # each row has one value throughout
+    bint packed_in_order  # spans go by position in `order`, not by row, and follow each other
+    bint value_per_row  # `values` has just that one value, by position
     bint refetches  # a batch outgrows the cache, so its update must fetch it again
 
     # An owner's table is private. Lock-free workers share one, and race on its weights by

@@ -5,6 +5,7 @@
 # an indptr, can name some rows, or a range of features in each row, without a copy.
 
 from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
+from libc.string cimport memcpy, memset
 
 ctypedef fused real:
     float
@@ -17,23 +18,33 @@ ctypedef fused index_t:
 cdef extern from "hints.h" nogil:
     enum: CACHE_LINE
     void prefetch(const void* address)
+    void prefetch_soon(const void* address)
     void prefetch_to_write(const void* address)
     void add_scaled_float(float* target, const float* source, float scale, Py_ssize_t size)
     void add_scaled_double(double* target, const double* source, double scale, Py_ssize_t size)
 
-cdef extern from "pairs.h" nogil:
-    const bint HAS_PAIRS
+cdef extern from "fours.h" nogil:
+    const bint HAS_FOURS
     ctypedef struct Four:
         pass
     Four four_zeros()
     void store_four(float* target, Four four)
     Four visit_four(float** states, const float* values, bint counted, uint32_t stamp, Four sums)
     void move_four(float** states, const float* values, float scale, bint counted, uint32_t stamp)
+    Four sum_packed_four(
+        const float* table, const uint32_t* entries, uint32_t mask, size_t stride,
+        const float* values, int64_t size, Four sums,
+    )
+    void move_counted_four(
+        float* table, const uint32_t* entries, uint32_t mask, int bits, const float* values,
+        int64_t size, float scale,
+    )
 
 include "job.pxi"
 include "losses.pxi"
 include "sparse.pxi"
 include "rules.pxi"
+include "packed.pxi"
 include "epoch.pxi"
 include "prepare.pxi"
 include "order.pxi"

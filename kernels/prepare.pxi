@@ -1,12 +1,9 @@
 # The passes over X, and over the table, before and after training.
 
-from libc.string cimport memcpy
-
 cdef enum:
     LANES = 16
     ENTRIES_AHEAD = 32
     SCAN_AHEAD = 512
-    PACKED_AT_ONCE = 256
 
 cdef enum:
     DISORDER = 1
@@ -88,88 +85,54 @@ def cut_rows(
     int64_t[:, ::1] bounds,
 ):
     """Set bounds[i, r] to where row i reaches feature cuts[r]: worker r's spans are [:, r:r+2]."""
-    cdef Py_ssize_t i, later, r, parts = cuts.shape[0] - 1
-    cdef int64_t begin, end, at
+    cdef Py_ssize_t i, r, parts = cuts.shape[0] - 1
+    cdef Span row, later
     with nogil:
         for i in range(spans.shape[0]):
-            # The cuts share the entries out evenly, so each lies near a place known in advance.
-            later = min(i + 8, spans.shape[0] - 1)
-            begin, end = spans[later, 0], spans[later, 1]
+            row, later = span_of(spans, i), span_of(spans, i + ROWS_AHEAD)
+            bounds[i, 0], bounds[i, parts] = row.begin, row.end
             for r in range(1, parts):
-                prefetch_bytes(&indices[0] + begin + (end - begin) * r // parts, CACHE_LINE)
-            begin, end = spans[i, 0], spans[i, 1]
-            bounds[i, 0], bounds[i, parts] = begin, end
-            for r in range(1, parts):
-                at = begin + (end - begin) * r // parts
-                while at > begin and indices[at - 1] >= cuts[r]:
-                    at -= 1
-                while at < end and indices[at] < cuts[r]:
-                    at += 1
-                bounds[i, r] = at
-
-
-cdef inline Span span_of(const int64_t[:, :] spans, Py_ssize_t i) noexcept nogil:
-    i = min(i, spans.shape[0] - 1)
-    return Span(spans[i, 0], spans[i, 1])
-
-
-cdef inline Span fetch_for_row(
-    const index_t* indices, const int64_t[:, :] spans, Py_ssize_t i, const int32_t* by_feature
-) noexcept nogil:
-    """Return row i, having asked for the next one's features and a later one's indices."""
-    cdef Span coming = span_of(spans, i + 1)
-    cdef int64_t j
-    prefetch_rest(indices, span_of(spans, i + 3))
-    for j in range(coming.begin, coming.end):
-        prefetch(by_feature + indices[j])
-    return span_of(spans, i)
-
-
-def pack_rows(
-    const index_t[::1] indices, const int64_t[:, :] spans, int32_t[::1] slots, int32_t free,
-    int32_t[::1] packed,
-):
-    """Renumber features in order of first appearance, from `free` on; return the next free slot.
-
-    A row's rare features then lie side by side in the table, and the common ones near its start.
-    slots[k] is 0 until feature k is seen, then its slot + 1.
-    """
-    cdef Py_ssize_t i, t, n_new
-    cdef int64_t j
-    cdef int64_t[PACKED_AT_ONCE] new
-    cdef int32_t slot
-    cdef Span row
-    with nogil:
-        for i in range(spans.shape[0]):
-            row = fetch_for_row(&indices[0], spans, i, &slots[0])
-            prefetch_rest(&packed[0], span_of(spans, i + 3))
-            while row.begin < row.end:
-                n_new = 0
-                for j in range(row.begin, min(row.begin + PACKED_AT_ONCE, row.end)):
-                    slot = slots[indices[j]] - 1
-                    packed[j], new[n_new] = slot, j  # kept only if new: a branch would mispredict
-                    n_new += slot < 0
-                for t in range(n_new):
-                    packed[new[t]] = free
-                    free += 1
-                    slots[indices[new[t]]] = free
-                row.begin += PACKED_AT_ONCE
-    return free
+                prefetch_bytes(&indices[0] + near_cut(later, r, parts), CACHE_LINE)
+                bounds[i, r] = find_cut(&indices[0], row, &cuts[0], r, parts)
 
 
 def count_features(const index_t[::1] indices, const int64_t[:, :] spans, uint32_t[::1] counts):
     cdef Py_ssize_t i
     cdef int64_t j
-    cdef Span row
     with nogil:
         for i in range(spans.shape[0]):
-            row = fetch_for_row(&indices[0], spans, i, <int32_t*>&counts[0])
-            for j in range(row.begin, row.end):
+            prefetch_rest(&indices[0], span_of(spans, i + 3))
+            for j in range(span_of(spans, i + 1).begin, span_of(spans, i + 1).end):
+                prefetch(&counts[indices[j]])
+            for j in range(spans[i, 0], spans[i, 1]):
                 counts[indices[j]] += 1
 
 
+cdef inline bint publish_weights(
+    const real* table, Py_ssize_t stride, const int32_t* slots, Py_ssize_t slot_stride,
+    Py_ssize_t first, Py_ssize_t last, real* weights,
+) noexcept nogil:
+    """`copy_field` from a table of one output, with no branch on the data."""
+    cdef Py_ssize_t k, later
+    cdef const real* sources[2]
+    cdef int32_t slot
+    cdef int finite = True
+    if slots == NULL:
+        for k in range(first, last):
+            weights[k] = table[k * stride]
+    else:
+        for k in range(first, last):
+            slot, later = slots[k * slot_stride], min(k + ENTRIES_AHEAD, last - 1)
+            prefetch(table + slots[later * slot_stride] * stride)
+            sources[0], sources[1] = weights + k, table + (slot - 1) * stride
+            weights[k] = sources[slot > 0][0]
+    for k in range(first, last):
+        finite &= weights[k] - weights[k] == 0
+    return finite
+
+
 def copy_field(
-    real[:, ::1] table, Py_ssize_t field, const int32_t[::1] slots, Py_ssize_t first,
+    real[:, ::1] table, Py_ssize_t field, const int32_t[:, ::1] slots, Py_ssize_t first,
     Py_ssize_t last, real[:, ::1] array, bint to_table,
 ):
     """Copy features first to last between a field of the table and `array`; say if all are finite.
@@ -181,42 +144,24 @@ def copy_field(
     cdef int finite = True
     cdef real* state
     with nogil:
-        if outputs == 1 and table.shape[1] == 2 and not (packed or to_table):  # this vectorises
-            state = &table[0, field]
+        if outputs == 1 and not to_table:
+            finite = publish_weights(
+                &table[0, field], table.shape[1], &slots[0, 0] if packed else NULL,
+                slots.shape[1] if packed else 0, first, last, &array[0, 0],
+            )
+        else:
             for k in range(first, last):
-                (&array[0, 0])[k] = state[2 * k]
-                finite &= state[2 * k] - state[2 * k] == 0
-            first = last
-        for k in range(first, last):
-            slot = k
-            if packed:
-                slot = slots[k] - 1
-                prefetch(&table[max(slots[min(k + ENTRIES_AHEAD, last - 1)] - 1, 0), field])
-                if slot < 0:
-                    continue
-            state = &table[slot, field]
-            if to_table:
-                memcpy(state, &array[k, 0], outputs * sizeof(real))
-            elif outputs == 1:
-                array[k, 0] = state[0]
-                finite &= state[0] - state[0] == 0
-            else:
-                for c in range(outputs):
-                    array[k, c] = state[c]
-                    finite &= state[c] - state[c] == 0
+                slot = k
+                if packed:
+                    slot = slots[k, 0] - 1
+                    prefetch(&table[slots[min(k + ENTRIES_AHEAD, last - 1), 0], field])
+                    if slot < 0:
+                        continue
+                state = &table[slot, field]
+                if to_table:
+                    memcpy(state, &array[k, 0], outputs * sizeof(real))
+                else:
+                    for c in range(outputs):
+                        array[k, c] = state[c]
+                        finite &= state[c] - state[c] == 0
     return bool(finite)
-
-
-def gather_rows(
-    const index_t[::1] indices, const real[::1] values, const int64_t[:, :] spans,
-    index_t[::1] indices_out, real[::1] values_out,
-):
-    """Lay the rows' entries end to end."""
-    cdef Py_ssize_t i
-    cdef int64_t size, at = 0
-    with nogil:
-        for i in range(spans.shape[0]):
-            size = spans[i, 1] - spans[i, 0]
-            memcpy(&indices_out[0] + at, &indices[0] + spans[i, 0], size * sizeof(index_t))
-            memcpy(&values_out[0] + at, &values[0] + spans[i, 0], size * sizeof(real))
-            at += size

@@ -1,7 +1,6 @@
 # The aggregation rules: w_k ← prox(w_k − γ·a_k·G_k).
 
 from libc.math cimport expm1, log1p, sqrt
-from libc.string cimport memset
 
 cdef double ADAGRAD_EPSILON = 1e-20
 
@@ -95,7 +94,7 @@ cdef inline void add_row(
     cdef float* states[4]
     cdef int64_t j = 0, value_step = 0 if job.one_valued else 4
     cdef int lane
-    cdef bint paired = real is float and HAS_PAIRS and stride == 2 and (count or factor)
+    cdef bint paired = real is float and HAS_FOURS and stride == 2 and (count or factor)
     paired = paired and job.method.batch_size <= 1 << 24  # `move_four` holds a count in a float
     if outputs == 1 and only == 0:
         return

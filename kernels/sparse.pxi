@@ -14,6 +14,29 @@ cdef struct Span:
     int64_t end
 
 
+cdef inline Span span_of(const int64_t[:, :] spans, Py_ssize_t i) noexcept nogil:
+    i = min(i, spans.shape[0] - 1)
+    return Span(spans[i, 0], spans[i, 1])
+
+
+cdef inline int64_t near_cut(Span row, Py_ssize_t cut, Py_ssize_t parts) noexcept nogil:
+    """The cuts share the entries out evenly, so each lies near a place known in advance."""
+    return row.begin + <int64_t>(<double>((row.end - row.begin) * cut) / parts)
+
+
+cdef inline int64_t find_cut(
+    const index_t* indices, Span row, const int64_t* cuts, Py_ssize_t cut, Py_ssize_t parts
+) noexcept nogil:
+    """Where the row reaches feature cuts[cut]. The outer cuts are its ends."""
+    cdef int64_t at = near_cut(row, cut, parts)
+    if 0 < cut < parts:
+        while at > row.begin and indices[at - 1] >= cuts[cut]:
+            at -= 1
+        while at < row.end and indices[at] < cuts[cut]:
+            at += 1
+    return at
+
+
 cdef inline void add_scaled(
     real* target, const real* source, real scale, Py_ssize_t size
 ) noexcept nogil:
@@ -76,7 +99,7 @@ cdef inline void row_margins(
     cdef real[4] sums
     cdef float* states[4]
     cdef Four paired_sums = four_zeros()
-    cdef bint paired = real is float and HAS_PAIRS and stride == 2
+    cdef bint paired = real is float and HAS_FOURS and stride == 2
     if outputs == 1:
         for lane in range(4):
             sums[lane] = 0
@@ -104,7 +127,7 @@ cdef inline void row_margins(
         if paired:
             store_four(<float*>sums, paired_sums)
         for lane in range(row.end - j):
-            sums[0] += value[lane] * visit(table, indices[j + lane], stride, count, stamp)[0]
+            sums[lane] += value[lane] * visit(table, indices[j + lane], stride, count, stamp)[0]
         out[0] = (sums[0] + sums[1]) + (sums[2] + sums[3])
     else:
         for j in range(outputs):

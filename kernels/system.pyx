@@ -17,7 +17,7 @@ cdef extern from *:
     """
     #include <sys/mman.h>
     #if defined(__x86_64__) && !defined(ADABATCH_PORTABLE)
-    #define HAS_AVX2 (__builtin_cpu_supports("avx2") != 0)
+    #define HAS_AVX2 (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("bmi2"))
     #else
     #define HAS_AVX2 0
     #endif

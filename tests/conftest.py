@@ -1,8 +1,13 @@
 """Every test must leave nothing behind, and property tests are the same on every run."""
 
+import sys
 from contextlib import suppress
+from importlib import import_module
 
 import pytest
+
+from adabatch_mp import _kernels, _packing, _plan, _problem
+from adabatch_mp._kernels import system
 
 from . import leaks
 
@@ -24,3 +29,24 @@ def nothing_is_left(request):
     if request.session.testsfailed == failures:  # pytest keeps a failed test's frames alive
         leaked = leaks.leaked_since(before)
         assert not leaked, f"the test left behind: {leaked}"
+
+
+@pytest.fixture(params=system.instruction_sets())
+def instruction_set(request, monkeypatch):
+    """Use one build of the loops here, in forked workers and in spawned ones."""
+    usual, chosen = _kernels.loops, import_module(f"adabatch_mp._kernels.{request.param}")
+    monkeypatch.setenv("ADABATCH_ISA", request.param)
+    for name, module in list(sys.modules.items()):
+        if name.startswith("adabatch_mp") and vars(module).get("loops") is usual:
+            monkeypatch.setattr(module, "loops", chosen)
+    assert sys.modules["adabatch_mp._worker"].loops is chosen
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """Small data keeps its batches and is packed, in several blocks. Gives the rows of a run."""
+    monkeypatch.setattr(_problem.Problem, "is_large", True)
+    for name, value in {"PACKING_PASSES": 1, "CACHE_BYTES": 0, "RUN_ROWS": 12}.items():
+        monkeypatch.setattr(_plan, name, value)
+    monkeypatch.setattr(_packing, "BLOCK_ENTRIES", 300)
+    return _plan.RUN_ROWS

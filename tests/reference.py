@@ -7,8 +7,10 @@ intercept's first value and step.
 from types import SimpleNamespace
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.special import expit, logsumexp, softmax
 
+from adabatch_mp import train
 from adabatch_mp._kernels import loops
 from adabatch_mp._options import check_options
 from adabatch_mp._plan import intercept_rate
@@ -34,6 +36,7 @@ LOCK_FREE = ["wild_adabatch", "wild_minibatch", "hogwild"]
 REPEATABLE = [mode for mode in MODES if mode not in LOCK_FREE]
 VARIANCE_REDUCED = [mode for mode in MODES if MODES[mode][0] != "plain"]
 LOSSES = ["logistic", "hinge", "squared_hinge", "squared", "huber"]
+SETTINGS = {"epochs": 3, "batch_size": 8, "step_size": 0.1, "workers": 1}
 REGRESSION = ["squared", "huber"]
 
 
@@ -41,6 +44,18 @@ def row_order(n, seed, epoch):
     order = np.empty(n, np.int64)
     loops.fill_order(order, n, 0, seed, epoch)
     return order
+
+
+def batches_of(n, B, seed, epoch, run_rows):
+    """With `run_rows`, the first epoch's batches again, in shuffled runs of that many rows."""
+    order = np.arange(n) if seed is None else row_order(n, seed, 0 if run_rows else epoch)
+    batches = [order[first : first + B] for first in range(0, n, B)]
+    if run_rows and epoch and seed is not None:
+        length = -(-run_rows // B)
+        whole = len(batches) // length
+        runs = [*row_order(whole, seed, epoch), whole]
+        batches = [rows for run in runs for rows in batches[run * length : (run + 1) * length]]
+    return batches
 
 
 def targets_of(y, loss):
@@ -90,7 +105,7 @@ def weights_of(model):
     return np.vstack([np.atleast_2d(model.coef_).T, model.intercept_])
 
 
-def fit(X, y, options, sample_weight=None, start=None):
+def fit(X, y, options, sample_weight=None, start=None, run_rows=None):
     """Return the weights, as `weights_of` does, and each epoch's loss, for a model's options."""
     o = check_options(options)
     problem = check_problem(X, y, sample_weight, o)
@@ -116,11 +131,10 @@ def fit(X, y, options, sample_weight=None, start=None):
     stored, squares, losses = np.zeros(targets.shape), np.zeros(w.shape), np.zeros(o.epochs)
     batches = -(-n // B)
     for epoch in range(o.epochs):
-        order = row_order(n, o.seed, epoch) if o.shuffle else np.arange(n)
         if estimate == "svrg":
             stored = evaluate(np.arange(n))[1]
-        for batch in range(batches):
-            rows = order[batch * B : (batch + 1) * B]
+        seed = o.seed if o.shuffle else None
+        for batch, rows in enumerate(batches_of(n, B, seed, epoch, run_rows)):
             done = (epoch * batches + batch) / (o.epochs * batches)
             step = rate * o.step_size * (1 - done if o.schedule == "linear" else 1)
             total, slopes = evaluate(rows)
@@ -136,6 +150,25 @@ def fit(X, y, options, sample_weight=None, start=None):
             if estimate == "saga":
                 stored[rows] = slopes
     return SimpleNamespace(weights=w, losses=losses)
+
+
+def check(X, y, *, matrix=None, tolerance=1e-9, sample_weight=None, init=None, **options):
+    """Train, and hold the weights and each epoch's loss to `fit`."""
+    options = SETTINGS | options
+    run_rows = options.pop("run_rows", None)
+    if options["mode"] in ("sgd", "hogwild"):
+        del options["batch_size"]
+    if options["mode"] in LOCK_FREE:
+        options["workers"] = 1
+    matrix = sp.csr_matrix(X) if matrix is None else matrix
+    model = train(matrix, y, sample_weight=sample_weight, init=init, **options)
+    start = init and weights_of(init)
+    expected = fit(X, y, model.options | options, sample_weight, start, run_rows)
+    assert np.abs(expected.weights[:-1]).max() > 100 * tolerance
+    close = {"rtol": 0, "atol": tolerance, "err_msg": str(options)}
+    np.testing.assert_allclose(weights_of(model), expected.weights, **close)
+    np.testing.assert_allclose([epoch["loss"] for epoch in model.history], expected.losses, **close)
+    return model
 
 
 def factors(B, c, p, squares):

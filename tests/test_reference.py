@@ -1,58 +1,35 @@
 """The compiled trainer against the dense reference. Needs only pytest, NumPy and SciPy."""
 
 import itertools
-import sys
 from collections import Counter
 from dataclasses import replace
-from importlib import import_module
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.stats import chisquare
 
-from adabatch_mp import _engine, _kernels, _matrix, _modes, _problem, _worker, train
+from adabatch_mp import _kernels, _matrix, _modes, _problem, _worker, train
 from adabatch_mp._kernels import portable, system
 from adabatch_mp.datasets import make_sparse_classification
 
 from . import reference
-from .reference import LOCK_FREE, LOSSES, MODES, REPEATABLE, small_problem, weights_of
+from .reference import (
+    LOCK_FREE,
+    LOSSES,
+    MODES,
+    REPEATABLE,
+    SETTINGS,
+    check,
+    small_problem,
+    weights_of,
+)
 
 BARRIERS = ["multiprocessing"] + ["native"] * system.HAS_NATIVE_BARRIER
-SETTINGS = {"epochs": 3, "batch_size": 8, "step_size": 0.1, "workers": 1}
 ELASTIC = {"l2": 0.05, "l1": 0.01}
 PENALTIES = [{}, {"l2": 0.05}, {"l1": 0.01}, ELASTIC, ELASTIC | {"penalty_weighting": "frequency"}]
 
 every_mode = pytest.mark.parametrize("mode", MODES)
-
-
-def check(X, y, *, matrix=None, tolerance=1e-9, sample_weight=None, init=None, **options):
-    options = SETTINGS | options
-    if options["mode"] in ("sgd", "hogwild"):
-        del options["batch_size"]
-    if options["mode"] in LOCK_FREE:
-        options["workers"] = 1
-    matrix = sp.csr_matrix(X) if matrix is None else matrix
-    model = train(matrix, y, sample_weight=sample_weight, init=init, **options)
-    expected = reference.fit(
-        X, y, model.options | options, sample_weight, init and weights_of(init)
-    )
-    assert np.abs(expected.weights[:-1]).max() > 100 * tolerance
-    close = {"rtol": 0, "atol": tolerance, "err_msg": str(options)}
-    np.testing.assert_allclose(weights_of(model), expected.weights, **close)
-    np.testing.assert_allclose([epoch["loss"] for epoch in model.history], expected.losses, **close)
-    return model
-
-
-@pytest.fixture(params=system.instruction_sets())
-def instruction_set(request, monkeypatch):
-    """Use one build of the loops here, in forked workers and in spawned ones."""
-    usual, chosen = _kernels.loops, import_module(f"adabatch_mp._kernels.{request.param}")
-    monkeypatch.setenv("ADABATCH_ISA", request.param)
-    for name, module in list(sys.modules.items()):
-        if name.startswith("adabatch_mp") and vars(module).get("loops") is usual:
-            monkeypatch.setattr(module, "loops", chosen)
-    assert sys.modules["adabatch_mp._worker"].loops is chosen
 
 
 def test_the_reference_knows_every_mode_and_loss():
@@ -152,18 +129,6 @@ def test_spawned_workers(mode, barrier):
     check(X, y, workers=2, start_method="spawn", **options)
 
 
-@every_mode
-@pytest.mark.parametrize(("workers", "penalty"), [(1, {}), (3, ELASTIC)], ids=str)
-def test_packing_changes_no_bit(mode, workers, penalty, monkeypatch):
-    X, y = small_problem(features=900 if mode == "adabatch" else 37)  # rows of several runs
-    start = train(X + (X == 0), y, **SETTINGS)  # has a weight for the feature that X lacks
-    options = {"mode": mode, "workers": workers, "init": start, **penalty}
-    plain = check(X, y, **options)
-    monkeypatch.setattr(_engine, "CACHE_BYTES", 0)
-    monkeypatch.setattr(_engine, "PACKING_PASSES", 0)
-    np.testing.assert_array_equal(weights_of(check(X, y, **options)), weights_of(plain))
-
-
 @pytest.mark.parametrize("mode", ["adabatch", "preconditioned", "sgd", "adabatch_svrg"])
 @pytest.mark.parametrize(("task", "workers"), [("binary", 1), ("binary", 2), ("3 classes", 1)])
 def test_float32_shortcuts_change_no_bit(mode, task, workers, instruction_set, monkeypatch):
@@ -233,8 +198,13 @@ def test_lock_free_workers_reach_the_same_loss(mode, l2):
     ("workers", "batch_size", "barrier"),
     [(2, 16, "auto"), (12, 50, "auto"), *((5, 3, kind) for kind in BARRIERS)],
 )
-def test_lock_free_workers_apply_each_entry_once(mode, workers, batch_size, barrier):
+@pytest.mark.parametrize("packs", [False, True])
+def test_lock_free_workers_apply_each_entry_once(
+    mode, workers, batch_size, barrier, packs, request
+):
     """Rows that share no feature cannot race, however uneven they are. Some workers idle."""
+    if packs:
+        request.getfixturevalue("as_if_large")
     rng = np.random.default_rng(0)
     indptr = np.append(0, np.cumsum(rng.integers(0, 7, 101) ** 3))
     X = sp.csr_matrix((rng.normal(size=indptr[-1]), np.arange(indptr[-1]), indptr))

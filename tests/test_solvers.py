@@ -131,9 +131,10 @@ def test_table_1_bounds_the_error_of_least_squares(mode, noise, monkeypatch):
     rng = np.random.default_rng(0)
 
     def one_drawn_batch(worker, epoch):
-        return rng.integers(len(X), size=B), 1
+        return rng.integers(len(X), size=B), None
 
-    monkeypatch.setattr(_worker.Worker, "_order", one_drawn_batch)
+    monkeypatch.setattr(_worker.Worker, "_draw_batches", one_drawn_batch)
+    monkeypatch.setattr(_worker.Plan, "batches", lambda *_: 1)
     options = {"mode": mode, "loss": "squared", "fit_intercept": False, "schedule": "constant"}
     options |= {"batch_size": B, "step_size": step, "epochs": T - 1, "workers": 1}
 

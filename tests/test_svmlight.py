@@ -18,7 +18,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from adabatch_mp._io import growing, sources, svmlight
+from adabatch_mp._io import sources, svmlight
 from adabatch_mp._io.columns import column_map_of
 from adabatch_mp._io.svmlight import load_svmlight, read_chunks, read_table
 from adabatch_mp._parallel import topology
@@ -50,7 +50,7 @@ def many_lines(end="\n", rows=60):
 @pytest.fixture
 def small_blocks(monkeypatch):
     monkeypatch.setattr(sources, "BLOCK_BYTES", 23)
-    monkeypatch.setattr(growing, "_MOVE_BYTES", 24)
+    monkeypatch.setattr("adabatch_mp._growing._MOVE_BYTES", 24)
 
 
 @needs_data

@@ -17,13 +17,13 @@ from numpy.typing import DTypeLike
 from scipy.sparse import csr_matrix
 
 from .._errors import warn
+from .._growing import GrowingVector
 from .._kernels.svmlight import PADDING, Parser, drop_column
 from .._matrix import MAX_FEATURES
 from .._options import check_integer
 from .._parallel.topology import usable_cpu_count
 from . import sources
 from .columns import ColumnMap, mark
-from .growing import GrowingVector
 from .sources import File, Source, SourceError, open_source
 
 MAX_HASH_BITS = 30

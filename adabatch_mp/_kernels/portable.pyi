@@ -3,6 +3,8 @@ from typing import Any
 
 from numpy import ndarray
 
+PACKED_PADDING: int
+
 def row_losses(
     loss: int,
     huber_delta: float,
@@ -32,8 +34,16 @@ def scan_rows(
     indices: ndarray, values: ndarray, spans: ndarray, n_features: int, squared_norms: ndarray
 ) -> tuple[int, bool, bool]: ...
 def cut_rows(indices: ndarray, spans: ndarray, cuts: ndarray, bounds: ndarray) -> None: ...
-def pack_rows(
-    indices: ndarray, spans: ndarray, slots: ndarray, free: int, packed: ndarray
+def renumber(indices: ndarray, slots: ndarray, free: int, out: ndarray) -> int: ...
+def renumber_and_count(
+    indices: ndarray,
+    batch_ends: ndarray,
+    slots: ndarray,
+    free: int,
+    out: ndarray,
+    slot_bits: int,
+    stamp: int,
+    batch_size: int,
 ) -> int: ...
 def count_features(indices: ndarray, spans: ndarray, counts: ndarray) -> None: ...
 def copy_field(
@@ -62,6 +72,14 @@ def predict_rows(
     indices: ndarray, values: ndarray, spans: ndarray, weights: ndarray, out: ndarray
 ) -> int: ...
 def gather_rows(
-    indices: ndarray, values: ndarray, spans: ndarray, indices_out: ndarray, values_out: ndarray
+    indices: ndarray,
+    values: ndarray,
+    spans: ndarray,
+    cuts: ndarray,
+    part: int,
+    value_per_row: bool,
+    indices_out: ndarray,
+    values_out: ndarray,
+    ends: ndarray,
 ) -> None: ...
 def wait_at_barrier(barrier: ndarray, parties: int) -> None: ...

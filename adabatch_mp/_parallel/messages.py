@@ -91,6 +91,22 @@ class Message(ForkingPickler):
         channel.sendall(body, NO_SIGPIPE)
 
 
+class _Unpickler(pickle.Unpickler):
+    def __init__(
+        self, body: io.BytesIO, descriptors: list[int], inherited: Sequence[np.ndarray]
+    ) -> None:
+        super().__init__(body)
+        self.descriptors, self.inherited = descriptors, inherited
+
+    def persistent_load(self, key: Any) -> object:
+        if isinstance(key, int):
+            return self.inherited[key]
+        if not key:
+            return _Descriptor(self.descriptors.pop(0))
+        size, shape, dtype, offset, strides = key
+        return view(shape, dtype, Mapping(size, self.descriptors.pop(0)), offset, strides)
+
+
 def receive(channel: socket.socket, inherited: Sequence[np.ndarray] = ()) -> Any:
     """The next message's value. EOFError if the other end closed first."""
     length, descriptors, flags, _ = socket.recv_fds(channel, LENGTH_BYTES, MOST_DESCRIPTORS)
@@ -102,14 +118,4 @@ def receive(channel: socket.socket, inherited: Sequence[np.ndarray] = ()) -> Any
     if missing or not length:
         raise EOFError
     body.seek(0)
-
-    class Unpickler(pickle.Unpickler):
-        def persistent_load(self, key: Any) -> object:
-            if isinstance(key, int):
-                return inherited[key]
-            if not key:
-                return _Descriptor(descriptors.pop(0))
-            size, shape, dtype, offset, strides = key
-            return view(shape, dtype, Mapping(size, descriptors.pop(0)), offset, strides)
-
-    return Unpickler(body).load()
+    return _Unpickler(body, descriptors, inherited).load()

@@ -12,12 +12,11 @@ from .._modes import Rule
 from .._options import Options
 from .._problem import Problem
 from .columns import ColumnProfile
-from .search import by_cross_validation, by_one_pass, work_of
+from .search import by_cross_validation, by_one_pass
 from .steps import step_ceiling, step_of_theory, unevenness
 
 __all__ = ["choose", "choose_for_stream", "step_ceiling"]
 
-LARGE_ROWS, LARGE_WORK = 8_000, 2**21  # below either, a sample would be too small to judge by
 BATCH_ENTRIES = 2**14  # enough work between two meetings for a dozen workers
 EPOCHS = 4
 EXACT_WORK = 2**30  # bounds the epochs of a small problem that is solved exactly
@@ -33,7 +32,7 @@ def choose(problem: Problem, options: Options, start: np.ndarray | None) -> Opti
         options = replace(options, epochs=max(30, 4 * options.patience))
     if options.step_size and options.epochs:
         return options
-    if len(problem) < LARGE_ROWS or work_of(problem) < LARGE_WORK:
+    if not problem.is_large:
         return by_cross_validation(problem, options, start)
     epochs = options.epochs or _epochs_for_large(problem, options)
     if not options.step_size:  # extra epochs make up for a short step, so they do not shorten it
@@ -78,7 +77,7 @@ def _for_exact_solution(problem: Problem, options: Options) -> Options:
     if options.epochs:
         return options
     tol = TOLERANCE[problem.dtype.name] if options.tol is None else options.tol
-    return replace(options, epochs=max(1000, int(EXACT_WORK / work_of(problem))), tol=tol)
+    return replace(options, epochs=max(1000, int(EXACT_WORK / problem.work)), tol=tol)
 
 
 def _epochs_for_large(problem: Problem, options: Options) -> int:

@@ -26,11 +26,6 @@ WORTHWHILE = 0.005  # the least relative gain that justifies four times the epoc
 STILL_STEEP = 0.02
 
 
-def work_of(problem: Problem) -> float:
-    """An epoch's cost in entries, with what each row and each call into the kernels adds."""
-    return (problem.nonzeros + 16 * len(problem)) * problem.task.outputs**0.5 + 30_000
-
-
 def climb(
     score: Callable[[float], float], step: float, enough: float = np.inf
 ) -> tuple[float, float]:
@@ -101,7 +96,7 @@ def by_one_pass(problem: Problem, options: Options, start: np.ndarray | None) ->
 def by_cross_validation(problem: Problem, options: Options, start: np.ndarray | None) -> Options:
     """Find the best step for 2 epochs, then for 8, 32 and so on while that pays."""
     judge = _Judge(problem, options, start)
-    affordable = max(8, int(SEARCH_WORK / (work_of(problem) * len(judge.folds))))
+    affordable = max(8, int(SEARCH_WORK / (problem.work * len(judge.folds))))
     step = options.step_size or first_guess(problem, options, judge.features_used)
     if options.epochs:
         epochs = min(options.epochs, affordable)

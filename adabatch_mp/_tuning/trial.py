@@ -30,7 +30,7 @@ class Sample:
         rows = part.rows.copy()
         slots = private_zeros([rows.n_features], np.int32)
         packed = np.empty(len(rows.indices), np.int32)
-        used = loops.pack_rows(rows.indices, rows.spans, slots, 0, packed)
+        used = loops.renumber(rows.indices, slots, 0, packed)
         self.features_used = int(problem.group.sum(np.array(used)))
         self.problem = replace(part, rows=replace(rows, indices=packed, n_features=used))
         self.start = None

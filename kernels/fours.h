@@ -4,7 +4,7 @@
 #ifdef __AVX2__
 #include <immintrin.h>
 
-#define HAS_PAIRS 1
+#define HAS_FOURS 1
 typedef __m128 Four;
 #define four_zeros() _mm_setzero_ps()
 #define store_four(target, four) _mm_storeu_ps(target, four)
@@ -42,8 +42,41 @@ static CYTHON_INLINE void move_four(float *const *states, const float *values, f
     weights += _mm_loadu_ps(values) * factors * scale;
     for (int lane = 0; lane < 4; lane++) *states[lane] = weights[lane];
 }
+
+/* The same for packed entries. Only the first `size` of the four belong to the row: running over
+   its end costs less than the mispredicted branch of a loop over what is left. */
+static CYTHON_INLINE Four within(Four four, int64_t size) {
+    static const int32_t masks[8] = {-1, -1, -1, -1};
+    return _mm_and_ps(four, _mm_loadu_ps((const float *)masks + 4 - size));
+}
+
+static CYTHON_INLINE Four load_slots(const float *table, const uint32_t *entries, uint32_t mask,
+                                     size_t stride) {
+    return (Four){table[(entries[0] & mask) * stride], table[(entries[1] & mask) * stride],
+                  table[(entries[2] & mask) * stride], table[(entries[3] & mask) * stride]};
+}
+
+static CYTHON_INLINE Four sum_packed_four(const float *table, const uint32_t *entries,
+                                          uint32_t mask, size_t stride, const float *values,
+                                          int64_t size, Four sums) {
+    Four terms = _mm_loadu_ps(values) * load_slots(table, entries, mask, stride);
+    return sums + (__builtin_constant_p(size) && size == 4 ? terms : within(terms, size));
+}
+
+static CYTHON_INLINE void move_counted_four(float *table, const uint32_t *entries, uint32_t mask,
+                                            int bits, const float *values, int64_t size,
+                                            float scale) {
+    __m128i others = _mm_srlv_epi32(_mm_loadu_si128((const __m128i *)entries), _mm_set1_epi32(bits));
+    Four moves = _mm_loadu_ps(values) * (1 / (1 + _mm_cvtepi32_ps(others))) * scale;
+    Four moved = load_slots(table, entries, mask, 1) + (__builtin_constant_p(size) && size == 4 ? moves : within(moves, size));
+    uint32_t slots[4] = {entries[0] & mask, entries[1] & mask, entries[2] & mask, entries[3] & mask};
+    /* Backwards, in case the next row starts with one of this row's features. */
+    for (int lane = 3; lane >= 0; lane--) table[slots[lane]] = moved[lane];
+}
 #else
-#define HAS_PAIRS 0
+#define sum_packed_four(table, entries, mask, stride, values, size, sums) (__builtin_trap(), 0)
+#define move_counted_four(table, entries, mask, bits, values, size, scale) __builtin_trap()
+#define HAS_FOURS 0
 typedef float Four;
 #define four_zeros() 0
 #define store_four(target, four) __builtin_trap()

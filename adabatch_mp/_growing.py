@@ -14,8 +14,14 @@ class GrowingVector:
         self.size = 0
 
     def extend(self, values: np.ndarray, growth: float) -> None:
-        """Append values. If they do not fit, make room for `growth` times the new size."""
-        size = self.size + len(values)
+        self.claim(len(values), growth)[:] = values
+
+    def claim(self, count: int, growth: float) -> np.ndarray:
+        """Append places, to be filled before the next call.
+
+        If they do not fit, make room for `growth` times the new size.
+        """
+        size = self.size + count
         if size > len(self._array):
             # An upward resize would write zeros to all of the new room, and may copy as well.
             old, self._array = self._array, np.empty(int(size * growth), self._array.dtype)
@@ -25,8 +31,8 @@ class GrowingVector:
                 self._array[start:end] = old[start:end]
                 old.resize(start, refcheck=False)
                 end = start
-        self._array[self.size : size] = values
         self.size = size
+        return self._array[size - count : size]
 
     def widen(self, dtype: DTypeLike) -> None:
         """Hold the values in a wider type from now on."""
