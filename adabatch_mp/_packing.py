@@ -1,6 +1,7 @@
 """A worker's own copy of its entries, laid out so that an epoch reads it from end to end."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,21 @@ from ._plan import Plan
 from ._rows import Rows, spans_of
 
 BLOCK_ENTRIES = 2**16  # few enough to stay in cache from one step of packing to the next
+PIECE_ENTRIES = 128
 SPARE = 1.25  # room asked for, over the size expected
+
+
+class Packed(NamedTuple):
+    """kernels/packed.pxi says what an entry holds. Entries and values end in padding."""
+
+    entries: np.ndarray
+    values: np.ndarray
+    indptr: np.ndarray
+
+    def pieces(self) -> np.ndarray:
+        """Spans that cover the entries, whatever rows they are in."""
+        size = int(self.indptr[-1])
+        return spans_of(np.append(np.arange(0, size, PIECE_ENTRIES), size))
 
 
 class Packer:
@@ -22,53 +37,57 @@ class Packer:
         self.batch_size, self.slot_bits = plan.method.batch_size, plan.layout.slot_bits
         shape = plan.n_features, 2 if self.slot_bits else 1
         self.slots = private_zeros(shape, np.int32) if shared_slots is None else shared_slots
+        self.indices = self.values = np.empty(0)  # of the block in hand
 
     def pack(
         self, order: np.ndarray | None, cuts: np.ndarray, part: int, value_per_row: bool
-    ) -> Rows:
+    ) -> Packed:
         """Copy the features from cuts[part] to the next, of the rows in `order` or else of all."""
         rows, n = self.rows, len(self.rows if order is None else order)
         entries, values = GrowingVector(np.int32), GrowingVector(rows.values.dtype)
-        indptr = private_zeros([n + 1], np.int64)
+        indptr = private_zeros([n + 1], np.uint32)
         row_length = rows.nonzeros / len(rows) / (len(cuts) - 1)
         unit = self.batch_size if self.slot_bits else 1  # counting needs whole batches
         block_rows = unit * (1 + int(BLOCK_ENTRIES / (row_length + 8) / unit))
-        indices = block_values = np.empty(0)
         for first in range(0, n, block_rows):
             block = slice(first, first + block_rows)
-            spans, ends = rows.spans[block if order is None else order[block]], indptr[1:][block]
-            room = max(len(spans), replace(rows, spans=spans).nonzeros) + loops.PACKED_PADDING
-            if room > len(indices):
-                indices = np.zeros(2 * room, rows.indices.dtype)
-                block_values = np.empty(2 * room, rows.values.dtype)
-            loops.gather_rows(
-                rows.indices,
-                rows.values,
-                spans,
-                cuts,
-                part,
-                value_per_row,
-                indices,
-                block_values,
-                ends,
-            )
+            spans = rows.spans[block if order is None else order[block]]
+            ends = self._gather(spans, cuts, part, value_per_row)
+            size, indptr[1:][block] = int(ends[-1]), entries.size + ends
             # The first rows may be far longer than the rest.
-            size = int(ends[-1])
-            growth = SPARE * min(
-                n / (first + len(spans)), rows.nonzeros / (entries.size + size or 1)
+            expected = min(
+                n / (first + len(spans)), (1 + rows.nonzeros) / (1 + entries.size + size)
             )
-            growth = max(growth, SPARE)
-            values.extend(block_values[: len(spans) if value_per_row else size], growth)
-            self._renumber(indices, ends, first, entries.claim(size, growth))
-            ends += indptr[first]
-        for vector in (entries, values):
-            vector.claim(loops.PACKED_PADDING, 1)[:] = 0
-        return replace(
-            rows, indices=entries.finish(), values=values.finish(), spans=spans_of(indptr)
-        )
+            values.extend(self.values[: len(spans) if value_per_row else size], SPARE * expected)
+            self._renumber(ends, first, entries.claim(size, SPARE * expected))
+        entries.claim(loops.PACKED_PADDING, 1)[:] = min(cuts[part], len(self.slots) - 1)
+        values.claim(loops.PACKED_PADDING, 1)[:] = 0
+        return Packed(entries.finish(), values.finish(), indptr)
 
-    def _renumber(self, indices: np.ndarray, ends: np.ndarray, first: int, out: np.ndarray) -> None:
-        size = self.batch_size
+    def _gather(
+        self, spans: np.ndarray, cuts: np.ndarray, part: int, value_per_row: bool
+    ) -> np.ndarray:
+        """Fill `indices` and `values`, and return where each row ends in them."""
+        rows, ends = replace(self.rows, spans=spans), np.empty(len(spans), np.int64)
+        room = rows.nonzeros + len(spans) + loops.PACKED_PADDING
+        if room > len(self.indices):
+            self.indices = np.zeros(int(SPARE * room), rows.indices.dtype)
+            self.values = np.empty(int(SPARE * room), rows.values.dtype)
+        loops.gather_rows(
+            rows.indices,
+            rows.values,
+            spans,
+            cuts,
+            part,
+            value_per_row,
+            self.indices,
+            self.values,
+            ends,
+        )
+        return ends
+
+    def _renumber(self, ends: np.ndarray, first: int, out: np.ndarray) -> None:
+        size, indices = self.batch_size, self.indices
         if self.slot_bits:
             batch_ends = np.append(ends[size - 1 : -1 : size], ends[-1])
             pairs, out = self.slots.view(np.uint32), out.view(np.uint32)

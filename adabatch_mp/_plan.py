@@ -143,8 +143,9 @@ def _gains_from_packing(plan: Plan, problem: Problem, workers: int) -> bool:
     # Fresh batches gain only a smaller table, and lock-free workers would each need every row.
     shrinks = table_bytes / workers > CACHE_BYTES
     shrinks &= plan.method.split == Split.FEATURES or workers == 1
-    extra = (4 + plan.dtype.itemsize) * len(problem.rows.indices) + 8 * workers * len(problem)
+    extra = (4 + plan.dtype.itemsize) * len(problem.rows.indices) + 4 * workers * len(problem)
     fits = extra < 2**26 or extra < topology.available_memory() / 2
+    fits &= len(problem.rows.indices) < 2**32  # each worker has an offset for each row, so 32 bits
     return fits and bool(plan.batches_per_run or shrinks)
 
 

@@ -85,6 +85,7 @@ class Buffers:
     stored_derivatives: np.ndarray | None = None
     starts: np.ndarray | None = None
     runs: np.ndarray | None = None
+    indptr: np.ndarray | None = None
     lookahead: int = 1
     one_valued: bool = False
     packed_in_order: bool = False
@@ -169,11 +170,14 @@ class Worker:
             loops.cut_rows(rows.indices, rows.spans[block], cuts, data.bounds[block])
             self._meet()
             own = replace(rows, spans=data.bounds[:, self.rank : self.rank + 2])
-        self._count(own)
+        self._count(own.indices, own.spans)
         return own if self.plan.method.split == Split.FEATURES else rows
 
     def _pack(self, data: Data) -> Rows:
-        """This worker's rows, copied. Lock-free workers first agree on the features' slots."""
+        """Copy this worker's entries; `buffers.indptr` then stands for the spans.
+
+        Lock-free workers first agree on the slots, each for its own range of features.
+        """
         layout, cuts = self.plan.layout, self.workspace.cuts
         order = self.kept.order if self.kept else None
         simple = layout.outputs == 1 and layout.update == Update.DIRECT and not layout.count
@@ -181,29 +185,30 @@ class Worker:
         self.buffers.packed_in_order, self.buffers.value_per_row = order is not None, per_row
         packer = Packer(data.rows, self.plan, data.slots, self.first)
         if data.slots is None:
-            rows = packer.pack(order, cuts, self.rank, per_row)
+            packed = packer.pack(order, cuts, self.rank, per_row)
         else:
-            rows = packer.pack(None, cuts, self.rank, value_per_row=True)
+            packed = packer.pack(None, cuts, self.rank, value_per_row=True)
         self.slots, self.used = packer.slots, slice(self.first, packer.free)
-        self._count(rows)
+        if self.counts is not None:
+            self._count(packed.entries, packed.pieces())
         if data.slots is not None:
-            del rows
+            del packed
             self._meet()
-            rows = packer.pack(order, cuts[[0, -1]], 0, per_row)
-        return rows
+            packed = packer.pack(order, cuts[[0, -1]], 0, per_row)
+        self.buffers.indptr = packed.indptr
+        return replace(data.rows, indices=packed.entries, values=packed.values)
 
-    def _count(self, rows: Rows) -> None:
+    def _count(self, indices: np.ndarray, spans: np.ndarray) -> None:
         """Bring the frequencies up to date. In a stream the counts go on from chunk to chunk."""
         if self.counts is None:
             return
-        while self.rows_counted + len(rows) > MAX_STAMP:
+        while self.rows_counted + len(self.data.rows) > MAX_STAMP:
             self.counts[self.used] //= 2
             self.rows_counted //= 2
-        blocks = 1 + len(rows.indices) // LARGEST_BLOCK  # Ctrl-C is heard between them
+        blocks = 1 + len(indices) // LARGEST_BLOCK  # Ctrl-C is heard between them
         for block in range(blocks):
-            spans = rows.spans[share(len(rows), block, blocks)]
-            loops.count_features(rows.indices, spans, self.counts)
-        self.rows_counted += len(rows)
+            loops.count_features(indices, spans[share(len(spans), block, blocks)], self.counts)
+        self.rows_counted += len(self.data.rows)
         table = self.buffers.table[self.used]
         self._set_frequencies(self.counts[self.used], self.rows_counted, table)
 

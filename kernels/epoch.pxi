@@ -33,11 +33,16 @@ cdef inline int poll(Job* job, int64_t work) except -1 nogil:
     return 0
 
 
-cdef inline Span span_at(const Job* job, int64_t position) noexcept nogil:
+cdef inline int64_t place_of(const Job* job, int64_t position) noexcept nogil:
     position = min(position, job.rows - 1)
-    if not job.packed_in_order:
-        position = job.order[position]
-    return (<const Span*>(job.spans + position * job.span_stride))[0]
+    return position if job.packed_in_order else job.order[position]
+
+
+cdef inline Span span_at(const Job* job, int64_t position) noexcept nogil:
+    cdef int64_t place = place_of(job, position)
+    if job.indptr != NULL:
+        return Span(job.indptr[place], job.indptr[place + 1])
+    return (<const Span*>(job.spans + place * job.span_stride))[0]
 
 
 cdef inline real* margins_of(Job* job, int64_t batch, int part, real* margins) noexcept nogil:
@@ -48,12 +53,15 @@ cdef inline int take_margins(
     Job* job, const index_t* indices, const real* values, int64_t first, int64_t last, real* out,
     Py_ssize_t outputs, Py_ssize_t stride, Py_ssize_t count,
 ) except -1 nogil:
-    cdef int64_t position, row, ahead = job.lookahead
+    cdef int64_t position, place, ahead = job.lookahead
     cdef Span span
     for position in range(first, last):
         # Three stages, each needing the one before: a row's span, its entries, its features.
-        row = min(position + 4 * ahead, job.rows - 1)
-        prefetch(job.spans + (row if job.packed_in_order else job.order[row]) * job.span_stride)
+        place = place_of(job, position + 4 * ahead)
+        if job.indptr != NULL:
+            prefetch(job.indptr + place)
+        else:
+            prefetch(job.spans + place * job.span_stride)
         span = span_at(job, position)
         row_margins(
             indices, values, job.one_valued, span,
@@ -71,6 +79,7 @@ cdef inline int pass_over_packed(
 ) except -1 nogil:
     """Store the margins in `by_row`, or apply the derivatives in it."""
     cdef Span rows = Span(first, first)
+    cdef int64_t size
     while rows.end < last:
         rows = Span(rows.end, min(rows.end + ROWS_BETWEEN_POLLS, last))
         if updates and job.value_per_row:
@@ -82,7 +91,8 @@ cdef inline int pass_over_packed(
         else:
             packed_margins(job, entries, values, rows, by_row, stride, False)
         by_row += ROWS_BETWEEN_POLLS
-        poll(job, job.spans[rows.end] - job.spans[rows.begin] + ROW_WORK * (rows.end - rows.begin))
+        size = job.indptr[rows.end] - job.indptr[rows.begin]
+        poll(job, size + ROW_WORK * (rows.end - rows.begin))
     return 0
 
 
@@ -303,6 +313,7 @@ def run_sweep(
     job.starts = <const int64_t*>address(buffers.starts)
     job.runs = <const int64_t*>address(buffers.runs)
     job.spans, job.span_stride = &spans[0, 0], spans.strides[0] // sizeof(int64_t)
+    job.indptr = <const uint32_t*>address(buffers.indptr)
     job.targets, job.target_width = address(buffers.targets), buffers.targets.shape[1]
     job.sample_weight = address(buffers.sample_weight)
     job.reciprocals = address(buffers.reciprocals)

@@ -71,13 +71,14 @@ cdef struct Job:
     const int64_t* runs  # of batches, in the order to take them; NULL for their own
     const int64_t* spans
     Py_ssize_t span_stride
+    const uint32_t* indptr  # of packed rows, in place of their spans; or NULL
     const void* targets
     Py_ssize_t target_width
     const void* sample_weight
     const void* reciprocals  # 1/c for each count c
     int64_t lookahead  # rows between the stages of prefetching
     bint one_valued  # each row has one value throughout
-    bint packed_in_order  # spans go by position in `order`, not by row, and follow each other
+    bint packed_in_order  # they lie as in `order`, so `indptr` goes by position, not by row
     bint value_per_row  # `values` has just that one value, by position
     bint refetches  # a batch outgrows the cache, so its update must fetch it again
 

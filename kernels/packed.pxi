@@ -32,7 +32,7 @@ cdef inline void prefetch_stream(
 
 
 cdef inline const real* packed_values(
-    const real* values, const int64_t* indptr, int64_t position, bint value_per_row, real* copies
+    const real* values, const uint32_t* indptr, int64_t position, bint value_per_row, real* copies
 ) noexcept nogil:
     """A row's values, or four copies of its only one."""
     cdef int lane
@@ -48,7 +48,7 @@ cdef inline void packed_margins(
     Py_ssize_t stride, bint value_per_row,
 ) noexcept nogil:
     """out = X·w, with the bits of its plain twin `row_margins`."""
-    cdef const int64_t* indptr = job.spans
+    cdef const uint32_t* indptr = job.indptr
     cdef const real* table = <const real*>job.table
     cdef const real* values
     cdef uint32_t mask = slot_mask(job)
@@ -86,7 +86,7 @@ cdef inline void add_counted_rows(
     const real* derivatives, real step, bint value_per_row,
 ) noexcept nogil:
     """w −= step·G_k/c_k, with the bits of its plain twin `add_row`."""
-    cdef const int64_t* indptr = job.spans
+    cdef const uint32_t* indptr = job.indptr
     cdef const real* reciprocals = <const real*>job.reciprocals + 1
     cdef const real* values
     cdef real* table = <real*>job.table
