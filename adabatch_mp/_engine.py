@@ -128,8 +128,7 @@ def balanced_cuts(rows: Rows, n_features: int, parts: int) -> np.ndarray:
     return cuts
 
 
-def check_memory(n_features: int, problem: Problem, options: Options) -> None:
-    """Refuse a model that cannot fit, rather than have the system kill something."""
+def model_bytes(n_features: int, problem: Problem, options: Options) -> int:
     outputs = problem.task.outputs
     # The table, the published weights and the returned ones; a slot and a count.
     per_feature = (make_layout(options, outputs).stride + 2 * outputs) * problem.dtype.itemsize + 8
@@ -137,7 +136,12 @@ def check_memory(n_features: int, problem: Problem, options: Options) -> None:
     # Two sets of margins and the derivatives, for each worker.
     batch = min(options.batch_size or 1, len(problem)) * max(1, options.workers or 1)
     needed = n_features * per_feature + len(problem) * per_row
-    needed += 3 * batch * outputs * problem.dtype.itemsize
+    return needed + 3 * batch * outputs * problem.dtype.itemsize
+
+
+def check_memory(n_features: int, problem: Problem, options: Options) -> None:
+    """Refuse a model that cannot fit, rather than have the system kill something."""
+    needed, outputs = model_bytes(n_features, problem, options), problem.task.outputs
     if needed > 2**27 and needed > (available := topology.available_memory()):
         raise TooLargeError(
             f"training {n_features:,} features × {outputs:,} outputs in {problem.dtype} needs "

@@ -60,7 +60,7 @@ class Packer:
             )
             values.extend(self.values[: len(spans) if value_per_row else size], SPARE * expected)
             self._renumber(ends, first, entries.claim(size, SPARE * expected))
-        entries.claim(loops.PACKED_PADDING, 1)[:] = min(cuts[part], len(self.slots) - 1)
+        entries.claim(loops.PACKED_PADDING, 1)[:] = cuts[part]  # the loops visit this slot
         values.claim(loops.PACKED_PADDING, 1)[:] = 0
         return Packed(entries.finish(), values.finish(), indptr)
 

@@ -7,13 +7,7 @@ import numpy as np
 
 from ._modes import Estimate, Rule, Split
 from ._options import Options
-from ._parallel import topology
 from ._problem import Problem
-
-CACHE_BYTES = 2**21  # about what a core has to itself
-FEWEST_SLOT_BITS = 20  # bounds the batch, which packing must hold whole to count it
-RUN_ROWS = 1024  # enough that a twelfth of each row still makes a long read
-PACKING_PASSES = 4  # packing costs about two passes, and halves each; lock-free modes gain less
 
 
 class Update(IntEnum):
@@ -98,8 +92,7 @@ def intercept_rate(problem: Problem, options: Options) -> float:
     return float(np.sqrt(square) if options.mode_traits.rule == Rule.ADAGRAD else square)
 
 
-def make_plan(problem: Problem, options: Options, passes: int = 1) -> Plan:
-    """For about this many passes over the problem."""
+def make_plan(problem: Problem, options: Options) -> Plan:
     assert options.batch_size is not None
     mode = options.mode_traits
     method = Method(
@@ -118,42 +111,4 @@ def make_plan(problem: Problem, options: Options, passes: int = 1) -> Plan:
     )
     layout = make_layout(options, problem.task.outputs)
     seed = options.seed if options.shuffle else None
-    plan = Plan(method, layout, problem.dtype, problem.rows.n_features, seed)
-    if passes < PACKING_PASSES * (1.5 if mode.lock_free else 1):
-        return plan
-    if _keeps_batches(problem, options):
-        plan = plan._replace(batches_per_run=-(-RUN_ROWS // options.batch_size))
-    gains = _gains_from_packing(plan, problem, options.workers or 1)
-    return _packed(plan, len(problem)) if gains else plan
-
-
-def _keeps_batches(problem: Problem, options: Options) -> bool:
-    """This shapes the model, so it may depend on neither the workers nor the machine.
-
-    Kept batches give each entry a fixed weight 1/c_k. That moves the optimum a little, which a
-    penalty says is wanted, and SVRG and SAGA converge more slowly on them.
-    """
-    exact = options.penalised or options.mode_traits.variance_reduced
-    return not options.shuffle or (problem.is_large and not exact)
-
-
-def _gains_from_packing(plan: Plan, problem: Problem, workers: int) -> bool:
-    """This changes no bit of the model."""
-    table_bytes = plan.n_features * plan.layout.stride * plan.dtype.itemsize
-    # Fresh batches gain only a smaller table, and lock-free workers would each need every row.
-    shrinks = table_bytes / workers > CACHE_BYTES
-    shrinks &= plan.method.split == Split.FEATURES or workers == 1
-    extra = (4 + plan.dtype.itemsize) * len(problem.rows.indices) + 4 * workers * len(problem)
-    fits = extra < 2**26 or extra < topology.available_memory() / 2
-    fits &= len(problem.rows.indices) < 2**32  # each worker has an offset for each row, so 32 bits
-    return fits and bool(plan.batches_per_run or shrinks)
-
-
-def _packed(plan: Plan, n_rows: int) -> Plan:
-    """A kept batch's counts are taken once, if they fit beside a feature's slot in 32 bits."""
-    layout, slot_bits = plan.layout, 32 - (plan.method.batch_size - 1 or 1).bit_length()
-    counts = layout.count and layout.update == Update.DIRECT and layout.outputs == 1
-    fits = slot_bits >= FEWEST_SLOT_BITS and plan.n_features <= 2**slot_bits and n_rows < 2**31
-    if counts and fits and plan.batches_per_run:
-        layout = layout._replace(stride=1, count=0, slot_bits=slot_bits)
-    return plan._replace(layout=layout, packs=True)
+    return Plan(method, layout, problem.dtype, problem.rows.n_features, seed)

@@ -18,6 +18,7 @@ from ._problem import Problem, check_magnitude, check_problem, check_two_classes
 from ._progress import Progress
 from ._run import Clock, Run, Watch
 from ._start import DIVERGED, check_init, is_divergence_of, weights_of_init
+from ._storage import plan_storage
 from ._tuning import choose
 
 RETRIES = 40  # each quarters an automatic step
@@ -78,7 +79,7 @@ def train(
     sample_weight, class_weight
         As in scikit-learn. Rows of weight 0 are left out.
     shuffle, seed
-        A new order of the rows each epoch; or with False, their own.
+        A new order each epoch: of the rows, or on large data of their batches. False: their own.
     validation, patience
         (X, y) to score after each epoch. With `patience`, stop after that many epochs without a
         gain, and return the best weights.
@@ -167,11 +168,12 @@ def fit(
         watch.checkpoint = Checkpoint(checkpoint, problem, watch.validation, start, requested)
     saved = watch.checkpoint and watch.checkpoint.saved
     options = saved["options"] if saved else choose(problem, requested, start)
-    options = place(problem, options, expected_passes(options))
+    passes = expected_passes(options)
+    options = place(problem, options, passes)
 
     def attempt(options: Options, loss_limit: float) -> Model:
         with closing(start_team(options, inherited=problem_arrays(problem))) as team:
-            plan = make_plan(problem, options, expected_passes(options))
+            plan = plan_storage(make_plan(problem, options), problem, options, passes)
             engine = Engine(team, plan, problem, options)
             engine.take(problem)
             run = Run(engine, problem.task, options, watch, must_converge=not requested.epochs)

@@ -4,7 +4,7 @@ The same class serves the calling process, a worker process and an MPI rank.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,15 +12,16 @@ import numpy as np
 from ._kernels import loops
 from ._modes import Estimate, Split
 from ._order import Batches, draw_batches, order_of_runs
-from ._packing import Packer
+from ._packing import Packed, Packer
 from ._parallel.memory import private_zeros
 from ._parallel.team import Membership
 from ._parallel.threads import LARGEST_BLOCK, share
-from ._plan import CACHE_BYTES, Plan, Update
+from ._plan import Plan, Update
 from ._rows import Rows
 
 INTERCEPT_GAP = 32  # table rows that keep the intercept off the features' cache lines
 ENTRIES_IN_FLIGHT = 96  # how far ahead of the sums the prefetches run
+CACHE_BYTES = 2**21  # about what a core has to itself
 MAX_STAMP = 2**32 - 1
 
 
@@ -150,7 +151,11 @@ class Worker:
         """Get ready to train on these rows."""
         plan, buffers, self.data = self.plan, self.buffers, data
         self.kept = self._draw_batches(0) if plan.batches_per_run else None
-        self.rows = self._pack(data) if plan.packs else self._cut(data)
+        rows = data.rows
+        if plan.packs:
+            self.spans, (self.indices, self.values, buffers.indptr) = rows.spans, self._pack(data)
+        else:
+            self.spans, self.indices, self.values = self._cut(data), rows.indices, rows.values
 
         parts = self.size if plan.method.split == Split.FEATURES else 1
         row_length = data.rows.nonzeros / len(data.rows)
@@ -162,22 +167,19 @@ class Worker:
         buffers.targets, buffers.sample_weight = data.targets, data.sample_weight
         buffers.stored_derivatives = data.stored_derivatives
 
-    def _cut(self, data: Data) -> Rows:
-        """This worker's rows, as spans of the caller's arrays."""
-        rows = own = data.rows
+    def _cut(self, data: Data) -> np.ndarray:
+        """This worker's spans of the caller's arrays."""
+        indices, spans, own = data.rows.indices, data.rows.spans, data.rows.spans
         if data.bounds is not None:
-            block, cuts = share(len(rows), self.rank, self.size), self.workspace.cuts
-            loops.cut_rows(rows.indices, rows.spans[block], cuts, data.bounds[block])
+            block = share(len(spans), self.rank, self.size)
+            loops.cut_rows(indices, spans[block], self.workspace.cuts, data.bounds[block])
             self._meet()
-            own = replace(rows, spans=data.bounds[:, self.rank : self.rank + 2])
-        self._count(own.indices, own.spans)
-        return own if self.plan.method.split == Split.FEATURES else rows
+            own = data.bounds[:, self.rank : self.rank + 2]
+        self._count(indices, own)
+        return own if self.plan.method.split == Split.FEATURES else spans
 
-    def _pack(self, data: Data) -> Rows:
-        """Copy this worker's entries; `buffers.indptr` then stands for the spans.
-
-        Lock-free workers first agree on the slots, each for its own range of features.
-        """
+    def _pack(self, data: Data) -> Packed:
+        """Copy this worker's entries: an owner's features of all rows, or else its rows whole."""
         layout, cuts = self.plan.layout, self.workspace.cuts
         order = self.kept.order if self.kept else None
         simple = layout.outputs == 1 and layout.update == Update.DIRECT and not layout.count
@@ -186,17 +188,16 @@ class Worker:
         packer = Packer(data.rows, self.plan, data.slots, self.first)
         if data.slots is None:
             packed = packer.pack(order, cuts, self.rank, per_row)
-        else:
+        else:  # first each numbers and counts a range of the features, which needs no values
             packed = packer.pack(None, cuts, self.rank, value_per_row=True)
         self.slots, self.used = packer.slots, slice(self.first, packer.free)
         if self.counts is not None:
             self._count(packed.entries, packed.pieces())
-        if data.slots is not None:
-            del packed
-            self._meet()
-            packed = packer.pack(order, cuts[[0, -1]], 0, per_row)
-        self.buffers.indptr = packed.indptr
-        return replace(data.rows, indices=packed.entries, values=packed.values)
+        if data.slots is None:
+            return packed
+        del packed
+        self._meet()
+        return packer.pack(order, cuts[[0, -1]], 0, per_row)
 
     def _count(self, indices: np.ndarray, spans: np.ndarray) -> None:
         """Bring the frequencies up to date. In a stream the counts go on from chunk to chunk."""
@@ -246,10 +247,10 @@ class Worker:
         """
         plan, batches = self.plan, self.plan.batches(len(self.data.rows), self.size)
         if self.kept:
-            self._meet()
+            self._meet()  # as in drawing: early workers sleep here rather than spin
         order, self.buffers.starts = self.kept or self._draw_batches(number)
         self.buffers.runs = order_of_runs(plan, batches, number)
-        before = [weights.copy() for weights in self._weights()] if measure_change else []
+        before = self._weights() if measure_change else []
         step_drop = (first_step - last_step) / batches
         sweep = Sweep(batches, plan.batches_per_run, first_step, step_drop, False)
         if self.plan.method.estimate == Estimate.SVRG:
@@ -262,16 +263,21 @@ class Worker:
             loss *= self.seat.shares_derivatives  # otherwise worker 0 has taken the same losses
         change = largest = 0.0
         with np.errstate(all="ignore"):
-            for old, new in zip(before, self._weights(), strict=False):
+            for old, new in zip(before, before and self._weights(), strict=True):
                 change = max(change, np.abs(new - old).max(initial=0))
                 largest = max(largest, np.abs(new).max(initial=0))
         return loss, float(change), float(largest)
 
     def _weights(self) -> list[np.ndarray]:
-        """The features' weights, and the intercept in the same units."""
+        """Copies of the features' weights, and of the intercept in the same units.
+
+        Those of features in no row read as 0, since a packed table lacks them.
+        """
+        assert self.counts is not None
         outputs, rate = self.plan.layout.outputs, self.plan.method.intercept_rate
         intercept = self.buffers.intercept[:, :outputs] / np.sqrt(rate or np.inf)
-        return [self.buffers.table[self.used, :outputs], intercept]
+        present = self.counts[self.used, None] > 0
+        return [self.buffers.table[self.used, :outputs] * present, intercept]
 
     def _draw_batches(self, epoch: int) -> Batches:
         data, member = self.data, Membership(self.rank, self.size)
@@ -284,9 +290,9 @@ class Worker:
                 self.buffers.table[self.used, layout.count] = 0
             self.stamp = 0
         loss = loops.run_sweep(
-            self.rows.indices,
-            self.rows.values,
-            self.rows.spans,
+            self.indices,
+            self.values,
+            self.spans,
             order,
             self.plan.method._asdict(),
             layout._asdict(),

@@ -1,6 +1,8 @@
-/* Four features at a time, where each one's state is a pair: a float32 weight, then its count or
-   its factor. One load fetches both, which takes a fifth off an epoch. The plain twins are the
-   lane loops in `row_margins` and `add_row`, and give the same bits. */
+/* Four float32 features at a time. The plain twins are the lane loops beside each call, and give
+   the same bits.
+
+   First, where a feature's state is a pair: its weight, then its count or its factor. One load
+   fetches both, which takes a fifth off an epoch. */
 #ifdef __AVX2__
 #include <immintrin.h>
 
@@ -43,7 +45,7 @@ static CYTHON_INLINE void move_four(float *const *states, const float *values, f
     for (int lane = 0; lane < 4; lane++) *states[lane] = weights[lane];
 }
 
-/* The same for packed entries. Only the first `size` of the four belong to the row: running over
+/* Then for packed entries. Only the first `size` of the four belong to the row: running over
    its end costs less than the mispredicted branch of a loop over what is left. */
 static CYTHON_INLINE Four within(Four four, int64_t size) {
     static const int32_t masks[8] = {-1, -1, -1, -1};
@@ -70,7 +72,8 @@ static CYTHON_INLINE void move_counted_four(float *table, const uint32_t *entrie
     Four moves = _mm_loadu_ps(values) * (1 / (1 + _mm_cvtepi32_ps(others))) * scale;
     Four moved = load_slots(table, entries, mask, 1) + (__builtin_constant_p(size) && size == 4 ? moves : within(moves, size));
     uint32_t slots[4] = {entries[0] & mask, entries[1] & mask, entries[2] & mask, entries[3] & mask};
-    /* Backwards, in case the next row starts with one of this row's features. */
+    /* The lanes past the row's end store what they loaded, so the table must be private. They go
+       first, in case the next row starts with one of this row's features. */
     for (int lane = 3; lane >= 0; lane--) table[slots[lane]] = moved[lane];
 }
 #else

@@ -11,7 +11,7 @@ cdef enum:
     ROWS_AHEAD = 8
     CUT_SLACK = 6  # how far a cut usually lies from where it is expected
 
-PACKED_PADDING = FEATURES_AHEAD  # entries that the loops may read past the last
+PACKED_PADDING = max(FEATURES_AHEAD, SLOTS_AHEAD + 4)  # entries read past the last
 
 
 cdef inline uint32_t slot_mask(const Job* job) noexcept nogil:
@@ -173,7 +173,7 @@ def renumber_and_count(
     const index_t[::1] indices, const int64_t[::1] batch_ends, uint32_t[:, ::1] slots,
     uint32_t free, uint32_t[::1] out, int slot_bits, uint32_t stamp, uint32_t batch_size,
 ):
-    """As `renumber`, with c_k − 1 above each slot. `indices` must be padded.
+    """As `renumber`, with c_k − 1 above each slot. `indices` must end in PACKED_PADDING more.
 
     Beside each slot lies a tally, as in `visit`, so that one cache miss fetches both.
     """

@@ -6,7 +6,7 @@ from importlib import import_module
 
 import pytest
 
-from adabatch_mp import _kernels, _packing, _plan, _problem
+from adabatch_mp import _kernels, _packing, _problem, _storage
 from adabatch_mp._kernels import system
 
 from . import leaks
@@ -46,7 +46,8 @@ def instruction_set(request, monkeypatch):
 def as_if_large(monkeypatch):
     """Small data keeps its batches and is packed, in several blocks. Gives the rows of a run."""
     monkeypatch.setattr(_problem.Problem, "is_large", True)
-    for name, value in {"PACKING_PASSES": 1, "CACHE_BYTES": 0, "RUN_ROWS": 12}.items():
-        monkeypatch.setattr(_plan, name, value)
+    limits = {"PACKING_PASSES": 1, "LOCK_FREE_PACKING_PASSES": 1, "CACHE_BYTES": 0, "RUN_ROWS": 12}
+    for name, value in limits.items():
+        monkeypatch.setattr(_storage, name, value)
     monkeypatch.setattr(_packing, "BLOCK_ENTRIES", 300)
-    return _plan.RUN_ROWS
+    return _storage.RUN_ROWS

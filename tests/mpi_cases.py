@@ -83,6 +83,8 @@ FITS = {
     "weights": arguments("words", sample_weight=WEIGHTS, class_weight="balanced"),
     "plain": arguments(shuffle=False, fit_intercept=False, schedule="constant"),
     "one_feature": arguments(features=4) | {"X": make_data()[0][:, :1]},
+    "one_feature_packed": arguments(shuffle=False, epochs=4)
+    | {"X": make_data()[0][:, :1].astype(np.float32)},
     "no_entries": arguments() | {"X": sp.csr_matrix((ROWS, 5))},
     "tol": arguments(mode="adabatch_saga", l2=1.0, tol=0.1, epochs=50),
     "patience": arguments(

@@ -39,7 +39,7 @@ CASES = {
     2: [*SHARED_FAULTS, *FAULTS, *FITS, *OTHERS, "small_messages", "automatic_large", "who_speaks"],
     3: ["nan", "seed", "diverging", "adabatch-none", "adabatch_svrg-elastic", "weights"],
 }
-CASES[3] += ["one_feature", "init", "mixed_inputs", "subgroups"]
+CASES[3] += ["one_feature", "one_feature_packed", "init", "mixed_inputs", "subgroups"]
 
 
 def cases(names):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from adabatch_mp import _engine, _plan, train
+from adabatch_mp import _engine, _storage, train
 from adabatch_mp.datasets import make_sparse_classification
 
 from . import reference
@@ -39,7 +39,7 @@ def both_ways(plans, monkeypatch):
     def compare(fit):
         packed, plan = fit(), plans[-1]
         with monkeypatch.context() as patch:
-            patch.setattr(_plan, "_gains_from_packing", lambda *_: False)
+            patch.setattr(_storage, "_has_room", lambda *_: False)
             np.testing.assert_array_equal(weights_of(packed), weights_of(fit()))
         assert plan.packs
         assert not plans[-1].packs
@@ -79,7 +79,7 @@ def test_float32(mode, task, workers, one_valued, instruction_set, as_if_large, 
 
 @pytest.mark.parametrize(
     ("batch_size", "features", "counted"),
-    [(1, 9, True), (4096, 2**20, True), (4096, 2**20 + 1, False), (4097, 9, False)],
+    [(1, 9, True), (4096, 2**20, True), (4096, 2**20 + 1, False)],
 )
 def test_counts_and_slots_fill_their_bits(batch_size, features, counted, as_if_large, both_ways):
     """A feature of every row has the largest count, and the last worker the highest slots."""
@@ -115,8 +115,36 @@ def test_a_checkpoint_resumes_whether_or_not_there_is_room_to_pack(
     options = SETTINGS | {"epochs": 5, "checkpoint": tmp_path / "state"}
     train(X, y, callback=lambda model: len(model.history) == 2, **options)
     whole = train(X, y, **options | {"checkpoint": None})
-    monkeypatch.setattr(_plan, "_gains_from_packing", lambda *_: False)
+    monkeypatch.setattr(_storage, "_has_room", lambda *_: False)
     np.testing.assert_array_equal(weights_of(train(X, y, **options)), weights_of(whole))
+
+
+def test_a_weight_that_no_row_holds_does_not_end_the_search_early(as_if_large, both_ways):
+    X, y = small_problem()
+    start = train(X + 50 * (y[:, None] - 0.5) * ~X.any(axis=0), y, **SETTINGS | {"step_size": 20})
+    start.coef_[:, X.any(axis=0)] = 0
+    assert start.coef_.max() > 100
+    both_ways(lambda: train(X, y, mode="saga", l2=0.01, tol=1e-4, init=start, workers=1))
+
+
+@pytest.mark.parametrize(
+    ("megabytes", "options", "packs"),
+    [
+        (200, {}, True),
+        (130, {}, False),
+        (200, {"workers": 2, "start_method": "spawn"}, False),
+        (200, {"mode": "adagrad"}, False),
+    ],
+)
+def test_the_copy_leaves_room_for_all_else(megabytes, options, packs, plans, monkeypatch):
+    """X and its copy take 70 MB each, and the model 48 MB, or with Adagrad's sums 64 MB."""
+    n, length = 8500, 1024
+    columns = np.tile(np.arange(length, dtype=np.int32), n)
+    matrix = np.ones(n * length, np.float32), columns, length * np.arange(n + 1)
+    monkeypatch.setattr(_storage.topology, "available_memory", lambda: megabytes * 1e6)
+    options = SETTINGS | {"epochs": 4, "batch_size": 64, "step_size": 1e-4} | options
+    train(sp.csr_matrix(matrix, (n, 2_000_000)), np.arange(n) % 2, **options)
+    assert plans[-1].packs == packs
 
 
 def test_large_data_keeps_its_batches_for_any_workers_and_loses_little(plans, monkeypatch):
@@ -127,7 +155,7 @@ def test_large_data_keeps_its_batches_for_any_workers_and_loses_little(plans, mo
     assert plans[-1].layout.slot_bits
     np.testing.assert_allclose(three.coef_, one.coef_, rtol=0, atol=1e-9)
 
-    monkeypatch.setattr(_plan, "PACKING_PASSES", np.inf)
+    monkeypatch.setattr(_storage, "PACKING_PASSES", np.inf)
     fresh = train(*rows, workers=1)
     assert not plans[-1].batches_per_run
     assert reference.mean_loss(one, *held_out) < 1.015 * reference.mean_loss(fresh, *held_out)

@@ -35,14 +35,11 @@ class MpiGroup(Group):
         self.comm, self.rank, self.size = comm, comm.rank, comm.size
         self.is_root = self.rank == 0
         self._allreduce: Callable[..., None] = comm.Allreduce
-        if any(self.collect(self._is_crowded())):
-            self._allreduce = self._yielding_allreduce
-
-    def _is_crowded(self) -> bool:
-        """Whether this machine has more of the ranks than CPUs for them."""
         machine, allowed = MPI.Get_processor_name(), topology.allowed_cpus()
         seats = [cpus for name, cpus in self.collect((machine, allowed)) if name == machine]
-        return len(seats) > len(allowed.union(*seats))
+        self.on_machine = len(seats)
+        if any(self.collect(len(seats) > len(allowed.union(*seats)))):  # more ranks than CPUs
+            self._allreduce = self._yielding_allreduce
 
     def _yielding_allreduce(self, source: Any, target: np.ndarray) -> None:
         """MPI spins while it waits, for a whole time slice if the rank awaited needs the CPU."""

@@ -10,6 +10,7 @@ class Group:
     """A group of one. Over MPI every method is collective: all ranks call it, in the same order."""
 
     size = 1
+    on_machine = 1  # the ranks that share this one's memory, itself included
     is_root = True
     first_feature = 0
 
