@@ -1,6 +1,5 @@
 """A worker's own copy of its entries, laid out so that an epoch reads it from end to end."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -51,40 +50,31 @@ class Packer:
         block_rows = unit * (1 + int(BLOCK_ENTRIES / (row_length + 8) / unit))
         for first in range(0, n, block_rows):
             block = slice(first, first + block_rows)
-            spans = rows.spans[block if order is None else order[block]]
-            ends = self._gather(spans, cuts, part, value_per_row)
+            chosen = np.arange(*block.indices(n)) if order is None else order[block]
+            ends = self._gather(chosen, cuts, part, value_per_row)
             size, indptr[1:][block] = int(ends[-1]), entries.size + ends
             # The first rows may be far longer than the rest.
-            expected = min(
-                n / (first + len(spans)), (1 + rows.nonzeros) / (1 + entries.size + size)
-            )
-            values.extend(self.values[: len(spans) if value_per_row else size], SPARE * expected)
+            expected = min(n / (first + len(ends)), (1 + rows.nonzeros) / (1 + entries.size + size))
+            values.extend(self.values[: len(ends) if value_per_row else size], SPARE * expected)
             self._renumber(ends, first, entries.claim(size, SPARE * expected))
         entries.claim(loops.PACKED_PADDING, 1)[:] = cuts[part]  # the loops visit this slot
         values.claim(loops.PACKED_PADDING, 1)[:] = 0
         return Packed(entries.finish(), values.finish(), indptr)
 
     def _gather(
-        self, spans: np.ndarray, cuts: np.ndarray, part: int, value_per_row: bool
+        self, order: np.ndarray, cuts: np.ndarray, part: int, value_per_row: bool
     ) -> np.ndarray:
         """Fill `indices` and `values`, and return where each row ends in them."""
-        rows, ends = replace(self.rows, spans=spans), np.empty(len(spans), np.int64)
-        room = rows.nonzeros + len(spans) + loops.PACKED_PADDING
-        if room > len(self.indices):
-            self.indices = np.zeros(int(SPARE * room), rows.indices.dtype)
-            self.values = np.empty(int(SPARE * room), rows.values.dtype)
-        loops.gather_rows(
-            rows.indices,
-            rows.values,
-            spans,
-            cuts,
-            part,
-            value_per_row,
-            self.indices,
-            self.values,
-            ends,
-        )
-        return ends
+        rows, ends, room = self.rows, np.empty(len(order), np.int64), len(order)
+        source = rows.indices, rows.values, rows.spans, order, cuts, part, value_per_row
+        while True:
+            if room > len(self.indices):
+                self.indices = np.zeros(int(SPARE * room), rows.indices.dtype)
+                self.values = np.empty(int(SPARE * room), rows.values.dtype)
+            loops.gather_rows(*source, self.indices, self.values, ends)
+            room = int(ends[-1]) + loops.PACKED_PADDING
+            if room <= len(self.indices):
+                return ends
 
     def _renumber(self, ends: np.ndarray, first: int, out: np.ndarray) -> None:
         size, indices = self.batch_size, self.indices

@@ -10,7 +10,6 @@ cdef enum:
     ROWS_BETWEEN_POLLS = 64
     ROW_WORK = 16  # what a row costs besides its entries, in entries
     MOST_PIECES = 8
-    WHOLE = 1 << 16
 
 
 cdef inline int meet(Job* job, int64_t batch) except -1 nogil:
@@ -148,12 +147,6 @@ cdef inline void take_derivatives(
                     derivative[c] -= stored[c]
                 if job.sweep.snapshot or job.method.estimate == SAGA:
                     stored[c] = fresh
-
-
-cdef inline Span piece_of(Span row, int64_t low, int64_t high) noexcept nogil:
-    """The entries between two shares of a row, given in parts of WHOLE."""
-    cdef int64_t size = row.end - row.begin
-    return Span(row.begin + size * low // WHOLE, row.begin + size * high // WHOLE)
 
 
 cdef inline int update_features(

@@ -4,12 +4,12 @@
 # those hold c_k − 1 for the entry's batch, so that no epoch has to count.
 
 cdef enum:
-    SLOTS_AHEAD = 48  # entries
+    SLOTS_AHEAD = 192  # entries
     FEATURES_AHEAD = 128
-    STREAM_AHEAD = 384
+    CACHED_AHEAD = 32  # for what has only to come from a nearer cache
+    STREAM_AHEAD = 512
     RENUMBERED_AT_ONCE = 256
     ROWS_AHEAD = 8
-    CUT_SLACK = 6  # how far a cut usually lies from where it is expected
 
 PACKED_PADDING = max(FEATURES_AHEAD, SLOTS_AHEAD + 4)  # entries read past the last
 
@@ -113,29 +113,41 @@ cdef inline void add_counted_rows(
 
 def gather_rows(
     const index_t[::1] indices, const real[::1] values, const int64_t[:, :] spans,
-    const int64_t[::1] cuts, Py_ssize_t part, bint value_per_row,
+    const int64_t[::1] order, const int64_t[::1] cuts, Py_ssize_t part, bint value_per_row,
     index_t[::1] indices_out, real[::1] values_out, int64_t[::1] ends,
 ):
-    """Lay the rows' entries from cuts[part] to the next cut end to end, and store their `ends`."""
-    cdef Py_ssize_t i, parts = cuts.shape[0] - 1
-    cdef int64_t begin, size, at = 0, slack = CUT_SLACK * (parts > 1)
-    cdef Span row, later
-    with nogil:
-        for i in range(spans.shape[0]):
-            row = span_of(spans, i + ROWS_AHEAD // 2)
-            later.begin = max(near_cut(row, part, parts) - slack, row.begin)
-            later.end = min(near_cut(row, part + 1, parts) + slack, later.begin + STREAM_AHEAD)
-            prefetch_rest(&indices[0], later)
-            prefetch_rest(&values[0], Span(row.begin, row.begin + 1) if value_per_row else later)
+    """Lay the entries from cuts[part] to the next cut, of the rows in `order`, end to end.
 
-            row = span_of(spans, i)
-            begin = find_cut(&indices[0], row, &cuts[0], part, parts)
-            size = find_cut(&indices[0], row, &cuts[0], part + 1, parts) - begin
-            memcpy(&indices_out[0] + at, &indices[0] + begin, size * sizeof(index_t))
+    Store the rows' `ends`, even of those that do not fit and are left out.
+    """
+    cdef Py_ssize_t i, parts = cuts.shape[0] - 1, last = order.shape[0] - 1
+    cdef int64_t size, at = 0, low = WHOLE * part // parts, high = WHOLE * (part + 1) // parts
+    cdef const index_t* features = &indices[0]
+    cdef Span row, own
+    with nogil:
+        for i in range(order.shape[0]):
+            prefetch(&spans[order[min(i + 2 * ROWS_AHEAD, last)], 0])
+            row = span_of(spans, order[min(i + ROWS_AHEAD, last)])
+            own = piece_of(row, low, high)
+            prefetch_near(features, row, own)
             if value_per_row:
-                values_out[i] = values[row.begin] if size else 0
+                prefetch(&values[0] + row.begin)
             else:
-                memcpy(&values_out[0] + at, &values[0] + begin, size * sizeof(real))
+                prefetch_near(&values[0], row, own)
+
+            row = span_of(spans, order[i])
+            own = piece_of(row, low, high)
+            if part > 0:
+                own.begin = find_cut(features, row, own.begin, <index_t>cuts[part])
+            if part + 1 < parts:
+                own.end = find_cut(features, row, own.end, <index_t>cuts[part + 1])
+            size = own.end - own.begin
+            if at + size <= indices_out.shape[0]:
+                memcpy(&indices_out[0] + at, features + own.begin, size * sizeof(index_t))
+                if value_per_row:
+                    values_out[i] = values[row.begin] if size else 0
+                else:
+                    memcpy(&values_out[0] + at, &values[0] + own.begin, size * sizeof(real))
             at += size
             ends[i] = at
 
@@ -182,21 +194,21 @@ def renumber_and_count(
     cdef uint32_t* entries = &out[0]
     cdef uint32_t* pairs = &slots[0, 0]
     cdef uint32_t* pair
-    cdef uint32_t slot, is_new
+    cdef uint32_t is_new
     with nogil:
         for batch in range(batch_ends.shape[0]):
             last = batch_ends[batch]
             for j in range(first, last):
                 prefetch(pairs + 2 * <int64_t>features[j + FEATURES_AHEAD])
                 pair = pairs + 2 * <int64_t>features[j]
+                is_new = pair[1] == 0
                 pair[1] = max(pair[1], stamp) + 1
-            for j in range(first, last):
-                pair = pairs + 2 * <int64_t>features[j]
-                is_new = pair[0] == 0
                 free += is_new
-                slot = pair[0] | free & -is_new  # a branch would mispredict
-                pair[0] = slot
-                entries[j] = slot - 1 | (pair[1] - stamp - 1) << slot_bits
+                pair[0] |= free & -is_new  # a branch would mispredict
+            for j in range(first, last):
+                prefetch_soon(pairs + 2 * <int64_t>features[j + CACHED_AHEAD])
+                pair = pairs + 2 * <int64_t>features[j]
+                entries[j] = pair[0] - 1 | (pair[1] - stamp - 1) << slot_bits
             first = last
             stamp += batch_size
     return free

@@ -86,14 +86,17 @@ def cut_rows(
 ):
     """Set bounds[i, r] to where row i reaches feature cuts[r]: worker r's spans are [:, r:r+2]."""
     cdef Py_ssize_t i, r, parts = cuts.shape[0] - 1
+    cdef int64_t near, share = WHOLE // parts
     cdef Span row, later
     with nogil:
         for i in range(spans.shape[0]):
             row, later = span_of(spans, i), span_of(spans, i + ROWS_AHEAD)
             bounds[i, 0], bounds[i, parts] = row.begin, row.end
             for r in range(1, parts):
-                prefetch_bytes(&indices[0] + near_cut(later, r, parts), CACHE_LINE)
-                bounds[i, r] = find_cut(&indices[0], row, &cuts[0], r, parts)
+                near = piece_of(later, 0, r * share).end
+                prefetch_near(&indices[0], later, Span(near, near))
+                near = piece_of(row, 0, r * share).end
+                bounds[i, r] = find_cut(&indices[0], row, near, <index_t>cuts[r])
 
 
 def count_features(const index_t[::1] indices, const int64_t[:, :] spans, uint32_t[::1] counts):

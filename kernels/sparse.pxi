@@ -9,6 +9,11 @@ ctypedef fused entry_t:
     int32_t
     int64_t
 
+cdef enum:
+    WHOLE = 1 << 16
+    CUT_WINDOW = 24  # entries
+    MOST_PREFETCHED = 384
+
 cdef struct Span:
     int64_t begin
     int64_t end
@@ -19,21 +24,31 @@ cdef inline Span span_of(const int64_t[:, :] spans, Py_ssize_t i) noexcept nogil
     return Span(spans[i, 0], spans[i, 1])
 
 
-cdef inline int64_t near_cut(Span row, Py_ssize_t cut, Py_ssize_t parts) noexcept nogil:
-    """The cuts share the entries out evenly, so each lies near a place known in advance."""
-    return row.begin + <int64_t>(<double>((row.end - row.begin) * cut) / parts)
+cdef inline Span piece_of(Span row, int64_t low, int64_t high) noexcept nogil:
+    """The entries between two shares of a row, given in parts of WHOLE."""
+    cdef uint64_t size = row.end - row.begin
+    return Span(row.begin + size * low // WHOLE, row.begin + size * high // WHOLE)
 
 
 cdef inline int64_t find_cut(
-    const index_t* indices, Span row, const int64_t* cuts, Py_ssize_t cut, Py_ssize_t parts
+    const index_t* indices, Span row, int64_t at, index_t feature
 ) noexcept nogil:
-    """Where the row reaches feature cuts[cut]. The outer cuts are its ends."""
-    cdef int64_t at = near_cut(row, cut, parts)
-    if 0 < cut < parts:
-        while at > row.begin and indices[at - 1] >= cuts[cut]:
-            at -= 1
-        while at < row.end and indices[at] < cuts[cut]:
-            at += 1
+    """Where the row reaches `feature`. Cuts share the entries out evenly, so `at` is near it."""
+    cdef const index_t* window
+    cdef uint32_t before = 0
+    cdef int j
+    if row.end - row.begin >= CUT_WINDOW:  # counting has no branch to mispredict
+        at = min(max(at - CUT_WINDOW // 2, row.begin), row.end - CUT_WINDOW)
+        window = indices + at
+        for j in range(CUT_WINDOW):
+            before += window[j] < feature
+        at += before
+        if 0 < before < CUT_WINDOW:
+            return at
+    while at > row.begin and indices[at - 1] >= feature:
+        at -= 1
+    while at < row.end and indices[at] < feature:
+        at += 1
     return at
 
 
@@ -57,6 +72,13 @@ cdef inline void prefetch_rest(const entry_t* entries, Span rest) noexcept nogil
     """What is left of a span that was being prefetched line by line: at least its last line."""
     rest.begin = min(rest.begin, rest.end)
     prefetch_bytes(entries + rest.begin, (rest.end - rest.begin) * sizeof(entry_t))
+
+
+cdef inline void prefetch_near(const entry_t* entries, Span row, Span piece) noexcept nogil:
+    """What `find_cut` will look at, around and between the ends of a piece of the row."""
+    piece.begin = max(piece.begin - CUT_WINDOW // 2, row.begin)
+    piece.end = min(piece.end + CUT_WINDOW // 2, row.end, piece.begin + MOST_PREFETCHED)
+    prefetch_rest(entries, piece)
 
 
 cdef inline void prefetch_feature(

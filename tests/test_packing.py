@@ -5,6 +5,8 @@ import pytest
 import scipy.sparse as sp
 
 from adabatch_mp import _engine, _storage, train
+from adabatch_mp._kernels import loops
+from adabatch_mp._rows import spans_of
 from adabatch_mp.datasets import make_sparse_classification
 
 from . import reference
@@ -95,6 +97,33 @@ def test_counts_and_slots_fill_their_bits(batch_size, features, counted, as_if_l
 def test_the_first_rows_need_not_be_like_the_rest(lengths, as_if_large, both_ways):
     X = np.tri(lengths.max() + 1, k=-1)[lengths] / 30
     both_ways(lambda: check(X, lengths % 2, mode="adabatch", shuffle=False, workers=2))
+
+
+@pytest.mark.parametrize("index_type", [np.int32, np.int64])
+@pytest.mark.parametrize("cuts", [[0, 400], [0, 200, 400], [0, 0, 3, 90, 91, 350, 400, 400]])
+def test_rows_are_cut_where_numpy_cuts_them(cuts, index_type):
+    """Rows of every length, many bunched far from where a cut is first looked for."""
+    random, cuts = np.random.default_rng(0), np.array(cuts)
+    rows = [
+        np.sort(random.choice(width, size, replace=False)) + random.integers(401 - width)
+        for size in range(130)
+        for width in (size, 2 * size, 400)
+    ]
+    indices = np.concatenate(rows).astype(index_type)
+    spans = spans_of(np.cumsum([0, *map(len, rows)]))
+    expected = np.array([np.searchsorted(row, cuts) for row in rows]) + spans[:, :1]
+    bounds = np.empty_like(expected)
+    loops.cut_rows(indices, spans, cuts, bounds)
+    np.testing.assert_array_equal(bounds, expected)
+
+    values, order = random.random(len(indices)), random.permutation(len(rows))
+    for part in range(len(cuts) - 1):
+        places = [np.arange(*expected[row, part : part + 2]) for row in order]
+        chosen = np.concatenate(places)
+        out = np.empty(len(chosen), index_type), np.empty(len(chosen)), np.empty_like(order)
+        loops.gather_rows(indices, values, spans, order, cuts, part, False, *out)
+        wanted = indices[chosen], values[chosen], np.cumsum([len(place) for place in places])
+        np.testing.assert_equal(out, wanted)
 
 
 @pytest.mark.parametrize("mode", ["adabatch", *LOCK_FREE])

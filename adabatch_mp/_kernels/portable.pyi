@@ -75,6 +75,7 @@ def gather_rows(
     indices: ndarray,
     values: ndarray,
     spans: ndarray,
+    order: ndarray,
     cuts: ndarray,
     part: int,
     value_per_row: bool,
