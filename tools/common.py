@@ -5,18 +5,20 @@ import json
 import platform
 import statistics
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
+from unittest.mock import patch
 
 import numpy as np
 import psutil
 from scipy.sparse import csr_matrix
 from scipy.special import log_softmax
 
-from adabatch_mp import datasets, load_svmlight
+from adabatch_mp import _engine, datasets, load_svmlight
 from adabatch_mp._io.columns import column_map_of
 from adabatch_mp._kernels import loops
 from adabatch_mp._parallel.topology import CAN_PIN, choose_cpus, usable_cpu_count
@@ -163,6 +165,16 @@ def keep_to_cores(cores: int) -> None:
     """This process and its children, where the system allows it."""
     if CAN_PIN:
         psutil.Process().cpu_affinity([cpus[0] for cpus in choose_cpus(cores, "core")])
+
+
+@contextmanager
+def as_if_on_own_cores(workers: int) -> Iterator[None]:
+    """Share the work as if each had a core, but sleep at barriers: spinning would count as work."""
+    with (
+        patch.object(_engine.topology, "usable_cpu_count", lambda: workers),
+        patch.object(_engine, "SPIN_NANOSECONDS", 0),
+    ):
+        yield
 
 
 def hardware() -> str:

@@ -9,6 +9,7 @@ import argparse
 import warnings
 from collections.abc import Callable
 
+import targets_instructions
 import targets_memory
 import targets_parts
 import targets_quality
@@ -57,8 +58,8 @@ def make_parser() -> argparse.ArgumentParser:
     command(targets_memory.memory, large, fit=True)("--workers", type=int, default=cpus)
     command(targets_memory.stream, large)
     command(targets_parts.breakdown, small, fit=True)("--workers", type=int)
-    add = command(targets_parts.scaling, large, fit=True)
-    add("--counts", nargs="+", type=int, default=[2, 4, 12])
+    for measure in (targets_parts.scaling, targets_instructions.instructions):
+        command(measure, large, fit=True)("--counts", nargs="+", type=int, default=[2, 4, 12])
     add = command(targets_quality.tiny, small)
     add("--rows", type=int, default=50)
     add("--runs", type=int, default=20)

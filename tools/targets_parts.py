@@ -12,10 +12,10 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
-from common import Data, Report, fit_options, interleave, timed
+from common import Data, Report, as_if_on_own_cores, fit_options, interleave, timed
 from scipy.sparse import csr_matrix
 
-from adabatch_mp import _engine, _training, train
+from adabatch_mp import _training, train
 from adabatch_mp._engine import Engine
 from adabatch_mp._modes import MODES
 from adabatch_mp._parallel.team import ProcessTeam
@@ -107,10 +107,8 @@ def cpu_trial(data: Data, options: dict[str, Any]) -> dict[str, float]:
                 by_worker[rank] = by_worker.get(rank, 0) + nanoseconds / 1e9
         dismiss(team)
 
-    # The work is shared as if each had a core, but a spinning worker would count its waits as work.
     with (
-        patch.object(_engine.topology, "usable_cpu_count", lambda: options["workers"]),
-        patch.object(_engine, "SPIN_NANOSECONDS", 0),
+        as_if_on_own_cores(options["workers"]),
         patch.object(ProcessTeam, "dismiss", count_and_dismiss),
         phases(time.thread_time) as serial,
     ):
