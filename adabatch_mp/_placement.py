@@ -14,7 +14,7 @@ from ._options import Options
 from ._parallel import topology
 from ._parallel.team import ProcessTeam, Team
 from ._problem import Problem
-from ._worker import Worker
+from ._worker import CACHE_BYTES, Worker
 
 # Nanoseconds, as measured on 2 cores. Only their ratios matter, and only to `workers=None`.
 ENTRY_COST = {"cached": 4, "scattered": 9}
@@ -24,7 +24,7 @@ TEAM_COST = 25e6  # shared arrays, and the pages that both sides of a fork then 
 EPOCH_COST = 1e6  # a command, its replies and a multiprocessing.Barrier
 MEETING_COST = {"native": 600, "multiprocessing": 150e3}
 EFFICIENCY = 0.8  # a team moves at the pace of whichever worker is slowest at the moment
-CACHED_WEIGHTS = 2**16
+CONTENDED_WEIGHTS = 2**16
 
 _warned_of_daemon = False
 
@@ -66,12 +66,13 @@ def _cost(problem: Problem, options: Options, passes: float, workers: int) -> fl
     assert options.batch_size
     assert options.start_method
     outputs = problem.task.outputs
-    cached = problem.rows.n_features * outputs <= CACHED_WEIGHTS
+    weights = problem.rows.n_features * outputs
+    cached = weights * problem.dtype.itemsize <= CACHE_BYTES
     entries = problem.nonzeros * ENTRY_COST["cached" if cached else "scattered"] * outputs**0.5
     rows = len(problem) * ROW_COST
     if workers == 1:
         return passes * (entries + rows)
-    if options.mode_traits.lock_free and cached:
+    if options.mode_traits.lock_free and weights <= CONTENDED_WEIGHTS:
         return float("inf")  # the workers would fight over the few cache lines there are
     meetings = 0 if options.mode_traits.row_at_a_time else len(problem) / options.batch_size
     epoch = entries / workers / EFFICIENCY + rows + EPOCH_COST

@@ -3,6 +3,7 @@
 import argparse
 import json
 import platform
+import random
 import statistics
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -141,11 +142,12 @@ def interleave(
 ) -> dict[Key, dict[str, float]]:
     """The median of each figure of each trial. They take turns, so a busy spell slows all.
 
+    Each round has its own order, as a call pays for page faults if the one before it forked.
     A trial whose "seconds" are more than `args.long` is not repeated.
     """
     runs = {key: [trial()] for key, trial in trials.items()}
-    for _ in range(args.repeats - 1):
-        for key, trial in trials.items():
+    for turn in range(args.repeats - 1):
+        for key, trial in random.Random(turn).sample(list(trials.items()), len(trials)):
             if runs[key][0]["seconds"] <= args.long:
                 runs[key].append(trial())
     return {
