@@ -48,6 +48,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--peers", nargs="*", choices=targets_speed.SOLVERS, default=list(targets_speed.SOLVERS))
     add("--gap", type=float, default=1e-6)
     add("--most-epochs", type=int, default=100)
+    add("--saga-in-float64", action="store_true", help="scikit-learn's, which stalls on many rows")
     add = command(targets_speed.file, large)
     add("--flags", default="", help="for us, as in --flags='--epochs 2'")
     add("--vw-flags", nargs="+", default=[""], help="each is a run, as in ' -l 2 --adaptive'")

@@ -8,6 +8,7 @@ import sys
 import tempfile
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -42,7 +43,7 @@ from adabatch_mp._parallel.topology import usable_cpu_count
 SOLVERS: dict[str, list[Callable[[int], Setting]]] = {
     "saga": [lambda effort: {"C": 1, "fit_intercept": False, "tol": 0, "max_iter": effort}],
     "liblinear": [
-        lambda effort: {"s": 7, "c": 1, "e": 32 / 2**effort},
+        lambda effort: {"s": 7, "c": 1, "e": 32 / 2 ** (effort / 4)},
         lambda effort: {"s": 0, "c": 1, "e": 0.5 / 2**effort},
     ],
     "snapml": [
@@ -65,7 +66,9 @@ def optimum(data: Data, args: Namespace, report: Report) -> None:
         weights = np.ravel(trainer.linear_model(fitted).coef_).astype(np.float64)
         return log_loss(X @ weights, data.y) + l2 / 2 * float(weights @ weights)
 
-    trainers = {name: PEERS[name](data, cores) for name in {"liblinear", *args.peers}}
+    given = {"saga": replace(data, X=X)} if args.saga_in_float64 else {}
+    names = {"liblinear", *args.peers}
+    trainers = {name: PEERS[name](given.get(name, data), cores) for name in names}
     trainers |= {f"our {mode}": Ours(mode, data, cores) for mode in args.modes}
     least = objective(trainers["liblinear"], trainers["liblinear"].fit(s=7, c=1, e=1e-6))
     report.add(set=data.name, optimum=f"{least:.10f}")
