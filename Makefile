@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 PYTEST_ARGS ?= --quiet --numprocesses 2 --dist loadfile
 BIN = $(VENV)/bin
-SOURCES = setup.py pyproject.toml $(wildcard kernels/*)
+SOURCES = setup.py pyproject.toml $(wildcard kernels/*.* kernels/*/*)
 export PATH := $(abspath $(BIN)):$(PATH)
 # Only the modules that get used are compiled to bytecode, on first use.
 unexport PYTHONDONTWRITEBYTECODE
@@ -21,8 +21,9 @@ test: $(VENV)/developer
 lint: $(VENV)/developer
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/cython-lint kernels/*.pyx kernels/*.pxi
+	$(BIN)/cython-lint kernels
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 $(VENV)/built: $(SOURCES)
 	$(PYTHON) -m venv $(VENV)

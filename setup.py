@@ -1,4 +1,4 @@
-"""Compile kernels/*.pyx into adabatch_mp._kernels.
+"""Compile the .pyx files of kernels/ into adabatch_mp._kernels.
 
 ADABATCH_PORTABLE=1 builds what a machine without x86 or futexes gets.
 ADABATCH_SANITIZE=1 builds with AddressSanitizer and UBSan.
@@ -29,14 +29,17 @@ MODULES = {"portable": []}
 if sysconfig.get_platform().endswith("x86_64") and not PORTABLE:
     MODULES["avx2"] = ["-mavx2", "-mbmi2", "-mprfchw"]
 
-MODULES |= {"system": [], "svmlight": []}  # last, so that the two long builds run side by side
+# Last, so that the two long builds run side by side.
+MODULES |= {
+    f"{path.parent.name}/{path.stem}": [] for path in sorted(Path("kernels").glob("*/*.pyx"))
+}
 
 extensions = [
     Extension(
-        f"adabatch_mp._kernels.{name}",
+        f"adabatch_mp._kernels.{Path(name).name}",
         [f"kernels/{name}.pyx"],
         include_dirs=["kernels"],
-        depends=[str(header) for header in Path("kernels").glob("*.h")],
+        depends=[str(header) for header in Path("kernels").rglob("*.h")],
         extra_compile_args=FLAGS + instruction_set,
         extra_link_args=LINK_FLAGS,
     )

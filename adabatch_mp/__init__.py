@@ -3,13 +3,15 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import _old_pickles
+
 if TYPE_CHECKING:
     from ._errors import DivergenceError, WorkerError
-    from ._io.model_file import load_model
-    from ._io.svmlight import load_svmlight
-    from ._model import Model
-    from ._stream import train_stream
-    from ._training import train
+    from ._model.model import Model
+    from ._model.model_file import load_model
+    from ._readers.svmlight import load_svmlight
+    from ._training.fit import train
+    from ._training.stream import train_stream
 
 __all__ = [
     "DivergenceError",
@@ -24,13 +26,15 @@ __all__ = [
 # Imported on first use, so that `adabatch --help` and spawned workers skip SciPy.
 _HOMES = {
     "DivergenceError": "._errors",
-    "Model": "._model",
+    "Model": "._model.model",
     "WorkerError": "._errors",
-    "load_model": "._io.model_file",
-    "load_svmlight": "._io.svmlight",
-    "train": "._training",
-    "train_stream": "._stream",
+    "load_model": "._model.model_file",
+    "load_svmlight": "._readers.svmlight",
+    "train": "._training.fit",
+    "train_stream": "._training.stream",
 }
+
+_old_pickles.register()
 
 
 def __getattr__(name: str) -> Any:

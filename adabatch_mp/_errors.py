@@ -1,9 +1,11 @@
-"""The errors of failed training, and warnings that point at the caller's line."""
+"""Errors and warnings, worded for whoever called: a program, an estimator or the command."""
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple
 
 
 class DivergenceError(ArithmeticError):
@@ -36,3 +38,37 @@ def blaming(part: str) -> Iterator[None]:
         yield
     except (TypeError, ValueError) as error:
         raise type(error)(f"{part}: {error}") from None
+
+
+class Dialect(NamedTuple):
+    """How one interface writes options. Messages get their options' names from `named`."""
+
+    name: str
+    spell: Callable[[str, tuple[object, ...]], str]  # given an option's name, and its value if any
+
+
+def _spell_argument(option: str, value: tuple[object, ...]) -> str:
+    return f"{option}={value[0]!r}" if value else option
+
+
+PYTHON = Dialect("python", _spell_argument)
+_dialect = ContextVar("dialect", default=PYTHON)
+
+
+@contextmanager
+def speaking(dialect: Dialect) -> Iterator[None]:
+    token = _dialect.set(dialect)
+    try:
+        yield
+    finally:
+        _dialect.reset(token)
+
+
+def named(option: str, *value: object) -> str:
+    """An option as the caller would write it: `loss='hinge'`, or for the command `--loss hinge`."""
+    return _dialect.get().spell(option, value)
+
+
+def advice(usual: str, **by_dialect: str) -> str:
+    """Advice that differs between interfaces by more than an option's name."""
+    return by_dialect.get(_dialect.get().name, usual)

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from ._model import Model
-from ._mpi import MPI
-from ._mpi.group import open_group
-from ._mpi.shares import set_up
+from ._cluster.mpi import MPI
+from ._cluster.mpi.group import open_group
+from ._cluster.mpi.shares import set_up
+from ._model.model import Model
 
 __all__ = ["train"]
 

@@ -19,15 +19,15 @@ except ImportError as error:
         "adabatch_mp.sklearn needs scikit-learn 1.6 or later: pip install 'adabatch-mp[sklearn]'"
     ) from error
 
-from ._io.columns import column_map_of
-from ._labels import Task, check_classes, check_sample_weight, check_y, find_task
-from ._matrix import as_rows
-from ._model import Model, build_model, check_columns
-from ._modes import LOSSES
-from ._options import check_integer
+from ._data.labels import Task, check_classes, check_sample_weight, check_y, find_task
+from ._data.matrix import as_rows
+from ._method.modes import LOSSES
+from ._method.options import check_integer
+from ._model.model import Model, build_model, check_columns
 from ._parallel.topology import usable_cpu_count
-from ._partial import Pace, learn_batch
-from ._training import train
+from ._readers.columns import column_map_of
+from ._training.fit import train
+from ._training.partial import Pace, learn_batch
 
 __all__ = ["AdaBatchClassifier", "AdaBatchRegressor"]
 
@@ -88,7 +88,7 @@ class _Estimator(BaseEstimator):
         if first:
             model, pace = _zero_model(rows, y, classes) if is_classifier(self) else None, Pace()
         else:
-            model, pace = self.model_, self._pace
+            model, pace = self.model_, Pace(*self._pace)
             if classes is not None and not np.array_equal(np.unique(classes), self.classes_):
                 raise ValueError(f"classes={classes!r} differs from the earlier {self.classes_!r}")
         return self._adopt(X, *learn_batch(model, pace, rows, y, sample_weight, options))
@@ -98,7 +98,7 @@ class _Estimator(BaseEstimator):
         validate_data(self, X, skip_check_array=True)
         if source := column_map_of(X):  # training may have seen only a part of X, unmarked
             model = replace(model, index_base=source.index_base, hash_bits=source.hash_bits)
-        self._model, self._pace = model, pace
+        self._model, self._pace = model, tuple(pace)
         self.coef_: np.ndarray = model.coef_
         self.intercept_: np.ndarray = model.intercept_
         self.n_iter_ = len(model.history)

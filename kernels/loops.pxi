@@ -15,7 +15,7 @@ ctypedef fused index_t:
     int32_t
     int64_t
 
-cdef extern from "hints.h" nogil:
+cdef extern from "platform/hints.h" nogil:
     enum: CACHE_LINE
     void prefetch(const void* address)
     void prefetch_soon(const void* address)
@@ -23,7 +23,7 @@ cdef extern from "hints.h" nogil:
     void add_scaled_float(float* target, const float* source, float scale, Py_ssize_t size)
     void add_scaled_double(double* target, const double* source, double scale, Py_ssize_t size)
 
-cdef extern from "fours.h" nogil:
+cdef extern from "train/fours.h" nogil:
     const bint HAS_FOURS
     ctypedef struct Four:
         pass
@@ -40,12 +40,12 @@ cdef extern from "fours.h" nogil:
         int64_t size, float scale,
     )
 
-include "job.pxi"
-include "losses.pxi"
-include "sparse.pxi"
-include "rules.pxi"
-include "packed.pxi"
-include "epoch.pxi"
-include "prepare.pxi"
-include "order.pxi"
-include "predict.pxi"
+include "train/job.pxi"
+include "train/losses.pxi"
+include "data/sparse.pxi"
+include "train/rules.pxi"
+include "train/packed.pxi"
+include "train/epoch.pxi"
+include "data/prepare.pxi"
+include "data/order.pxi"
+include "data/predict.pxi"

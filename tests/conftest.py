@@ -6,10 +6,13 @@ from importlib import import_module
 
 import pytest
 
-from adabatch_mp import _kernels, _packing, _problem, _storage
+from adabatch_mp import _kernels
+from adabatch_mp._data import problem as _problem
+from adabatch_mp._engine import packing as _packing
+from adabatch_mp._engine import storage as _storage
 from adabatch_mp._kernels import system
 
-from . import leaks
+from .support import leaks
 
 with suppress(ImportError):
     from hypothesis import HealthCheck, settings
@@ -39,7 +42,7 @@ def instruction_set(request, monkeypatch):
     for name, module in list(sys.modules.items()):
         if name.startswith("adabatch_mp") and vars(module).get("loops") is usual:
             monkeypatch.setattr(module, "loops", chosen)
-    assert sys.modules["adabatch_mp._worker"].loops is chosen
+    assert sys.modules["adabatch_mp._engine.worker"].loops is chosen
 
 
 @pytest.fixture

@@ -19,10 +19,11 @@ import psutil
 from scipy.sparse import csr_matrix
 from scipy.special import log_softmax
 
-from adabatch_mp import _engine, datasets, load_svmlight
-from adabatch_mp._io.columns import column_map_of
+from adabatch_mp import datasets, load_svmlight
+from adabatch_mp._engine import engine as _engine
 from adabatch_mp._kernels import loops
 from adabatch_mp._parallel.topology import CAN_PIN, choose_cpus, usable_cpu_count
+from adabatch_mp._readers.columns import column_map_of
 
 Key = TypeVar("Key")
 TRAINING_SHARE = 0.8

@@ -26,7 +26,7 @@ from scipy.special import expit
 from search import climb
 
 from adabatch_mp import DivergenceError, Model, train
-from adabatch_mp._modes import MODES
+from adabatch_mp._method.modes import MODES
 from adabatch_mp._parallel.topology import usable_cpu_count
 
 Curve = dict[str, list[float]]  # seconds, rows and loss, after each epoch

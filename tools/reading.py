@@ -21,7 +21,7 @@ import numpy as np
 import psutil
 from scipy.sparse import csr_matrix
 
-from adabatch_mp._io.svmlight import load_svmlight
+from adabatch_mp._readers.svmlight import load_svmlight
 
 
 def generate(folder: Path, rows: int = 30_000, per_row: int = 100) -> list[Path]:

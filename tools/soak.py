@@ -23,10 +23,10 @@ import numpy as np
 import psutil
 
 import adabatch_mp
-from adabatch_mp._modes import MODES
+from adabatch_mp._method.modes import MODES
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from tests import leaks
+from tests.support import leaks
 
 HANG_SECONDS = 120
 PROMPT_SECONDS = 2

@@ -16,7 +16,7 @@ import targets_quality
 import targets_speed
 from common import Data, Report, add_common_arguments, keep_to_cores, load
 
-from adabatch_mp._modes import MODES
+from adabatch_mp._method.modes import MODES
 from adabatch_mp._parallel.topology import usable_cpu_count
 
 Measure = Callable[[Data, argparse.Namespace, Report], None]

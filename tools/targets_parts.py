@@ -15,12 +15,13 @@ import numpy as np
 from common import Data, Report, as_if_on_own_cores, fit_options, interleave, timed
 from scipy.sparse import csr_matrix
 
-from adabatch_mp import _training, train
-from adabatch_mp._engine import Engine
-from adabatch_mp._modes import MODES
+from adabatch_mp import train
+from adabatch_mp._engine.engine import Engine
+from adabatch_mp._method.modes import MODES
 from adabatch_mp._parallel.team import ProcessTeam
 from adabatch_mp._parallel.threads import map_blocks
-from adabatch_mp._run import Run
+from adabatch_mp._training import fit as _training
+from adabatch_mp._training.epochs import Run
 
 PHASES = {
     "checking": [(_training, "check_problem")],

@@ -16,7 +16,7 @@ from common import Data, Report, interleave, load, make_parser, timed
 from sklearn.linear_model import SGDClassifier
 
 from adabatch_mp import train
-from adabatch_mp._modes import MODES
+from adabatch_mp._method.modes import MODES
 from adabatch_mp._parallel.topology import usable_cpu_count
 
 

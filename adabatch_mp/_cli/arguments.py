@@ -4,7 +4,7 @@ import argparse
 import re
 from typing import Any, NoReturn
 
-from .._modes import LOSSES, MODES
+from .._method.modes import LOSSES, MODES
 
 EXAMPLES = {
     "train": [

@@ -4,8 +4,8 @@ from argparse import Namespace
 from typing import Any
 
 from .._errors import DivergenceError
-from .._model import Model
-from .._training import train
+from .._model.model import Model
+from .._training.fit import train
 from ..datasets import make_sparse_classification
 from .evaluate import area_under_curve, row_scores
 

@@ -7,9 +7,9 @@ from collections import defaultdict
 import numpy as np
 from scipy.special import logsumexp
 
-from .._io.model_file import load_model
-from .._io.svmlight import Labels
-from .._model import Model
+from .._model.model import Model
+from .._model.model_file import load_model
+from .._readers.svmlight import Labels
 from .reading import indicators, read_for_model, unknown_label
 
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from .._model import Model
+from .._model.model import Model
 
 
 def check_drawable(path: str) -> None:

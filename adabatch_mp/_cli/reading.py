@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._errors import warn
-from .._io.columns import ColumnMap, mark
-from .._io.sources import SourceError, open_source
-from .._io.svmlight import Labels, Table, read_chunks, read_table
-from .._model import Model
+from .._model.model import Model
+from .._readers.columns import ColumnMap, mark
+from .._readers.sources import SourceError, open_source
+from .._readers.svmlight import Labels, Table, read_chunks, read_table
 from .messages import label_text
 
 CHUNK_BYTES = 2**25

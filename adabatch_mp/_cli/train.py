@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from .._io.archive import check_writable
-from .._io.columns import ColumnMap
-from .._io.model_file import load_model
-from .._io.svmlight import read_table
-from .._model import Model, widened
-from .._training import train, with_defaults
+from .._model.archive import check_writable
+from .._model.model import Model, widened
+from .._model.model_file import load_model
+from .._readers.columns import ColumnMap
+from .._readers.svmlight import read_table
+from .._training.fit import train, with_defaults
 from . import plot, reading
 from .messages import say
 
@@ -33,7 +33,7 @@ def run(args: Namespace) -> None:
 
 
 def _run_with_mpi(args: Namespace) -> None:
-    from .._mpi.command import is_root, on_all_ranks, train_files
+    from .mpi import is_root, on_all_ranks, train_files
 
     try:
         job = on_all_ranks(lambda: Job(args))
@@ -101,7 +101,7 @@ class Job:
         return self._labelled(train(X, y, validation=validation, **self.options))
 
     def train_on_stream(self) -> Model:
-        from .._stream import train_stream
+        from .._training.stream import train_stream
 
         args = self.args
         if self.multilabel and self.classes is None:

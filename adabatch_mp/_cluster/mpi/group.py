@@ -1,0 +1,179 @@
+"""A group of MPI ranks: its collectives, and how it fails without leaving a rank waiting."""
+
+import os
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+
+from ..._parallel import topology
+from ..._parallel.group import Group
+from . import MPI
+
+MESSAGE_BYTES = 2**24  # far below MPI's limit of 2 GB, since it also bounds the send buffers
+GRACE = 10.0  # seconds that a failed rank waits for the others to fail too
+
+
+def pieces(count: int, item_bytes: int) -> list[slice]:
+    """Cover range(count) with slices that each fit a message."""
+    step = max(1, MESSAGE_BYTES // item_bytes)
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def messages(array: np.ndarray) -> list[np.ndarray]:
+    """Views of a contiguous array that each fit a message."""
+    flat = array.reshape(-1)
+    return [flat[piece] for piece in pieces(len(flat), flat.itemsize)]
+
+
+class MpiGroup(Group):
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        self.comm, self.rank, self.size = comm, comm.rank, comm.size
+        self.is_root = self.rank == 0
+        self._allreduce: Callable[..., None] = comm.Allreduce
+        machine, allowed = MPI.Get_processor_name(), topology.allowed_cpus()
+        seats = [cpus for name, cpus in self.collect((machine, allowed)) if name == machine]
+        self.on_machine = len(seats)
+        if any(self.collect(len(seats) > len(allowed.union(*seats)))):  # more ranks than CPUs
+            self._allreduce = self._yielding_allreduce
+
+    def _yielding_allreduce(self, source: Any, target: np.ndarray) -> None:
+        """MPI spins while it waits, for a whole time slice if the rank awaited needs the CPU."""
+        request = self.comm.Iallreduce(source, target)
+        while not request.Test():
+            os.sched_yield()
+
+    def sum(self, array: np.ndarray) -> np.ndarray:
+        array = np.require(array, requirements=["C", "W"])
+        for message in messages(array):
+            self._allreduce(MPI.IN_PLACE, message)
+        return array
+
+    def join(self, part: np.ndarray) -> np.ndarray:
+        starts = np.cumsum([0, *self.collect(len(part))])
+        whole = np.empty((starts[-1], *part.shape[1:]), part.dtype)
+        whole[starts[self.rank] : starts[self.rank + 1]] = part
+        flat, offsets = whole.reshape(-1).view(np.uint8), starts * whole[:1].nbytes
+        for piece in pieces(len(flat), 1):
+            counts = np.diff(offsets.clip(piece.start, piece.stop))
+            self.comm.Allgatherv(MPI.IN_PLACE, (flat[piece], counts.tolist()))
+        return whole
+
+    def parts_at_root(self, part: np.ndarray) -> Iterator[np.ndarray]:
+        lengths = self.collect(len(part))
+        if not self.is_root:
+            for message in messages(np.ascontiguousarray(part)):
+                self.comm.Ssend(message, 0)  # an eager send would pile up at the root
+            return
+        yield part
+        for rank in range(1, self.size):
+            received = np.empty((lengths[rank], *part.shape[1:]), part.dtype)
+            for message in messages(received):
+                self.comm.Recv(message, rank)
+            yield received
+
+    def margin_exchange(self, margins: np.ndarray) -> Callable[[int], object]:
+        # A short batch leaves a tail that is summed but never read. It cannot grow from epoch to
+        # epoch: either it is zero, or a full batch overwrites it.
+        buffers = [messages(buffer) for buffer in margins[0]]
+        allreduce, in_place = self._allreduce, MPI.IN_PLACE
+
+        def exchange(batch: int) -> None:
+            for message in buffers[batch % 2]:
+                allreduce(in_place, message)
+
+        return exchange
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            _raise_alike(self.comm, error)
+            raise
+        _raise_alike(self.comm, None)
+
+    def collect(self, value: Any) -> list[Any]:
+        """Every rank's small value, on every rank."""
+        return self.comm.allgather(value)
+
+    def agree(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """The one value of each name among the ranks that give it; an error if there are two."""
+        first: dict[str, tuple[int, Any]] = {}
+        for rank, theirs in enumerate(self.collect(values)):
+            for name, value in theirs.items():
+                first_rank, first_value = first.setdefault(name, (rank, value))
+                if value != first_value:
+                    raise ValueError(
+                        f"the ranks disagree on {name}: rank {first_rank} has {first_value!r}, "
+                        f"rank {rank} has {value!r}"
+                    )
+        return {name: value for name, (_, value) in first.items()}
+
+
+@contextmanager
+def open_group(comm: MPI.Intracomm | None) -> Iterator[MpiGroup]:
+    """An error leaves this block on all ranks alike, or else ends the job."""
+    comm = MPI.COMM_WORLD if comm is None else comm
+    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+        raise TypeError(f"comm must be an mpi4py intracommunicator with this rank; got {comm!r}")
+    # Duplicates keep our messages from the caller's, and news of a failure from a collective
+    # that other ranks are still in.
+    working, failing = comm.Dup(), comm.Dup()
+    try:
+        yield MpiGroup(working)
+    except BaseException as error:
+        interrupted = isinstance(error, KeyboardInterrupt)
+        if comm.size > 1 and (interrupted or not _all_arrive(failing)):
+            _abort(comm, error)
+        _raise_alike(failing, error)
+        raise
+    finally:
+        working.Free()
+        failing.Free()
+
+
+def _all_arrive(comm: MPI.Intracomm) -> bool:
+    request, deadline = comm.Ibarrier(), time.monotonic() + GRACE
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.001)
+    return True
+
+
+def _abort(comm: MPI.Intracomm, error: BaseException) -> None:
+    interrupted = isinstance(error, KeyboardInterrupt)
+    try:
+        if not interrupted:
+            traceback.print_exception(error)
+        cause = "was interrupted" if interrupted else "failed alone"
+        print(f"adabatch: rank {comm.rank} {cause}; ending the job", file=sys.stderr, flush=True)
+        time.sleep(0.2)  # mpiexec drops the output that it has not yet forwarded
+    finally:
+        comm.Abort(130 if interrupted else 1)
+
+
+def _raise_alike(comm: MPI.Intracomm, error: BaseException | None) -> None:
+    """Raise the first rank's error, with its number. Return if all have the same one, or none."""
+    # An exception need not survive pickling, so its classes travel by name.
+    kinds = [(kind.__module__, kind.__name__) for kind in type(error).__mro__]
+    reports = comm.allgather(None if error is None else (kinds, str(error)))
+    if all(report == reports[0] for report in reports):
+        return
+    rank, (kinds, text) = next((rank, report) for rank, report in enumerate(reports) if report)
+    raise _rebuild(kinds, f"rank {rank}: {text}") from error
+
+
+def _rebuild(kinds: list[tuple[str, str]], message: str) -> BaseException:
+    """An error of the first of these classes that this rank has and can make from a message."""
+    for module, name in kinds:
+        with suppress(Exception):
+            error = getattr(sys.modules[module], name)(message)
+            if isinstance(error, BaseException):
+                return error
+    return RuntimeError(message)

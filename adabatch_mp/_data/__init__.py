@@ -1,0 +1,1 @@
+"""From the caller's X, y and weights to a checked `Problem`."""

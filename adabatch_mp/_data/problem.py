@@ -1,0 +1,160 @@
+"""A checked training set: the only form in which X and y go further."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .._kernels import loops
+from .._method.modes import Rule
+from .._method.options import Options
+from .._parallel.group import Group
+from .._parallel.threads import cached_property
+from .labels import Task, check_sample_weight, check_y, combine_weights, encode, find_task
+from .matrix import as_rows, check_rows
+from .rows import Rows
+
+LARGE_ROWS, LARGE_WORK = 8_000, 2**21  # below either, a sample would be too small to judge by
+
+
+@dataclass(frozen=True)
+class Problem:
+    """In a group of several ranks, `rows` has only this rank's features; the rest is whole."""
+
+    rows: Rows
+    targets: np.ndarray
+    sample_weight: np.ndarray | None  # positive, with mean 1
+    squared_norms: np.ndarray
+    task: Task
+    group: Group = field(default_factory=Group)
+    column_numbers: np.ndarray | None = None  # the caller's, where `rows` has only some columns
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.rows.values.dtype
+
+    @cached_property
+    def nonzeros(self) -> int:
+        return int(self.group.sum(np.array(self.rows.nonzeros)))
+
+    @cached_property
+    def row_length(self) -> float:
+        return max(1.0, self.nonzeros / len(self))
+
+    @property
+    def work(self) -> float:
+        """An epoch's cost in entries, with what each row and each call into the kernels adds."""
+        return (self.nonzeros + 16 * len(self)) * self.task.outputs**0.5 + 30_000
+
+    @property
+    def is_large(self) -> bool:
+        return len(self) >= LARGE_ROWS and self.work >= LARGE_WORK
+
+    @cached_property
+    def scale(self) -> float:
+        """The mean of ‖x‖², to which step sizes are inverse.
+
+        If it has no inverse, as when an empty row has nearly all the weight, the largest; or 1.
+        """
+        mean = float(np.average(self.squared_norms, weights=self.sample_weight))
+        tiny = float(np.finfo(self.dtype).tiny)
+        scale = mean if mean >= tiny else float(self.squared_norms.max())
+        return scale if scale >= tiny else 1.0
+
+    def take(self, chosen: np.ndarray | slice) -> "Problem":
+        return replace(
+            self,
+            rows=self.rows.take(chosen),
+            targets=np.ascontiguousarray(self.targets[chosen]),
+            sample_weight=None if self.sample_weight is None else self.sample_weight[chosen].copy(),
+            squared_norms=self.squared_norms[chosen],
+        )
+
+    def weighted(self, weights: np.ndarray | None) -> "Problem":
+        """Drop the rows of weight 0 in this precision, and scale the other weights to mean 1."""
+        if weights is None:
+            return self
+        if not weights.any():
+            raise ValueError("every row has a weight of zero; there is nothing to train on")
+        weights = weights * (weights / weights.max() >= np.finfo(self.dtype).tiny)
+        kept = self if weights.all() else self.take(np.flatnonzero(weights))
+        weights = weights[weights > 0]
+        return replace(kept, sample_weight=(weights / weights.mean()).astype(self.dtype))
+
+    def row_losses(self, options: Options, margins: np.ndarray) -> np.ndarray:
+        """Each row's weighted loss, for margins of shape (rows, outputs)."""
+        losses, scratch = np.empty(len(self)), np.empty(self.task.outputs, self.dtype)
+        margins = np.ascontiguousarray(margins, self.dtype)
+        loops.row_losses(
+            options.loss_traits.code, options.huber_delta, margins, self.targets, scratch, losses
+        )
+        return losses if self.sample_weight is None else losses * self.sample_weight
+
+    def margins(self, weights: np.ndarray, threads: int | None = None) -> np.ndarray:
+        """X·w + b, for weights whose last row is the intercept."""
+        return self.group.sum(self.rows.margins(weights[:-1], threads)) + weights[-1]
+
+    def loss(self, options: Options, weights: np.ndarray, threads: int | None = None) -> float:
+        with np.errstate(all="ignore"):  # diverged weights give NaN, which callers look for
+            return float(self.row_losses(options, self.margins(weights, threads)).mean())
+
+
+def threads_for(options: Options) -> int | None:
+    """The most threads that a pass outside the workers may use; None for all."""
+    return None if options.workers == -1 else options.workers
+
+
+def check_problem(
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    options: Options,
+    task: Task | None = None,
+    dtype: np.dtype | None = None,
+) -> Problem:
+    """Check X, y and the weights. Given a task, the labels must fit it."""
+    rows = as_rows(X, dtype)
+    check_size(len(rows), rows.n_features)
+    y = check_y(y, len(rows), options.loss_traits.classifies)
+    sample_weight = check_sample_weight(sample_weight, len(rows))
+    task = task or find_task(y, options.loss_traits.classifies)
+    rows, squared_norms = check_rows(rows, threads_for(options))
+    targets = encode(y, task, rows.values.dtype)
+    problem = Problem(rows, targets, None, squared_norms, task)
+    return problem.weighted(combine_weights(sample_weight, options.class_weight, targets, task))
+
+
+def check_magnitude(problem: Problem, options: Options) -> None:
+    """Refuse data for which no step size would do, as sums of its squares leave the range."""
+    limits, row = np.finfo(problem.dtype), int(problem.squared_norms.argmax())
+    largest = float(problem.squared_norms[row])
+    if largest < float(limits.tiny) and problem.nonzeros:
+        raise ValueError(f"X has only values too small to square in {problem.dtype}; scale it up")
+    if largest * len(problem) > float(np.finfo(np.float64).max) / 2**10:
+        raise ValueError(f"X has values too large for float64 in row {row}; scale it down")
+    # An automatic step, about 1/scale, is multiplied by a residual before it meets x.
+    chooses = options.loss == "squared" and not options.step_size
+    if chooses and float(np.abs(problem.targets).max()) / problem.scale > float(limits.max):
+        raise ValueError(f"X is too small beside y for {problem.dtype}; scale X up")
+    if options.mode_traits.rule == Rule.ADAGRAD:
+        slope = float(np.abs(problem.targets).max()) if options.loss == "squared" else 1.0
+        if max(largest, 1) * slope * slope * len(problem) > float(limits.max) / 2**10:
+            raise ValueError(
+                f"X and y are too large for Adagrad's sums in {problem.dtype}; scale them down"
+            )
+
+
+def check_size(n_rows: int, n_features: int) -> None:
+    if n_rows == 0 or n_features == 0:
+        missing = "rows" if n_rows == 0 else "features"
+        raise ValueError(f"X has no {missing}: its shape is {(n_rows, n_features)}")
+
+
+def check_two_classes(problem: Problem) -> None:
+    classes, targets = problem.task.classes, problem.targets
+    if classes is not None and not problem.task.multilabel and targets.min() == targets.max():
+        cause = f", {classes[0].item()!r}" if len(classes) == 1 else " of non-zero weight"
+        raise ValueError(f"y has only one class{cause}; classification needs at least 2")

@@ -1,0 +1,1 @@
+"""Workers that train on a problem, one epoch at a time."""

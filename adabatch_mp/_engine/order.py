@@ -1,0 +1,50 @@
+"""Which rows a worker takes in an epoch, and in what order."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels import loops
+from .._method.modes import Split
+from .._parallel.memory import private_zeros
+from .._parallel.team import Membership
+from .._parallel.threads import share
+from .plan import Plan
+
+
+class Batches(NamedTuple):
+    order: np.ndarray  # this worker's rows
+    starts: np.ndarray | None = None  # of its slice of each batch, unless it has them whole
+
+
+def draw_batches(
+    plan: Plan,
+    spans: np.ndarray,
+    order: np.ndarray,
+    epoch: int,
+    member: Membership,
+    meet: Callable[[], None],
+) -> Batches:
+    """All workers fill the shared `order` together, and then each takes its part."""
+    n, rank, size = len(spans), member.rank, member.size
+    block = share(n, rank, size)
+    loops.fill_order(order[block], n, block.start, plan.seed, epoch)
+    meet()
+    if plan.method.split == Split.EPOCH:
+        return Batches(order[block])
+    if plan.method.split == Split.FEATURES or size == 1:
+        return Batches(order)
+    own, starts = private_zeros([n], np.int64), np.empty(plan.batches(n, size) + 1, np.int64)
+    loops.deal_rows(order, spans, plan.method.batch_size, rank, size, own, starts)
+    return Batches(own[: starts[-1]], starts)
+
+
+def order_of_runs(plan: Plan, batches: int, epoch: int) -> np.ndarray | None:
+    """Kept batches come in a new order each epoch, run by run. A short last run stays last."""
+    if not (plan.batches_per_run and epoch):
+        return None
+    whole = batches // plan.batches_per_run
+    runs = np.full(whole + 1, whole)
+    loops.fill_order(runs[:whole], whole, 0, plan.seed, epoch)
+    return runs

@@ -1,0 +1,1 @@
+"""What is minimised, and how: losses, rules, modes and options. Nothing here imports NumPy."""

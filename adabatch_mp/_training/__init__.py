@@ -1,0 +1,1 @@
+"""Whole trainings: in memory, on a stream, or a batch at a time."""

@@ -1,0 +1,135 @@
+"""Checkpoints: all that a run needs to go on, stored so that any number of workers can."""
+
+import hashlib
+import os
+from collections import deque
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._data.problem import Problem
+from .._kernels import loops
+from .._method.options import Options
+from .._model.archive import (
+    FilePath,
+    Refusal,
+    check_writable,
+    options_from_json,
+    options_to_json,
+    read_archive,
+    write_archive,
+)
+from .._parallel.threads import map_blocks
+
+BY_ROW = "derivatives"  # whole on every rank; other arrays go by feature, the intercept last
+
+
+class Checkpoint:
+    def __init__(
+        self,
+        path: FilePath,
+        problem: Problem,
+        validation: Problem | None,
+        start: np.ndarray | None,
+        requested: Options,
+    ) -> None:
+        self.path, self.group, self.requested = path, problem.group, requested
+        self.n_features = int(self.group.sum(np.array(problem.rows.n_features)))
+        self.sources = {
+            "data": _fingerprint(problem),
+            "validation data": validation and _fingerprint(validation),
+            "init": None if start is None else _start_fingerprint(problem, start),
+        }
+        self.saved: dict[str, Any] | None = None
+        exists = self.group.any(os.path.exists(path))
+        with self.group.together():
+            if self.group.is_root:
+                check_writable(path)
+            if exists:
+                with read_archive(path, "checkpoint") as reader:
+                    self.saved = self._accept(reader.header)
+
+    def _accept(self, header: dict[str, Any]) -> dict[str, Any]:
+        advice = "delete it or choose another path"
+        requested, chosen = (options_from_json(header[key]) for key in ("requested", "chosen"))
+        for name, value in self.requested.shaping().items():
+            if value not in (requested[name], chosen[name]):
+                raise Refusal(
+                    f"checkpoint {self.path} was made with {name}={requested[name]!r}, "
+                    f"not {value!r}; {advice}"
+                )
+        # Second, since options such as class_weight change the data's fingerprint too.
+        for name, fingerprint in self.sources.items():
+            if header["sources"][name] != fingerprint:
+                raise Refusal(f"checkpoint {self.path} was made with other {name}; {advice}")
+        return {"options": replace(self.requested, **chosen), **header["progress"]}
+
+    def restore(self, state: dict[str, np.ndarray]) -> None:
+        with self.group.together(), read_archive(self.path, "checkpoint") as reader:
+            for name, array in state.items():
+                if name == BY_ROW:
+                    array[:] = reader.read(name)
+                else:
+                    first = self.group.first_feature
+                    array[:-1] = reader.read(name, slice(first, first + len(array) - 1))
+                    array[-1] = reader.read(f"{name}_intercept")
+
+    def save(self, chosen: Options, progress: dict[str, Any], state: dict[str, np.ndarray]) -> None:
+        header = {
+            "sources": self.sources,
+            "requested": options_to_json(self.requested.shaping()),
+            "chosen": options_to_json(chosen.shaping()),
+            "progress": progress,
+        }
+        parts = {
+            name: self.group.parts_at_root(array[:-1])
+            for name, array in state.items()
+            if name != BY_ROW
+        }
+
+        def finish_sending() -> None:
+            for rest in parts.values():
+                deque(rest, maxlen=0)
+
+        with self.group.together(), ExitStack() as stack:
+            stack.callback(finish_sending)  # also if the root fails, or the others would hang
+            if self.group.is_root:
+                writer = stack.enter_context(write_archive(self.path, "checkpoint", header))
+                for name, array in state.items():
+                    if name == BY_ROW:
+                        writer.add(name, array)
+                    else:
+                        shape = (self.n_features, array.shape[1])
+                        writer.add_parts(name, shape, array.dtype, parts[name])
+                        writer.add(f"{name}_intercept", array[-1])
+
+
+def _fingerprint(problem: Problem) -> str:
+    """Saved checkpoints hold this, so it must never change."""
+    rows, group = problem.rows, problem.group
+
+    def hash_block(block: slice) -> int:
+        spans = rows.spans[block]
+        return loops.fingerprint_rows(
+            rows.indices, rows.values, spans, block.start, group.first_feature
+        )
+
+    hashes = np.array(map_blocks(hash_block, len(rows), 4 * rows.nonzeros, None), np.uint64)
+    entries, width = group.sum(np.array([hashes.sum(), rows.n_features], np.uint64)).tolist()
+    classes = None if problem.task.classes is None else problem.task.classes.tolist()
+    digest = hashlib.sha256(repr((entries, width, problem.dtype.name, classes)).encode())
+    digest.update(problem.targets.data)
+    if problem.sample_weight is not None:
+        digest.update(problem.sample_weight.data)
+    return digest.hexdigest()
+
+
+def _start_fingerprint(problem: Problem, start: np.ndarray) -> str:
+    """Each weight's bits times an odd number for its place: a sum, so any split gives the same."""
+    weights = start[:-1].reshape(-1).view(f"u{start.itemsize}")
+    first = problem.group.first_feature * start.shape[1]
+    places = 2 * np.arange(first, first + len(weights), dtype=np.uint64) + np.uint64(1)
+    total = problem.group.sum(np.array((weights * places).sum()))
+    return f"{int(total):x} {hashlib.sha256(start[-1].data).hexdigest()}"

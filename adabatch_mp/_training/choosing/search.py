@@ -1,0 +1,164 @@
+"""The two searches: one pass over a sample of large data, and cross-validation on small data."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..._data.problem import Problem
+from ..._method.modes import Rule
+from ..._method.options import Options
+from .steps import first_guess
+from .trial import Sample, Trial, random_rows
+
+SAMPLE_SHARE, SAMPLE_ROWS, SAMPLE_ENTRIES = 1 / 20, 750, 2**20
+RARE_SHARE = 1 / 8
+EPOCH_EXPONENT = 0.4  # the best step falls about as this power of the epochs
+CLIMB_LIMIT = 12  # doublings or halvings from where a search starts
+TIE = 0.001  # a smaller relative gain does not move the step
+
+SEARCH_WORK = 2**24  # the most for one candidate: about a tenth of a second
+EPOCH_LADDER = (2, 8, 32, 128, 512)
+HELD_OUT_ROWS, FOLDS = 1000, 5
+WORTHWHILE = 0.005  # the least relative gain that justifies four times the epochs
+STILL_STEEP = 0.02
+
+
+def climb(
+    score: Callable[[float], float], step: float, enough: float = np.inf
+) -> tuple[float, float]:
+    """Double or halve the step while the score falls. Return the best step, and its score.
+
+    A step of `enough` or more is not doubled again.
+    """
+    scores = {0: score(step)}
+    best = 0
+    for direction in (1, -1):
+        while abs(best) < CLIMB_LIMIT and best + direction not in scores:
+            diverged = scores[best] == np.inf
+            if direction > 0 and (diverged or step * 2.0**best >= enough):
+                break
+            scores[best + direction] = score(step * 2.0 ** (best + direction))
+            if not (diverged or scores[best + direction] < scores[best] * (1 - TIE)):
+                break
+            best += direction
+    below, here, above = (scores.get(best + offset, np.inf) for offset in (-1, 0, 1))
+    shift = 0.0
+    if max(below, above) < 2 * here < below + above:  # the parabola's lowest point, to a quarter
+        shift = np.clip(round(2 * (below - above) / (below + above - 2 * here)) / 4, -0.5, 0.5)
+    return _rounded(step * 2.0 ** (best + shift)), here
+
+
+def _rounded(step: float) -> float:
+    """Three digits: easy to pass back, and blind to the last bits of a sum."""
+    return float(f"{step:.3g}")
+
+
+def _telling_rows(problem: Problem, size: int, seed: int) -> np.ndarray:
+    """Random rows, but with enough of a rare class to learn it: a handful would say "no step"."""
+    rows = random_rows(len(problem), size, seed)
+    if problem.task.classes is not None and problem.task.outputs == 1:
+        signs = problem.targets[:, 0]
+        rare = 1 if signs[rows].sum() < 0 else -1
+        if problem.sample_weight is None and np.mean(signs[rows] == rare) < RARE_SHARE:
+            others, rare_rows = rows[signs[rows] != rare], np.flatnonzero(signs == rare)
+            wanted = min(len(rare_rows), int(RARE_SHARE * size))
+            return np.append(others, rare_rows[random_rows(len(rare_rows), wanted, seed)])
+    return rows
+
+
+def by_one_pass(problem: Problem, options: Options, start: np.ndarray | None) -> Options:
+    """The step of least loss on rows not yet trained on hardly depends on how many there are."""
+    assert options.epochs
+    assert options.batch_size
+    n = len(problem)
+    size = min(n, max(SAMPLE_ROWS, int(min(SAMPLE_SHARE * n, SAMPLE_ENTRIES / problem.row_length))))
+    sample = Sample(problem, _telling_rows(problem, size, options.seed), start)
+    # A few batches cannot show what many would do.
+    trial_options = replace(options, batch_size=min(options.batch_size, max(1, size // 16)))
+    trial = Trial(sample.problem, trial_options, sample.start)
+    guess = first_guess(problem, trial_options, sample.features_used)
+    # So short a run favours long steps that a full one regrets: the longer, the less we trust it.
+    trusted = guess * (2 if options.loss_traits.bounded_slope else 1.5)
+    if options.mode_traits.rule == Rule.MEAN:
+        trusted *= options.batch_size**0.5
+    step, _ = climb(partial(trial.run, epochs=1), guess, enough=2 * trusted)
+    step = min(step, trusted * (step / trusted) ** 0.25)
+    # Vocabularies grow about as the rows to the power 0.7.
+    features_used = sample.features_used * (n / size) ** 0.7
+    step *= first_guess(problem, options, features_used) / guess
+    step /= options.epochs**EPOCH_EXPONENT
+    return replace(options, step_size=_rounded(step))
+
+
+def by_cross_validation(problem: Problem, options: Options, start: np.ndarray | None) -> Options:
+    """Find the best step for 2 epochs, then for 8, 32 and so on while that pays."""
+    judge = _Judge(problem, options, start)
+    affordable = max(8, int(SEARCH_WORK / (problem.work * len(judge.folds))))
+    step = options.step_size or first_guess(problem, options, judge.features_used)
+    if options.epochs:
+        epochs = min(options.epochs, affordable)
+        step, _ = climb(lambda step: judge.score(step, epochs), step / epochs**EPOCH_EXPONENT)
+        return replace(
+            options, step_size=_rounded(step * (epochs / options.epochs) ** EPOCH_EXPONENT)
+        )
+
+    best, least = options, np.inf
+    fewest = 2 if len(problem) > HELD_OUT_ROWS else 8
+    for epochs in (e for e in EPOCH_LADDER if fewest <= e <= affordable):
+        if options.step_size:
+            score = judge.score(step, epochs)
+        else:
+            step /= 2  # four times the epochs want a shorter one
+            step, score = climb(partial(judge.score, epochs=epochs), step)
+        if best.epochs and not score < least * (1 - WORTHWHILE):
+            return best
+        steep = best.epochs and score < least * (1 - STILL_STEEP)
+        best, least = replace(options, epochs=epochs, step_size=step), score
+    # The search can afford no more, but the one real run can.
+    return replace(best, epochs=4 * epochs) if steep else best
+
+
+class _Judge:
+    """Scores settings on held-out rows; or under a penalty, on the objective that it defines."""
+
+    def __init__(self, problem: Problem, options: Options, start: np.ndarray | None) -> None:
+        n, self.options = len(problem), options
+        sample = Sample(problem, random_rows(n, n, options.seed), start)
+        problem, self.features_used = sample.problem, sample.features_used
+        splits = [(problem, problem)]
+        if not options.penalised and n >= 2 * FOLDS:
+            fold_of = np.empty(n, int)  # dealt in the order of the targets, so the folds are alike
+            fold_of[np.argsort(problem.targets[:, 0], kind="stable")] = np.arange(n) % FOLDS
+            folds = range(min(FOLDS, math.ceil(FOLDS * HELD_OUT_ROWS / n)))
+            splits = [(problem.take(fold_of != f), problem.take(fold_of == f)) for f in folds]
+        self.folds = [(Trial(train, options, sample.start), test) for train, test in splits]
+        # A few rows that happen to be easy must not buy much confidence. As in Laplace's rule of
+        # succession, one row in n + 1 is taken to have the other label.
+        signs = options.loss_traits.classifies and problem.targets.shape[1] == problem.task.outputs
+        self.doubt = 1 / n if signs and not options.penalised else 0
+        self.shares = np.ones(1)
+        if options.penalty_weighting == "frequency":
+            self.shares = np.bincount(problem.rows.indices, minlength=problem.rows.n_features) / n
+
+    def score(self, step: float, epochs: int) -> float:
+        total, options = 0.0, self.options
+        for trial, test in self.folds:
+            if trial.run(step, epochs) == np.inf:
+                return np.inf
+            weights = trial.weights()
+            with np.errstate(all="ignore"):  # diverged weights give NaN, which is caught below
+                margins = test.margins(weights, threads=1)
+                total += float(test.row_losses(options, margins).mean())
+                if self.doubt:
+                    total += self.doubt * float(test.row_losses(options, -margins).mean())
+            if options.penalised:
+                with np.errstate(all="ignore"):
+                    size = np.abs(weights[:-1], dtype=np.float64)
+                    penalty = self.shares * (size * (options.l2 / 2 * size + options.l1)).sum(
+                        axis=1
+                    )
+                total += float(test.group.sum(np.array(penalty.sum())))
+        return total if np.isfinite(total) else np.inf

@@ -1,0 +1,207 @@
+"""Every mode in dense NumPy, from the formulas. It shares no arithmetic with the kernels.
+
+Only what the mathematics leaves open comes from the package: the order of the rows, and the
+intercept's first value and step.
+"""
+
+from types import SimpleNamespace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import expit, logsumexp, softmax
+
+from adabatch_mp import train
+from adabatch_mp._data.problem import check_problem
+from adabatch_mp._engine.plan import intercept_rate
+from adabatch_mp._kernels import loops
+from adabatch_mp._method.options import check_options
+from adabatch_mp._training.start import first_intercept
+
+MODES = {
+    "adabatch": ("plain", "count"),
+    "wild_adabatch": ("plain", "expected count"),
+    "hogwild": ("plain", "mean"),
+    "wild_minibatch": ("plain", "mean"),
+    "sgd": ("plain", "mean"),
+    "minibatch": ("plain", "mean"),
+    "preconditioned": ("plain", "expected count"),
+    "inverse_frequency": ("plain", "inverse frequency"),
+    "adagrad": ("plain", "adagrad"),
+    "svrg": ("svrg", "mean"),
+    "adabatch_svrg": ("svrg", "count"),
+    "saga": ("saga", "mean"),
+    "adabatch_saga": ("saga", "count"),
+}
+LOCK_FREE = ["wild_adabatch", "wild_minibatch", "hogwild"]
+REPEATABLE = [mode for mode in MODES if mode not in LOCK_FREE]
+VARIANCE_REDUCED = [mode for mode in MODES if MODES[mode][0] != "plain"]
+LOSSES = ["logistic", "hinge", "squared_hinge", "squared", "huber"]
+SETTINGS = {"epochs": 3, "batch_size": 8, "step_size": 0.1, "workers": 1}
+REGRESSION = ["squared", "huber"]
+
+
+def row_order(n, seed, epoch):
+    order = np.empty(n, np.int64)
+    loops.fill_order(order, n, 0, seed, epoch)
+    return order
+
+
+def batches_of(n, B, seed, epoch, run_rows):
+    """With `run_rows`, the first epoch's batches again, in shuffled runs of that many rows."""
+    order = np.arange(n) if seed is None else row_order(n, seed, 0 if run_rows else epoch)
+    batches = [order[first : first + B] for first in range(0, n, B)]
+    if run_rows and epoch and seed is not None:
+        length = -(-run_rows // B)
+        whole = len(batches) // length
+        runs = [*row_order(whole, seed, epoch), whole]
+        batches = [rows for run in runs for rows in batches[run * length : (run + 1) * length]]
+    return batches
+
+
+def targets_of(y, loss):
+    """Return a column of values or signs for each output, and the name of the loss on them."""
+    y = np.asarray(y)
+    if loss in REGRESSION:
+        return y.reshape(len(y), -1).astype(float), loss
+    if y.ndim == 2:
+        return 2.0 * y - 1, loss
+    signs = np.where(y[:, None] == np.unique(y), 1.0, -1.0)
+    if signs.shape[1] == 2:
+        return signs[:, 1:], loss
+    return signs, "softmax" if loss == "logistic" else loss
+
+
+def loss_and_slope(loss, z, y, delta=1.0):
+    """Each row's loss, and its derivative in each margin."""
+    if loss == "softmax":
+        return logsumexp(z, axis=1) - z[y > 0], softmax(z, axis=1) - (y > 0)
+    shortfall, clipped = np.maximum(0, 1 - y * z), np.clip(z - y, -delta, delta)
+    value, slope = {
+        "logistic": (np.logaddexp(0, -y * z), -y * expit(-y * z)),
+        "hinge": (shortfall, -y * (shortfall > 0)),
+        "squared_hinge": (shortfall**2, -2 * y * shortfall),
+        "squared": ((z - y) ** 2 / 2, z - y),
+        "huber": (clipped * (z - y - clipped / 2), clipped),
+    }[loss]
+    return value.sum(axis=1), slope
+
+
+def mean_loss(model, X, y, sample_weight=None):
+    targets, loss = targets_of(y, model.options["loss"])
+    z = X @ np.atleast_2d(model.coef_).T.astype(float) + model.intercept_
+    losses, _ = loss_and_slope(loss, z, targets, model.options["huber_delta"])
+    return np.average(losses, weights=sample_weight)
+
+
+def row_weights(y, sample_weight, class_weight):
+    s = np.ones(len(y)) if sample_weight is None else np.array(sample_weight, float)
+    if class_weight == "balanced":
+        class_weight = {label: 1 / s[y == label].sum() for label in np.unique(y)}
+    return s * [class_weight.get(label, 1) for label in y] if class_weight else s
+
+
+def weights_of(model):
+    """Shape (features + 1, outputs), the intercept last."""
+    return np.vstack([np.atleast_2d(model.coef_).T, model.intercept_])
+
+
+def fit(X, y, options, sample_weight=None, start=None, run_rows=None):
+    """Return the weights, as `weights_of` does, and each epoch's loss, for a model's options."""
+    o = check_options(options)
+    problem = check_problem(X, y, sample_weight, o)
+    w = np.zeros((X.shape[1] + 1, problem.task.outputs))
+    w[-1] = first_intercept(problem, o)
+    w = w if start is None else start.astype(float)
+    rate = np.append(np.ones(X.shape[1]), intercept_rate(problem, o))[:, None]
+
+    s = row_weights(y, sample_weight, o.class_weight)
+    targets, loss = targets_of(y, o.loss)
+    X = np.column_stack([X, np.ones(len(X))])[s > 0]
+    targets, s = targets[s > 0], s[s > 0, None] / s[s > 0].mean()
+    n, (estimate, rule) = len(X), MODES[o.mode]
+    B = 1 if o.mode in ("sgd", "hogwild") else min(o.batch_size, n)
+    p = np.maximum((X != 0).mean(axis=0), 1 / n)[:, None]  # a feature of no row never moves
+    r = p.copy() if o.penalty_weighting == "frequency" else np.ones_like(p)
+    r[-1] = 0
+
+    def evaluate(rows):
+        losses, slopes = loss_and_slope(loss, X[rows] @ w, targets[rows], o.huber_delta)
+        return losses @ s[rows, 0], slopes * s[rows]
+
+    stored, squares, losses = np.zeros(targets.shape), np.zeros(w.shape), np.zeros(o.epochs)
+    batches = -(-n // B)
+    for epoch in range(o.epochs):
+        if estimate == "svrg":
+            stored = evaluate(np.arange(n))[1]
+        seed = o.seed if o.shuffle else None
+        for batch, rows in enumerate(batches_of(n, B, seed, epoch, run_rows)):
+            done = (epoch * batches + batch) / (o.epochs * batches)
+            step = rate * o.step_size * (1 - done if o.schedule == "linear" else 1)
+            total, slopes = evaluate(rows)
+            losses[epoch] += total / n
+            # Lock-free workers cannot sum over a batch: each row takes its own proximal step.
+            for part in np.arange(len(rows))[:, None] if o.mode in LOCK_FREE else [slice(None)]:
+                x = X[rows[part]]
+                c = (x != 0).sum(axis=0)[:, None]
+                G = x.T @ (slopes[part] - stored[rows[part]]) + c / p * (X.T @ stored / n)
+                squares += G**2
+                a = factors(B, c, p, squares)[rule]
+                w = proximal(w - step * a * G, step * a * c / p * r, o)
+            if estimate == "saga":
+                stored[rows] = slopes
+    return SimpleNamespace(weights=w, losses=losses)
+
+
+def check(X, y, *, matrix=None, tolerance=1e-9, sample_weight=None, init=None, **options):
+    """Train, and hold the weights and each epoch's loss to `fit`."""
+    options = SETTINGS | options
+    run_rows = options.pop("run_rows", None)
+    if options["mode"] in ("sgd", "hogwild"):
+        del options["batch_size"]
+    if options["mode"] in LOCK_FREE:
+        options["workers"] = 1
+    matrix = sp.csr_matrix(X) if matrix is None else matrix
+    model = train(matrix, y, sample_weight=sample_weight, init=init, **options)
+    start = init and weights_of(init)
+    expected = fit(X, y, model.options | options, sample_weight, start, run_rows)
+    assert np.abs(expected.weights[:-1]).max() > 100 * tolerance
+    close = {"rtol": 0, "atol": tolerance, "err_msg": str(options)}
+    np.testing.assert_allclose(weights_of(model), expected.weights, **close)
+    np.testing.assert_allclose([epoch["loss"] for epoch in model.history], expected.losses, **close)
+    return model
+
+
+def factors(B, c, p, squares):
+    return {
+        "mean": 1 / B,
+        "count": 1 / np.maximum(c, 1),
+        "expected count": (1 - (1 - p) ** B) / (p * B),
+        "inverse frequency": 1 / (p * B),
+        "adagrad": 1 / np.sqrt(1e-20 + squares),
+    }
+
+
+def proximal(w, share, options):
+    return np.sign(w) * np.maximum(np.abs(w) - share * options.l1, 0) / (1 + share * options.l2)
+
+
+def small_problem(task="binary", rows=61, features=37, seed=0):
+    """Dense X with common, rare and absent features and an empty row, and a y for the task."""
+    rng = np.random.default_rng(seed)
+    frequencies = rng.permutation(np.append(np.geomspace(0.05, 1, features - 1), 0))
+    X = rng.normal(size=(rows, features)) * (rng.random((rows, features)) < frequencies) / 3
+    X[rows // 2] = 0
+    z = X @ rng.normal(size=(features, 19)) + rng.normal(size=(rows, 19)) / 2
+    labels = {
+        "binary": (z[:, 0] > 0.3).astype(int),
+        "3 classes": z[:, :3].argmax(axis=1),
+        "19 classes": z[:, 0].argsort().argsort() % 19,  # more than one vector of lanes
+        "multilabel": (z[:, :4] > 0.3).astype(int),
+        "values": 2 * z[:, 0] + 1,
+        "3 values": 2 * z[:, :3] + 1,
+    }
+    return X, labels[task]
+
+
+def problem_for(loss, **shape):
+    return small_problem("values" if loss in REGRESSION else "binary", **shape)
