@@ -55,7 +55,7 @@ def test_a_script_on_standard_input():
 
 def test_spawning_from_a_script_with_no_guard_says_what_to_do(tmp_path):
     script = tmp_path / "script.py"
-    script.write_text("from tests import jobs\njobs.fit(start_method='spawn')")
+    script.write_text("from tests.support import jobs\njobs.fit(start_method='spawn')")
     with job(script) as process:
         errors = process.communicate(timeout=PATIENCE)[1]
     assert "WorkerError" in errors
