@@ -7,8 +7,7 @@ from . import _old_pickles
 
 if TYPE_CHECKING:
     from ._errors import DivergenceError, WorkerError
-    from ._model.model import Model
-    from ._model.model_file import load_model
+    from ._model.model import Model, load_model
     from ._readers.svmlight import load_svmlight
     from ._training.fit import train
     from ._training.stream import train_stream
@@ -28,7 +27,7 @@ _HOMES = {
     "DivergenceError": "._errors",
     "Model": "._model.model",
     "WorkerError": "._errors",
-    "load_model": "._model.model_file",
+    "load_model": "._model.model",
     "load_svmlight": "._readers.svmlight",
     "train": "._training.fit",
     "train_stream": "._training.stream",

@@ -1,5 +1,6 @@
 """scikit-learn estimators, thin over `train`."""
 
+import inspect
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -20,12 +21,14 @@ except ImportError as error:
     ) from error
 
 from ._data.labels import Task, check_classes, check_sample_weight, check_y, find_task
-from ._data.matrix import as_rows
-from ._method.modes import LOSSES
-from ._method.options import check_integer
-from ._model.model import Model, build_model, check_columns
+from ._data.matrix import as_rows, keep_sparse
+from ._errors import PYTHON, speaking
+from ._features.matrix import MatrixEncoder
+from ._method.checks import check_integer
+from ._method.losses import LOSSES, loss_named
+from ._method.options import Extras, Request, lists_arguments, refuse_unknown
+from ._model.model import Model, build_model, check_width, matrix_encoder
 from ._parallel.topology import usable_cpu_count
-from ._readers.columns import column_map_of
 from ._training.fit import train
 from ._training.partial import Pace, learn_batch
 
@@ -35,10 +38,33 @@ __all__ = ["AdaBatchClassifier", "AdaBatchRegressor"]
 _LIGHT_CHECKS: dict[str, Any] = {"accept_sparse": True, "ensure_all_finite": False}
 
 
+# The parameters that stand in for options of `train`, or have none there.
+_OWN_PARAMETERS = {
+    "early_stopping": False,
+    "validation_fraction": 0.1,
+    "n_iter_no_change": 5,
+    "warm_start": False,
+    "random_state": Request.seed,
+    "n_jobs": Request.workers,
+    "verbose": 0,
+}
+
+
+def _lists_parameters(classifies: bool) -> Any:
+    replaced = ["workers", "seed", "patience", *vars(Extras())]
+    of_other_losses = [loss.option for loss in LOSSES.values() if loss.classifies != classifies]
+    return lists_arguments(
+        [*replaced, *filter(None, of_other_losses), *["class_weight"] * (not classifies)],
+        _OWN_PARAMETERS,
+    )
+
+
 class _Estimator(BaseEstimator):
-    def _keep(self, arguments: dict[str, Any]) -> None:
-        for name in self._get_param_names():
-            setattr(self, name, arguments[name])
+    def _keep(self, init: Any, given: dict[str, Any]) -> None:
+        parameters = dict(list(inspect.signature(init).parameters.items())[1:])
+        refuse_unknown(given, parameters)
+        for name, parameter in parameters.items():
+            setattr(self, name, given.get(name, parameter.default))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -88,16 +114,16 @@ class _Estimator(BaseEstimator):
         if first:
             model, pace = _zero_model(rows, y, classes) if is_classifier(self) else None, Pace()
         else:
-            model, pace = self.model_, Pace(*self._pace)
+            model, pace = self.model_, Pace._make(self._pace)
             if classes is not None and not np.array_equal(np.unique(classes), self.classes_):
                 raise ValueError(f"classes={classes!r} differs from the earlier {self.classes_!r}")
-        return self._adopt(X, *learn_batch(model, pace, rows, y, sample_weight, options))
+        with speaking(PYTHON._replace(name="estimator")):
+            return self._adopt(X, *learn_batch(model, pace, rows, y, sample_weight, options))
 
     def _adopt(self, X: Any, model: Model, pace: Pace) -> Any:
         """Only now does the estimator change, so a failed call leaves it as it was."""
         validate_data(self, X, skip_check_array=True)
-        if source := column_map_of(X):  # training may have seen only a part of X, unmarked
-            model = replace(model, index_base=source.index_base, hash_bits=source.hash_bits)
+        model = replace(model, _encoder=matrix_encoder(model).learn(X))  # `train` saw a bare array
         self._model, self._pace = model, tuple(pace)
         self.coef_: np.ndarray = model.coef_
         self.intercept_: np.ndarray = model.intercept_
@@ -111,7 +137,7 @@ class _Estimator(BaseEstimator):
         for name in ("warm_start", "early_stopping", "validation_fraction", "n_iter_no_change"):
             del options[name]
         losses = [name for name, loss in LOSSES.items() if loss.classifies == is_classifier(self)]
-        if self.loss not in losses:
+        if getattr(loss_named(self.loss), "name", None) not in losses:
             raise ValueError(f"loss must be one of {str(losses)[1:-1]}; got {self.loss!r}")
         jobs, seed = options.pop("n_jobs"), options.pop("random_state")
         if jobs is not None and check_integer("n_jobs", jobs, -1024, 1024) < -1:
@@ -123,15 +149,22 @@ class _Estimator(BaseEstimator):
         return options | {"workers": jobs, "seed": seed, "progress": progress}
 
     def _check_X(self, X: Any) -> Any:
-        return validate_data(self, X, reset=False, **_LIGHT_CHECKS)
+        rows = check_array(keep_sparse(X), input_name="X", **_LIGHT_CHECKS)
+        validate_data(self, X, reset=False, skip_check_array=True)
+        return rows
 
     def _check_data(self, X: Any, y: Any, first: bool) -> tuple[Any, np.ndarray]:
         if y is None:
             name = type(self).__name__
             raise ValueError(f"{name} requires y to be passed, but the target y is None")
-        rows = check_array(X, input_name="X", **_LIGHT_CHECKS) if first else self._check_X(X)
+        rows = (
+            check_array(keep_sparse(X), input_name="X", **_LIGHT_CHECKS)
+            if first
+            else self._check_X(X)
+        )
         if not first:
-            check_columns(self.model_, rows.shape[1], column_map_of(X))
+            self._model._encoder.encode(X)  # refuses a file that was read in another way
+            check_width(self.model_, rows.shape[1], X)
         y = y.toarray() if sp.issparse(y) else y
         if is_classifier(self) and np.asarray(y).shape[1:] == (1,):
             y = column_or_1d(y, warn=True)
@@ -151,11 +184,11 @@ def _zero_model(X: Any, y: np.ndarray, classes: Any) -> Model:
     classes = check_classes(classes)
     task = find_task(y, classifies=True) if y.ndim == 2 else Task.of_classes(classes)
     weights = np.zeros((X.shape[1], task.outputs), as_rows(X).values.dtype)
-    return build_model(weights, weights[0], task, {}, [], None)
+    return build_model(weights, weights[0], task, {}, [], MatrixEncoder())
 
 
 def _gives_probabilities(classifier: Any) -> bool:
-    if classifier.loss != "logistic":
+    if not getattr(loss_named(classifier.loss), "gives_probabilities", False):
         raise AttributeError(f"probabilities need loss='logistic'; got {classifier.loss!r}")
     return True
 
@@ -180,34 +213,9 @@ class AdaBatchClassifier(ClassifierMixin, _Estimator):
     `feature_names_in_` if X has column names, and `model_`.
     """
 
-    def __init__(
-        self,
-        loss: str = "logistic",
-        *,
-        mode: str = "adabatch",
-        epochs: int | None = None,
-        batch_size: int | None = None,
-        step_size: float | None = None,
-        schedule: str | None = None,
-        l2: float = 0.0,
-        l1: float = 0.0,
-        penalty_weighting: str = "uniform",
-        fit_intercept: bool = True,
-        class_weight: dict[Any, float] | str | None = None,
-        shuffle: bool = True,
-        tol: float | None = None,
-        early_stopping: bool = False,
-        validation_fraction: float = 0.1,
-        n_iter_no_change: int = 5,
-        warm_start: bool = False,
-        random_state: int | np.random.RandomState | None = 0,
-        n_jobs: int | None = None,
-        barrier: str = "auto",
-        start_method: str | None = None,
-        pin: str | None = "node",
-        verbose: int = 0,
-    ) -> None:
-        self._keep(locals())
+    @_lists_parameters(classifies=True)
+    def __init__(self, loss: str = Request.loss, **parameters: Any) -> None:
+        self._keep(AdaBatchClassifier.__init__, parameters | {"loss": loss})
 
     def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Any:
         """Make one pass over a batch. The first call needs all the `classes`. Return self."""
@@ -237,34 +245,9 @@ class AdaBatchRegressor(RegressorMixin, _Estimator):
     The parameters and attributes are those of `AdaBatchClassifier`, without the classes.
     """
 
-    def __init__(
-        self,
-        loss: str = "squared",
-        *,
-        mode: str = "adabatch",
-        epochs: int | None = None,
-        batch_size: int | None = None,
-        step_size: float | None = None,
-        schedule: str | None = None,
-        l2: float = 0.0,
-        l1: float = 0.0,
-        penalty_weighting: str = "uniform",
-        fit_intercept: bool = True,
-        huber_delta: float = 1.0,
-        shuffle: bool = True,
-        tol: float | None = None,
-        early_stopping: bool = False,
-        validation_fraction: float = 0.1,
-        n_iter_no_change: int = 5,
-        warm_start: bool = False,
-        random_state: int | np.random.RandomState | None = 0,
-        n_jobs: int | None = None,
-        barrier: str = "auto",
-        start_method: str | None = None,
-        pin: str | None = "node",
-        verbose: int = 0,
-    ) -> None:
-        self._keep(locals())
+    @_lists_parameters(classifies=False)
+    def __init__(self, loss: str = "squared", **parameters: Any) -> None:
+        self._keep(AdaBatchRegressor.__init__, parameters | {"loss": loss})
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
         """Make one pass over a batch. Return self."""

@@ -37,8 +37,12 @@ def nothing_is_left(request):
 @pytest.fixture(params=system.instruction_sets())
 def instruction_set(request, monkeypatch):
     """Use one build of the loops here, in forked workers and in spawned ones."""
-    usual, chosen = _kernels.loops, import_module(f"adabatch_mp._kernels.{request.param}")
     monkeypatch.setenv("ADABATCH_ISA", request.param)
+    use_loops(import_module(f"adabatch_mp._kernels.{request.param}"), monkeypatch)
+
+
+def use_loops(chosen, monkeypatch):
+    usual = _kernels.loops
     for name, module in list(sys.modules.items()):
         if name.startswith("adabatch_mp") and vars(module).get("loops") is usual:
             monkeypatch.setattr(module, "loops", chosen)

@@ -21,7 +21,7 @@ from adabatch_mp._method.modes import MODES
 from adabatch_mp._parallel.team import ProcessTeam
 from adabatch_mp._parallel.threads import map_blocks
 from adabatch_mp._training import fit as _training
-from adabatch_mp._training.epochs import Run
+from adabatch_mp._training.epochs import Training as Run
 
 PHASES = {
     "checking": [(_training, "check_problem")],

@@ -4,7 +4,8 @@ import argparse
 import re
 from typing import Any, NoReturn
 
-from .._method.modes import LOSSES, MODES
+from .._method.losses import LOSSES
+from .._method.modes import MODES
 
 EXAMPLES = {
     "train": [

@@ -7,8 +7,7 @@ from collections import defaultdict
 import numpy as np
 from scipy.special import logsumexp
 
-from .._model.model import Model
-from .._model.model_file import load_model
+from .._model.model import Model, load_model
 from .._readers.svmlight import Labels
 from .reading import indicators, read_for_model, unknown_label
 

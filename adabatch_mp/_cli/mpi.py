@@ -10,7 +10,7 @@ import numpy as np
 
 from .._cluster.mpi import MPI
 from .._cluster.mpi.group import MpiGroup, open_group
-from .._cluster.mpi.shares import check_arguments, set_up
+from .._cluster.mpi.shares import agree_on_arguments, set_up
 from .._model.model import Model, widened
 from .._readers.columns import ColumnMap
 from .._readers.sources import open_source
@@ -47,7 +47,7 @@ def train_files(
 ) -> Model | None:
     """Train on the files' rows, in order. The root alone runs `prepare`, and gets the model."""
     with open_group(None) as group:
-        check_arguments(group, train_options)  # before the long read
+        agree_on_arguments(group, train_options)  # before the long read
         group.agree({"whether to validate": validation_path is not None, **read_options})
         with group.together():
             if group.is_root:

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._model.model import Model
-from .._model.model_file import load_model
+from .._model.model import Model, load_model
 from .messages import label_text
 from .reading import read_for_model
 

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from .._method.options import check_arguments
 from .._model.archive import check_writable
-from .._model.model import Model, widened
-from .._model.model_file import load_model
+from .._model.model import Model, load_model, widened
 from .._readers.columns import ColumnMap
 from .._readers.svmlight import read_table
-from .._training.fit import train, with_defaults
+from .._training.fit import train
 from . import plot, reading
 from .messages import say
 
@@ -70,7 +70,7 @@ class Job:
         if args.quiet:
             self.options.setdefault("progress", False)
         # Now, since the files may take minutes to read.
-        checked = with_defaults(self.options)
+        checked, _ = check_arguments(self.options)
         if self.multilabel and not checked.loss_traits.classifies:
             raise ValueError(f"--multilabel needs a classification loss; got {checked.loss}")
         self.read_options: dict[str, Any] = {

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from .._errors import advice, named
 from .matrix import as_numbers
 
 
@@ -15,6 +16,12 @@ class Task(NamedTuple):
     classes: np.ndarray | None
     outputs: int
     multilabel: bool = False
+    provisional: bool = False  # a stream's classes so far, which nobody has promised are all
+
+    @property
+    def lacks_a_class(self) -> bool:
+        """While a stream has shown only one class, that class stands in both places."""
+        return self.classes is not None and self.classes[0] == self.classes[-1]
 
     @classmethod
     def of_classes(cls, classes: np.ndarray) -> "Task":
@@ -48,10 +55,14 @@ def check_y(y: Any, n_rows: int, classifies: bool) -> np.ndarray:
         _refuse(np.isnan(y), y, "y has NaN in row {row}")
         _refuse(np.isinf(y), y, "y has infinity in row {row}")
         if classifies:
-            advice = 'for regression, pass loss="squared"'
-            _refuse(y != np.floor(y), y, "y has the fraction {value} in row {row}; " + advice)
+            remedy = advice(f"pass {named('loss', 'squared')}", estimator="use AdaBatchRegressor")
+            remedy = f"for regression, {remedy}"
+            kind = advice("", estimator="Unknown label type: continuous. ")  # scikit-learn's words
+            _refuse(
+                y != np.floor(y), y, kind + "y has the fraction {value} in row {row}; " + remedy
+            )
             inexact = "y has {value} in row {row}, too large to name a class as a float; "
-            _refuse(np.abs(y) >= np.float64(2**53), y, inexact + advice)
+            _refuse(np.abs(y) >= np.float64(2**53), y, inexact + remedy)
     if classifies and y.ndim == 2:
         bad = np.ones(y.shape, bool) if y.dtype.kind in "US" else (y != 0) & (y != 1)
         _refuse(bad, y, "a y of several columns must be 0/1; row {row} has {value!r}")
@@ -112,6 +123,7 @@ def encode(y: np.ndarray, task: Task, dtype: np.dtype) -> np.ndarray:
     classes = task.classes
     listed = str(classes.tolist()).replace("{", "{{").replace("}", "}}")[:200]
     unknown = "y has label {value!r} in row {row}, which is not among the classes " + listed
+    unknown += f"; name them all with {named('classes')}" * task.provisional
     if (y.dtype.kind in "US") != (classes.dtype.kind in "US"):
         _refuse(np.ones(len(y), bool), y, unknown)
     if task.outputs == 1:
@@ -146,15 +158,21 @@ def combine_weights(
     class_weight: Mapping[Any, float] | str | None,
     targets: np.ndarray,
     task: Task,
-) -> np.ndarray | None:
-    """Each row's sample weight times its class's weight, at most 1; None if there are neither."""
-    weights = sample_weight
+) -> tuple[np.ndarray | None, float]:
+    """Each row's sample weight times its class's weight; None if there are neither.
+
+    So that no sum overflows, they are divided by a number that makes them at most 1. That number
+    is returned too.
+    """
+    weights, unit = sample_weight, 1.0
     if weights is not None and weights.any():
-        weights = weights / weights.max()  # so that no sum or product overflows
+        unit = float(weights.max())
+        weights = weights / unit
     if class_weight is None:
-        return weights
+        return weights, unit
     if task.classes is None or task.multilabel:
-        raise ValueError("class_weight needs one class a row; use sample_weight")
+        remedy = named("sample_weight")
+        raise ValueError(f"{named('class_weight')} needs one class a row; use {remedy}")
     numbers, labels = class_numbers(targets, task), task.classes.tolist()
     if isinstance(class_weight, str):
         totals = np.bincount(numbers, weights, len(labels)).astype(np.float64)
@@ -162,8 +180,11 @@ def combine_weights(
     else:
         unknown = [label for label in class_weight if label not in labels]
         # As in scikit-learn, a spare key is harmless if every class has its own.
-        if unknown and any(label not in class_weight for label in labels):
-            raise ValueError(f"class_weight names {unknown[0]!r}, but the classes are {labels}")
+        spare = all(label in class_weight for label in labels) or task.lacks_a_class
+        if unknown and not spare:
+            option = named("class_weight")
+            raise ValueError(f"{option} names {unknown[0]!r}, but the classes are {labels}")
         by_class = np.array([class_weight.get(label, 1.0) for label in labels])
+        unit *= float(by_class.max())
         by_class /= by_class.max() or 1
-    return by_class[numbers] * (1 if weights is None else weights)
+    return by_class[numbers] * (1 if weights is None else weights), unit

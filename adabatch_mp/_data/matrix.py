@@ -16,8 +16,7 @@ MAX_ROWS = 2**32 - 1  # and count rows in 32
 
 def as_rows(X: Any, dtype: np.dtype | None = None) -> Rows:
     """View X as rows whose spans are sound. Indices and values are not yet checked."""
-    if hasattr(X, "sparse") and hasattr(X, "columns") and all(t.fill_value == 0 for t in X.dtypes):
-        X = X.sparse.to_coo()
+    X = keep_sparse(X)
     if not sp.issparse(X):
         X = as_numbers(X, "X")
     if X.ndim != 2:
@@ -37,6 +36,23 @@ def as_rows(X: Any, dtype: np.dtype | None = None) -> Rows:
     index_type = np.int32 if X.indices.dtype == np.int32 else np.int64
     indices = np.require(X.indices, index_type, ["C", "A"])
     return Rows(indices, values, spans_of(X.indptr), int(X.shape[1]))
+
+
+def keep_sparse(X: Any) -> Any:
+    """A pandas DataFrame with any sparse column as a sparse matrix; anything else as it is."""
+    if not (hasattr(X, "iloc") and X.ndim == 2 and any(hasattr(t, "fill_value") for t in X.dtypes)):
+        return X
+    rows, values = [], []
+    for name, column in X.items():
+        if getattr(column.dtype, "fill_value", None) == 0:
+            rows.append(column.array.sp_index.to_int_index().indices)
+            values.append(as_numbers(column.array.sp_values, f"column {name!r}"))
+        else:
+            dense = as_numbers(column, f"column {name!r}")
+            rows.append(np.flatnonzero(dense))
+            values.append(dense[rows[-1]])
+    indptr = np.cumsum([0, *map(len, rows)])
+    return sp.csc_matrix((np.concatenate(values), np.concatenate(rows), indptr), X.shape)
 
 
 def as_numbers(values: Any, name: str) -> np.ndarray:

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from .._kernels import loops
-from .._method.modes import Rule
-from .._method.options import Options
+from .._method.losses import Loss
+from .._method.options import Request
 from .._parallel.group import Group
 from .._parallel.threads import cached_property
 from .labels import Task, check_sample_weight, check_y, combine_weights, encode, find_task
 from .matrix import as_rows, check_rows
 from .rows import Rows
 
-LARGE_ROWS, LARGE_WORK = 8_000, 2**21  # below either, a sample would be too small to judge by
+LARGE_ROWS, LARGE_WORK = 8_000, 2**21  # smaller data is not sampled to choose a step
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,9 @@ class Problem:
     squared_norms: np.ndarray
     task: Task
     group: Group = field(default_factory=Group)
+    row_lengths: np.ndarray | None = None  # over all ranks, where `rows` is only a part
     column_numbers: np.ndarray | None = None  # the caller's, where `rows` has only some columns
+    mean_weight: float = 1.0  # of the rows, before their weights were scaled
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -38,7 +40,7 @@ class Problem:
 
     @cached_property
     def nonzeros(self) -> int:
-        return int(self.group.sum(np.array(self.rows.nonzeros)))
+        return self.rows.nonzeros if self.row_lengths is None else int(self.row_lengths.sum())
 
     @cached_property
     def row_length(self) -> float:
@@ -57,7 +59,8 @@ class Problem:
     def scale(self) -> float:
         """The mean of ‖x‖², to which step sizes are inverse.
 
-        If it has no inverse, as when an empty row has nearly all the weight, the largest; or 1.
+        If an empty row has nearly all the weight, the mean has no inverse. The largest ‖x‖² then
+        stands in for it, or 1 if all rows are empty.
         """
         mean = float(np.average(self.squared_norms, weights=self.sample_weight))
         tiny = float(np.finfo(self.dtype).tiny)
@@ -71,38 +74,40 @@ class Problem:
             targets=np.ascontiguousarray(self.targets[chosen]),
             sample_weight=None if self.sample_weight is None else self.sample_weight[chosen].copy(),
             squared_norms=self.squared_norms[chosen],
+            row_lengths=None if self.row_lengths is None else self.row_lengths[chosen],
         )
 
-    def weighted(self, weights: np.ndarray | None) -> "Problem":
+    def weighted(self, weights: np.ndarray | None, unit: float = 1.0) -> "Problem":
         """Drop the rows of weight 0 in this precision, and scale the other weights to mean 1."""
         if weights is None:
             return self
         if not weights.any():
-            raise ValueError("every row has a weight of zero; there is nothing to train on")
+            return self.take(slice(0))
         weights = weights * (weights / weights.max() >= np.finfo(self.dtype).tiny)
         kept = self if weights.all() else self.take(np.flatnonzero(weights))
         weights = weights[weights > 0]
-        return replace(kept, sample_weight=(weights / weights.mean()).astype(self.dtype))
+        mean = float(weights.mean())
+        scaled = (weights / mean).astype(self.dtype)
+        return replace(kept, sample_weight=scaled, mean_weight=min(mean * unit, 1e290) or 1e-290)
 
-    def row_losses(self, options: Options, margins: np.ndarray) -> np.ndarray:
+    def row_losses(self, loss: Loss, margins: np.ndarray) -> np.ndarray:
         """Each row's weighted loss, for margins of shape (rows, outputs)."""
         losses, scratch = np.empty(len(self)), np.empty(self.task.outputs, self.dtype)
         margins = np.ascontiguousarray(margins, self.dtype)
-        loops.row_losses(
-            options.loss_traits.code, options.huber_delta, margins, self.targets, scratch, losses
-        )
+        formula = loops.LOSSES[loss.name]
+        loops.row_losses(formula, loss.parameter, margins, self.targets, scratch, losses)
         return losses if self.sample_weight is None else losses * self.sample_weight
 
     def margins(self, weights: np.ndarray, threads: int | None = None) -> np.ndarray:
         """X·w + b, for weights whose last row is the intercept."""
         return self.group.sum(self.rows.margins(weights[:-1], threads)) + weights[-1]
 
-    def loss(self, options: Options, weights: np.ndarray, threads: int | None = None) -> float:
+    def mean_loss(self, loss: Loss, weights: np.ndarray, threads: int | None = None) -> float:
         with np.errstate(all="ignore"):  # diverged weights give NaN, which callers look for
-            return float(self.row_losses(options, self.margins(weights, threads)).mean())
+            return float(self.row_losses(loss, self.margins(weights, threads)).mean())
 
 
-def threads_for(options: Options) -> int | None:
+def threads_for(options: Request) -> int | None:
     """The most threads that a pass outside the workers may use; None for all."""
     return None if options.workers == -1 else options.workers
 
@@ -111,11 +116,14 @@ def check_problem(
     X: Any,
     y: Any,
     sample_weight: Any,
-    options: Options,
+    options: Request,
     task: Task | None = None,
     dtype: np.dtype | None = None,
 ) -> Problem:
-    """Check X, y and the weights. Given a task, the labels must fit it."""
+    """Check X, y and the weights. Given a task, the labels must fit it.
+
+    Rows of weight 0 are left out, so the problem may be empty.
+    """
     rows = as_rows(X, dtype)
     check_size(len(rows), rows.n_features)
     y = check_y(y, len(rows), options.loss_traits.classifies)
@@ -124,10 +132,10 @@ def check_problem(
     rows, squared_norms = check_rows(rows, threads_for(options))
     targets = encode(y, task, rows.values.dtype)
     problem = Problem(rows, targets, None, squared_norms, task)
-    return problem.weighted(combine_weights(sample_weight, options.class_weight, targets, task))
+    return problem.weighted(*combine_weights(sample_weight, options.class_weight, targets, task))
 
 
-def check_magnitude(problem: Problem, options: Options) -> None:
+def check_magnitude(problem: Problem, options: Request) -> None:
     """Refuse data for which no step size would do, as sums of its squares leave the range."""
     limits, row = np.finfo(problem.dtype), int(problem.squared_norms.argmax())
     largest = float(problem.squared_norms[row])
@@ -136,21 +144,27 @@ def check_magnitude(problem: Problem, options: Options) -> None:
     if largest * len(problem) > float(np.finfo(np.float64).max) / 2**10:
         raise ValueError(f"X has values too large for float64 in row {row}; scale it down")
     # An automatic step, about 1/scale, is multiplied by a residual before it meets x.
-    chooses = options.loss == "squared" and not options.step_size
-    if chooses and float(np.abs(problem.targets).max()) / problem.scale > float(limits.max):
+    loss = options.loss_traits
+    unbounded = loss.largest_slope == np.inf and not loss.classifies
+    slope = float(np.abs(problem.targets).max()) if unbounded else 1.0
+    if unbounded and not options.step_size and slope / problem.scale > float(limits.max):
         raise ValueError(f"X is too small beside y for {problem.dtype}; scale X up")
-    if options.mode_traits.rule == Rule.ADAGRAD:
-        slope = float(np.abs(problem.targets).max()) if options.loss == "squared" else 1.0
-        if max(largest, 1) * slope * slope * len(problem) > float(limits.max) / 2**10:
-            raise ValueError(
-                f"X and y are too large for Adagrad's sums in {problem.dtype}; scale them down"
-            )
+    squares = max(largest, 1) * slope * slope * len(problem)
+    if options.mode_traits.rule.needs == "squares" and squares > float(limits.max) / 2**10:
+        raise ValueError(
+            f"X and y are too large for Adagrad's sums in {problem.dtype}; scale them down"
+        )
 
 
 def check_size(n_rows: int, n_features: int) -> None:
     if n_rows == 0 or n_features == 0:
         missing = "rows" if n_rows == 0 else "features"
         raise ValueError(f"X has no {missing}: its shape is {(n_rows, n_features)}")
+
+
+def check_some_weight(problem: Problem) -> None:
+    if not len(problem):
+        raise ValueError("every row has a weight of zero; there is nothing to train on")
 
 
 def check_two_classes(problem: Problem) -> None:

@@ -31,13 +31,8 @@ class Rows:
 
     def copy(self) -> "Rows":
         """The same rows, laid end to end in new arrays."""
-        indices, values = (np.empty(self.nonzeros, a.dtype) for a in (self.indices, self.values))
-        indptr, whole = np.zeros(len(self) + 1, np.int64), np.array([0, self.n_features], np.int64)
-        source, order = (
-            (self.indices, self.values, self.spans),
-            np.arange(len(self), dtype=np.int64),
-        )
-        loops.gather_rows(*source, order, whole, 0, False, indices, values, indptr[1:])
+        gatherer = loops.Gatherer(self, (0, self.n_features), 0, False)
+        indices, values, indptr = gatherer.gather(np.arange(len(self), dtype=np.int64))
         return replace(self, indices=indices, values=values, spans=spans_of(indptr))
 
     def sample(self, entries: int) -> "Rows":

@@ -9,86 +9,91 @@ from .._data.problem import Problem
 from .._data.rows import Rows
 from .._errors import TooLargeError
 from .._kernels.system import BARRIER_BYTES
-from .._method.modes import Estimate, Rule, Split
-from .._method.options import Options
+from .._method.options import Request
 from .._parallel import topology
 from .._parallel.team import Team
 from .plan import Plan, make_layout
-from .worker import Data, Workspace, margins_shape, table_shape
+from .table import table_shape
+from .worker import MAX_STAMP, Data, Workspace, margins_shape
 
 SPIN_NANOSECONDS = 50_000  # after which a waiting worker offers its core to others
 
 
 class EpochResult(NamedTuple):
-    loss: float  # the mean over the rows, each taken just before it was trained on
-    change: float  # the largest change of a weight over the largest weight, if asked for
+    loss: float  # the mean over the rows, each scored just before it was trained on
+    change: float  # under `tol`, the largest change of a weight over the largest weight
 
 
 class Engine:
     """Write a starting point into `state`, then `load` it; `publish` brings `state` up to date."""
 
-    def __init__(self, team: Team, plan: Plan, problem: Problem, options: Options) -> None:
-        self.team, self.plan, self.group = team, plan, problem.group
+    def __init__(self, team: Team, plan: Plan, problem: Problem, barrier: str = "") -> None:
+        self.team, self.plan, self.group, self.barrier = team, plan, problem.group, barrier
         self.on_progress: Callable[[float], object] | None = None
-        self.batches = 1
-        method, layout, zeros = plan.method, plan.layout, team.zeros
-        owners, parallel = method.split == Split.FEATURES, team.size > 1
-        native = parallel and options.barrier == "native"
-        roomy = parallel and team.size <= topology.usable_cpu_count()
-        # Sharing a batch's derivatives takes a second meeting. Stored ones leave no choice.
-        shares = owners and parallel and ((native and roomy) or method.estimate != Estimate.PLAIN)
-        # SVRG's memory is rebuilt at each epoch, so it is no part of the state.
-        saves_memory = method.rule == Rule.ADAGRAD or method.estimate == Estimate.SAGA
-        shape = (plan.n_features + 1, layout.outputs)
-        margins = zeros(margins_shape(plan, team.size), plan.dtype) if owners else None
+        self.batches, self.rows_counted = 1, 0
+        layout, dtype, zeros = plan.layout, plan.dtype, team.zeros
+        owners, native = plan.split == "features", team.size > 1 and barrier == "native"
+        spins = team.size > 1 and team.size <= topology.usable_cpu_count()
+        # Splitting a batch's derivatives between owners takes a second meeting, which pays where
+        # meetings are cheap. SVRG and SAGA always split, as each stored derivative has one writer.
+        splits = (native and spins) or plan.settings.mode_traits.variance_reduced
+        derivatives = (plan.settings.batch_size, layout.outputs)
+        self.state = {
+            name: (team.weights if name == "weights" else zeros)(
+                (plan.n_features + 1, columns.stop - columns.start), dtype
+            )
+            for name, columns in plan.saved_fields.items()
+        }
+        self.weights = self.state["weights"]
+        margins = zeros(margins_shape(plan, team.size), dtype) if owners else None
         self.workspace = Workspace(
             plan=plan,
             cuts=balanced_cuts(problem.rows, plan.n_features, team.size),
-            weights=team.weights(shape, plan.dtype),
-            memory=zeros(shape, plan.dtype) if saves_memory else None,
-            table=None if owners else team.weights(table_shape(plan), plan.dtype),
+            state=dict(self.state),
+            counts=zeros([plan.n_features], np.uint32) if layout.needs_frequencies else None,
+            table=None if owners else team.weights(table_shape(plan), dtype),
             margins=margins,
-            derivatives=zeros((method.batch_size, layout.outputs), plan.dtype) if shares else None,
+            derivatives=zeros(derivatives, dtype) if owners and splits and team.size > 1 else None,
             barrier=zeros([BARRIER_BYTES], np.uint8) if native else None,
             batches_done=zeros([1], np.int64),
-            spin_nanoseconds=SPIN_NANOSECONDS if roomy else 0,
+            spin_nanoseconds=SPIN_NANOSECONDS if spins else 0,
             exchange=None if margins is None else problem.group.margin_exchange(margins),
         )
-        self.weights = self.workspace.weights
-        self.state = {"weights": self.weights}
-        if self.workspace.memory is not None:
-            self.state["memory"] = self.workspace.memory
         self._run("begin", self.workspace)
 
-    def restart(self) -> None:
-        """Forget all that was learnt and taken."""
-        for array in (self.workspace.table, self.workspace.memory):
-            if array is not None:
-                array[:] = 0
-        self._run("begin", self.workspace)
+    def widened(self, n_features: int, problem: Problem) -> "Engine":
+        """An engine for the same team that goes on from this one, with more features."""
+        self.publish()
+        wider = Engine(self.team, self.plan._replace(n_features=n_features), problem, self.barrier)
+        for name, array in self.state.items():
+            wider.state[name][: len(array) - 1], wider.state[name][-1] = array[:-1], array[-1]
+        if (counts := self.workspace.counts) is not None and wider.workspace.counts is not None:
+            wider.workspace.counts[: len(counts)], wider.rows_counted = counts, self.rows_counted
+        wider.load()
+        return wider
 
     def take(self, problem: Problem) -> None:
         """Hand the workers the rows to train on. A plan that packs takes only one problem."""
-        rows, method, layout = problem.rows, self.plan.method, self.plan.layout
-        n, owners, zeros = len(problem), method.split == Split.FEATURES, self.team.zeros
-        parallel, packs = self.team.size > 1, self.plan.packs
-        cuts_rows = parallel and not packs and (owners or layout.needs_frequencies)
-        stored = None
-        if method.estimate != Estimate.PLAIN:
-            stored = zeros((n, layout.outputs), self.plan.dtype)
-            if method.estimate == Estimate.SAGA:
+        plan, n, zeros = self.plan, len(problem), self.team.zeros
+        mode, stored = plan.settings.mode_traits, None
+        if mode.variance_reduced:
+            stored = zeros((n, plan.layout.outputs), plan.dtype)
+            if mode.estimate == "saga":
                 self.state["derivatives"] = stored
-        self.n_rows, self.batches = n, self.plan.batches(n, self.team.size)
+        while self.workspace.counts is not None and self.rows_counted + n > MAX_STAMP:
+            self.workspace.counts[:] //= 2  # an endless stream's counts would overflow
+            self.rows_counted //= 2
+        self.rows_counted += n
+        self.n_rows, self.batches = n, plan.batches(n, self.team.size)
+        shares_slots = plan.packs and plan.split != "features" and self.team.size > 1
         data = Data(
-            rows,
+            problem.rows,
             problem.targets,
             problem.sample_weight,
-            bounds=zeros((n, self.team.size + 1), np.int64) if cuts_rows else None,
-            slots=zeros([rows.n_features, 1], np.int32)
-            if parallel and packs and not owners
-            else None,
             order=zeros([n], np.int64),
             stored_derivatives=stored,
+            slots=zeros([plan.n_features], np.int32) if shares_slots else None,
+            rows_counted=self.rows_counted,
         )
         self._run("take", data)
 
@@ -99,13 +104,11 @@ class Engine:
         """Say whether the state is finite."""
         return not self.group.any(not all(self._run("publish")))
 
-    def epoch(
-        self, number: int, first_step: float, last_step: float, measure_change: bool = False
-    ) -> EpochResult:
-        replies = np.array(self._run("epoch", number, first_step, last_step, measure_change))
+    def epoch(self, number: int, first_step: float, last_step: float) -> EpochResult:
+        replies = np.array(self._run("epoch", number, first_step, last_step))
         self.workspace.batches_done[0] = 0
         change, largest = 0.0, 0.0
-        if measure_change:
+        if self.plan.settings.tol:
             change, largest = self.group.join(replies[:, 1:]).max(axis=0).tolist()
         return EpochResult(sum(replies[:, 0].tolist()) / self.n_rows, change / (largest or 1))
 
@@ -128,18 +131,18 @@ def balanced_cuts(rows: Rows, n_features: int, parts: int) -> np.ndarray:
     return cuts
 
 
-def model_bytes(n_features: int, problem: Problem, options: Options) -> int:
+def model_bytes(n_features: int, problem: Problem, options: Request) -> int:
     outputs = problem.task.outputs
-    # The table, the published weights and the returned ones; a slot and a count.
+    # A feature has its row of the table, published and returned weights, a slot and a count.
     per_feature = (make_layout(options, outputs).stride + 2 * outputs) * problem.dtype.itemsize + 8
     per_row = outputs * problem.dtype.itemsize * options.mode_traits.variance_reduced
-    # Two sets of margins and the derivatives, for each worker.
+    # Each worker has two sets of margins, and the derivatives.
     batch = min(options.batch_size or 1, len(problem)) * max(1, options.workers or 1)
     needed = n_features * per_feature + len(problem) * per_row
     return needed + 3 * batch * outputs * problem.dtype.itemsize
 
 
-def check_memory(n_features: int, problem: Problem, options: Options) -> None:
+def check_memory(n_features: int, problem: Problem, options: Request) -> None:
     """Refuse a model that cannot fit, rather than have the system kill something."""
     needed, outputs = model_bytes(n_features, problem, options), problem.task.outputs
     if needed > 2**27 and needed > (available := topology.available_memory()):

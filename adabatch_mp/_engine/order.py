@@ -6,9 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels import loops
-from .._method.modes import Split
 from .._parallel.memory import private_zeros
-from .._parallel.team import Membership
 from .._parallel.threads import share
 from .plan import Plan
 
@@ -16,6 +14,7 @@ from .plan import Plan
 class Batches(NamedTuple):
     order: np.ndarray  # this worker's rows
     starts: np.ndarray | None = None  # of its slice of each batch, unless it has them whole
+    runs: np.ndarray | None = None  # of kept batches, in the order to take them
 
 
 def draw_batches(
@@ -23,28 +22,28 @@ def draw_batches(
     spans: np.ndarray,
     order: np.ndarray,
     epoch: int,
-    member: Membership,
+    rank: int,
+    size: int,
     meet: Callable[[], None],
 ) -> Batches:
     """All workers fill the shared `order` together, and then each takes its part."""
-    n, rank, size = len(spans), member.rank, member.size
-    block = share(n, rank, size)
+    n, block = len(spans), share(len(spans), rank, size)
     loops.fill_order(order[block], n, block.start, plan.seed, epoch)
     meet()
-    if plan.method.split == Split.EPOCH:
+    if plan.split == "epoch":
         return Batches(order[block])
-    if plan.method.split == Split.FEATURES or size == 1:
+    if plan.split == "features" or size == 1:
         return Batches(order)
     own, starts = private_zeros([n], np.int64), np.empty(plan.batches(n, size) + 1, np.int64)
-    loops.deal_rows(order, spans, plan.method.batch_size, rank, size, own, starts)
+    loops.deal_rows(order, spans, plan.settings.batch_size, rank, size, own, starts)
     return Batches(own[: starts[-1]], starts)
 
 
-def order_of_runs(plan: Plan, batches: int, epoch: int) -> np.ndarray | None:
+def shuffle_runs(plan: Plan, kept: Batches, batches: int, epoch: int) -> Batches:
     """Kept batches come in a new order each epoch, run by run. A short last run stays last."""
-    if not (plan.batches_per_run and epoch):
-        return None
+    if not epoch:
+        return kept
     whole = batches // plan.batches_per_run
     runs = np.full(whole + 1, whole)
     loops.fill_order(runs[:whole], whole, 0, plan.seed, epoch)
-    return runs
+    return kept._replace(runs=runs)

@@ -2,19 +2,20 @@
 
 import multiprocessing
 import sys
-from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._data.problem import Problem
-from .._errors import warn
+from .._errors import named, warn
 from .._kernels.system import HAS_NATIVE_BARRIER
-from .._method.options import Options
+from .._method.options import Settings
 from .._parallel import topology
 from .._parallel.team import ProcessTeam, Team
-from .worker import CACHE_BYTES, Worker
+from .worker import Worker
+
+CACHE_BYTES = 2**21  # about what a core has to itself
 
 # Nanoseconds, as measured on 2 cores. Only their ratios matter, and only to `workers=None`.
 ENTRY_COST = {"cached": 4, "scattered": 9}
@@ -29,82 +30,85 @@ CONTENDED_WEIGHTS = 2**16
 _warned_of_daemon = False
 
 
-def place(problem: Problem, options: Options, passes: float) -> Options:
-    """Resolve the placement options, for this many passes over the problem."""
-    if options.barrier == "native" and not HAS_NATIVE_BARRIER:
-        raise ValueError("barrier='native' needs Linux's futexes; use 'auto' or 'multiprocessing'")
-    barrier = "native" if HAS_NATIVE_BARRIER else "multiprocessing"
-    options = replace(
-        options,
-        barrier=barrier if options.barrier == "auto" else options.barrier,
-        start_method=options.start_method or ("fork" if sys.platform == "linux" else "spawn"),
-    )
-    return replace(options, workers=_count_workers(problem, options, passes))
+class Placement(NamedTuple):
+    """The options of these names, with every choice made."""
+
+    workers: int
+    barrier: str
+    start_method: str
+    pin: str | None
+
+    @property
+    def copies_data(self) -> bool:
+        return self.workers > 1 and self.start_method != "fork"
 
 
-def _count_workers(problem: Problem, options: Options, passes: float) -> int:
-    global _warned_of_daemon
-    if options.mode_traits.sequential or options.workers == 1:
-        return 1
+def place(problem: Problem, settings: Settings, passes: float) -> Placement:
+    """For this many passes over the problem."""
+    if settings.barrier == "native" and not HAS_NATIVE_BARRIER:
+        raise ValueError(f"{named('barrier', 'native')} needs Linux's futexes; leave it out")
+    best_barrier = "native" if HAS_NATIVE_BARRIER else "multiprocessing"
+    barrier = best_barrier if settings.barrier == "auto" else settings.barrier
+    start_method = settings.start_method or ("fork" if sys.platform == "linux" else "spawn")
+    alone = Placement(1, barrier, start_method, settings.pin)
+    if settings.mode_traits.sequential or settings.workers == 1:
+        return alone
     usable = topology.usable_cpu_count()
-    if options.workers is None:
-        candidates = range(1, min(usable, len(topology.node_cores())) + 1)
-        workers = min(candidates, key=lambda count: _cost(problem, options, passes, count))
+    if settings.workers is None:
+        most = min(usable, len(topology.node_cores()))
+        candidates = (alone._replace(workers=count) for count in range(1, most + 1))
+        placement = min(candidates, key=partial(_cost, problem, settings, passes))
     else:
-        workers = usable if options.workers == -1 else options.workers
-    if workers > 1 and multiprocessing.current_process().daemon:
-        if options.workers is not None and not _warned_of_daemon:
+        placement = alone._replace(workers=usable if settings.workers == -1 else settings.workers)
+    if placement.workers > 1 and multiprocessing.current_process().daemon:
+        global _warned_of_daemon
+        if settings.workers is not None and not _warned_of_daemon:
             _warned_of_daemon = True
             warn("a daemonic process may not start workers, so training runs in this process")
-        return 1
-    if workers > usable:
-        warn(f"workers={workers} exceeds the {usable} usable CPUs; fewer would be faster")
-    return workers
+        return alone
+    if placement.workers > usable:
+        asked = named("workers", placement.workers)
+        warn(f"{asked} exceeds the {usable} usable CPUs; fewer would be faster")
+    return placement
 
 
-def _cost(problem: Problem, options: Options, passes: float, workers: int) -> float:
-    assert options.batch_size
-    assert options.start_method
-    outputs = problem.task.outputs
+def _cost(problem: Problem, settings: Settings, passes: float, placement: Placement) -> float:
+    outputs, workers, mode = problem.task.outputs, placement.workers, settings.mode_traits
     weights = problem.rows.n_features * outputs
     cached = weights * problem.dtype.itemsize <= CACHE_BYTES
     entries = problem.nonzeros * ENTRY_COST["cached" if cached else "scattered"] * outputs**0.5
     rows = len(problem) * ROW_COST
     if workers == 1:
         return passes * (entries + rows)
-    if options.mode_traits.lock_free and weights <= CONTENDED_WEIGHTS:
+    if mode.lock_free and weights <= CONTENDED_WEIGHTS:
         return float("inf")  # the workers would fight over the few cache lines there are
-    meetings = 0 if options.mode_traits.row_at_a_time else len(problem) / options.batch_size
+    meetings = 0 if mode.row_at_a_time else len(problem) / settings.batch_size
     epoch = entries / workers / EFFICIENCY + rows + EPOCH_COST
-    epoch += meetings * MEETING_COST[options.barrier] * workers**0.5
-    return passes * epoch + TEAM_COST + workers * START_COST[options.start_method]
+    epoch += meetings * MEETING_COST[placement.barrier] * workers**0.5
+    return passes * epoch + TEAM_COST + workers * START_COST[placement.start_method]
 
 
-def problem_arrays(problem: Problem) -> list[np.ndarray]:
-    rows, weights = problem.rows, problem.sample_weight
-    arrays = [rows.indices, rows.values, rows.spans, problem.targets]
-    return arrays if weights is None else [*arrays, weights]
-
-
-def start_team(options: Options, inherited: list[np.ndarray]) -> Team:
-    """Forked workers see the `inherited` arrays without a copy."""
-    assert options.workers
-    assert options.start_method
-    if options.workers == 1:
+def start_team(placement: Placement, problem: Problem | None) -> Team:
+    """Forked workers see the problem's arrays without a copy."""
+    if placement.workers == 1:
         return Team(Worker)
-    cpus = topology.choose_cpus(options.workers, options.pin)
-    make_barrier = partial(_make_barrier, options)
-    return ProcessTeam(Worker, cpus, options.start_method, make_barrier, inherited)
+    inherited: list[np.ndarray] = []
+    if problem is not None:
+        rows = problem.rows
+        arrays = rows.indices, rows.values, rows.spans, problem.targets, problem.sample_weight
+        inherited = [array for array in arrays if array is not None]
+    cpus = topology.choose_cpus(placement.workers, placement.pin)
+    make_barrier = partial(_make_barrier, placement)
+    return ProcessTeam(Worker, cpus, placement.start_method, make_barrier, inherited)
 
 
-def _make_barrier(options: Options) -> Any:
-    assert options.workers
+def _make_barrier(placement: Placement) -> Any:
     try:
-        return multiprocessing.get_context(options.start_method).Barrier(options.workers)
+        return multiprocessing.get_context(placement.start_method).Barrier(placement.workers)
     except (OSError, ImportError) as error:  # its semaphores live in /dev/shm
-        if options.barrier == "native":
+        if placement.barrier == "native":
             return None
         raise OSError(
             f"cannot make a multiprocessing.Barrier ({error}); free some of /dev/shm, "
-            "or pass barrier='auto' or workers=1"
+            f"or pass {named('barrier', 'auto')} or {named('workers', 1)}"
         ) from error

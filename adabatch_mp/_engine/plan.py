@@ -1,19 +1,12 @@
 """What the kernels are told: the method's constants, and how a feature's state is laid out."""
 
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
 from .._data.problem import Problem
-from .._method.modes import Estimate, Rule, Split
-from .._method.options import Options
-
-
-class Update(IntEnum):
-    DIRECT = 0  # the rule is linear in the gradient, so each row is applied on its own
-    PER_ENTRY = 1  # likewise, each entry with its share of the penalty
-    ACCUMULATED = 2  # the batch's gradient is summed per feature first
+from .._kernels import loops
+from .._method.options import Request, Settings
 
 
 class Layout(NamedTuple):
@@ -21,13 +14,11 @@ class Layout(NamedTuple):
 
     outputs: int
     stride: int
-    update: Update
-    count: int = 0  # type: ignore[assignment]  # c_k; it hides the tuple's method
-    factor: int = 0  # a_k, where it depends on p_k alone
-    rarity: int = 0  # 1/p_k
-    gradient: int = 0  # G_k, for each output
-    memory: int = 0  # Adagrad's sum of squares, or the mean gradient, for each output
-    slot_bits: int = 0  # if set, packed entries hold c_k above this many bits, and the table none
+    count: int  # type: ignore[assignment]  # c_k; it hides the tuple's method
+    factor: int  # a_k, where it depends on p_k alone
+    rarity: int  # 1/p_k
+    gradient: int  # G_k, for each output
+    memory: int  # the sum of squared gradients, or the mean gradient, for each output
 
     @property
     def needs_frequencies(self) -> bool:
@@ -35,12 +26,15 @@ class Layout(NamedTuple):
 
 
 class Method(NamedTuple):
-    loss: int
-    estimate: Estimate
-    rule: Rule
-    split: Split
+    loss: int  # the address of its kernel function, which each process looks up for itself
+    loss_parameter: float
+    rule: int  # likewise
+    sums_squares: bool
+    stores_derivatives: bool  # SVRG and SAGA
+    takes_snapshots: bool  # SVRG
+    owns_features: bool
+    slices_batches: bool
     batch_size: int
-    huber_delta: float
     l2: float
     l1: float
     uniform_penalty: bool
@@ -48,67 +42,81 @@ class Method(NamedTuple):
 
 
 class Plan(NamedTuple):
-    method: Method
+    settings: Settings
     layout: Layout
     dtype: np.dtype
     n_features: int
-    seed: int | None  # None keeps the rows in order
+    split: str
+    intercept_rate: float
     batches_per_run: int = 0  # if set, the first epoch's batches are kept, and their runs shuffled
     packs: bool = False
 
+    @property
+    def seed(self) -> int | None:
+        return self.settings.seed if self.settings.shuffle else None
+
+    @property
+    def saved_fields(self) -> dict[str, slice]:
+        """The columns of the feature table that a training needs in order to go on."""
+        memory, outputs = self.layout.memory, self.layout.outputs
+        fields = {"weights": slice(0, outputs)}
+        if memory and self.settings.mode_traits.estimate != "svrg":  # SVRG rebuilds it each epoch
+            fields["memory"] = slice(memory, memory + outputs)
+        return fields
+
     def batches(self, rows: int, workers: int) -> int:
         """How many each worker takes in an epoch."""
-        return -(-rows // (workers if self.method.split == Split.EPOCH else self.method.batch_size))
+        return -(-rows // (workers if self.split == "epoch" else self.settings.batch_size))
+
+    def method(self) -> Method:
+        settings, mode, loss = self.settings, self.settings.mode_traits, self.settings.loss_traits
+        return Method(
+            loss=loops.LOSSES[loss.name],
+            loss_parameter=loss.parameter,
+            rule=loops.RULES[mode.rule.name],
+            sums_squares=mode.rule.needs == "squares",
+            stores_derivatives=mode.variance_reduced,
+            takes_snapshots=mode.estimate == "svrg",
+            owns_features=self.split == "features",
+            slices_batches=self.split == "batch",
+            batch_size=settings.batch_size,
+            l2=settings.l2,
+            l1=settings.l1,
+            uniform_penalty=settings.penalty_weighting == "uniform",
+            intercept_rate=self.intercept_rate,
+        )
 
 
-def make_layout(options: Options, outputs: int) -> Layout:
-    mode = options.mode_traits
-    remembers = mode.variance_reduced or mode.rule == Rule.ADAGRAD
-    if not (options.penalised or remembers):
-        update = Update.DIRECT
-    else:
-        update = Update.PER_ENTRY if mode.lock_free else Update.ACCUMULATED
-    uniform_penalty = options.penalised and options.penalty_weighting == "uniform"
+def make_layout(request: Request, outputs: int) -> Layout:
+    mode, needs = request.mode_traits, request.mode_traits.rule.needs
+    remembers = mode.variance_reduced or needs == "squares"
+    accumulates = remembers or (request.penalised and mode.split == "features")
+    uniform_penalty = request.penalised and request.penalty_weighting == "uniform"
     widths = {
-        "count": int(mode.rule == Rule.COUNT or update == Update.ACCUMULATED),
-        "factor": int(mode.rule in (Rule.EXPECTED_COUNT, Rule.INVERSE_FREQUENCY)),
+        "count": int(needs == "count" or accumulates),
+        "factor": int(needs == "frequency"),
         "rarity": int(uniform_penalty or mode.variance_reduced),
-        "gradient": outputs * (update == Update.ACCUMULATED),
+        "gradient": outputs * accumulates,
         "memory": outputs * remembers,
     }
     offsets, stride = {}, outputs
     for name, width in widths.items():
         offsets[name] = stride if width else 0
         stride += width
-    return Layout(outputs, stride, update, **offsets)
+    return Layout(outputs, stride, **offsets)
 
 
-def intercept_rate(problem: Problem, options: Options) -> float:
-    """The intercept steps as would a constant column whose square is this, so it scales with X."""
-    if not options.fit_intercept:
+def intercept_rate(problem: Problem, request: Request) -> float:
+    """The intercept steps like a constant column whose square is this, so it scales with X."""
+    if not request.fit_intercept:
         return 0.0
     square = problem.scale / np.sqrt(problem.row_length)
-    # Adagrad divides by the gradient's size, which takes one factor of the column away.
-    return float(np.sqrt(square) if options.mode_traits.rule == Rule.ADAGRAD else square)
+    # Dividing by the gradient's size takes one factor of the column away.
+    return float(np.sqrt(square) if request.mode_traits.rule.needs == "squares" else square)
 
 
-def make_plan(problem: Problem, options: Options) -> Plan:
-    assert options.batch_size is not None
-    mode = options.mode_traits
-    method = Method(
-        options.loss_traits.code,
-        mode.estimate,
-        mode.rule,
-        Split.FEATURES
-        if problem.group.size > 1
-        else mode.split,  # ranks own features, even in "sgd"
-        options.batch_size,
-        options.huber_delta,
-        options.l2,
-        options.l1,
-        options.penalty_weighting == "uniform",
-        intercept_rate(problem, options),
-    )
-    layout = make_layout(options, problem.task.outputs)
-    seed = options.seed if options.shuffle else None
-    return Plan(method, layout, problem.dtype, problem.rows.n_features, seed)
+def make_plan(problem: Problem, settings: Settings) -> Plan:
+    layout = make_layout(settings, problem.task.outputs)
+    split = "features" if problem.group.size > 1 else settings.mode_traits.split  # even in "sgd"
+    rate = intercept_rate(problem, settings)
+    return Plan(settings, layout, problem.dtype, problem.rows.n_features, split, rate)

@@ -1,65 +1,46 @@
-"""Whether a run keeps its first epoch's batches, and whether its workers pack their rows."""
+"""Whether a training keeps its first epoch's batches, and whether its workers pack their rows."""
 
 from .._data.problem import Problem
-from .._method.modes import Split
-from .._method.options import Options
 from .._parallel import topology
-from .._parallel.threads import LARGEST_BLOCK
 from .engine import model_bytes
-from .plan import Plan, Update
-from .worker import CACHE_BYTES
+from .placement import CACHE_BYTES, Placement
+from .plan import Plan
 
-# These three shape the model, and how a checkpoint resumes, so neither the workers nor the
-# machine may move them.
-PACKING_PASSES = 4  # the fewest that pay: packing costs about two, and halves each
+# These three shape the model, and so how a checkpoint resumes. They must not depend on the workers
+# or on the machine.
+PACKING_PASSES = 4  # the fewest that pay: packing costs about two passes, and halves each
 LOCK_FREE_PACKING_PASSES = 6
 RUN_ROWS = 1024  # a long read, even for one of a dozen owners
 
 
-def plan_storage(plan: Plan, problem: Problem, options: Options, passes: int) -> Plan:
+def plan_storage(plan: Plan, problem: Problem, placement: Placement, passes: int) -> Plan:
     """For about this many passes over the one problem."""
-    races = options.mode_traits.lock_free and not options.mode_traits.sequential
-    if passes < (LOCK_FREE_PACKING_PASSES if races else PACKING_PASSES):
+    settings, mode = plan.settings, plan.settings.mode_traits
+    if passes < (LOCK_FREE_PACKING_PASSES if mode.lock_free else PACKING_PASSES):
         return plan
-    if _keeps_batches(problem, options):
-        plan = plan._replace(batches_per_run=-(-RUN_ROWS // plan.method.batch_size))
-    if _gains_from_packing(plan, options.workers or 1) and _has_room(problem, options):
-        plan = _packed(plan, problem)
-    return plan
-
-
-def _keeps_batches(problem: Problem, options: Options) -> bool:
-    """Kept batches give each entry a fixed weight 1/c_k. That moves the optimum a little, which
-    matters under a penalty; and SVRG and SAGA converge more slowly on them."""
-    exact = options.penalised or options.mode_traits.variance_reduced
-    return not options.shuffle or (problem.is_large and not exact)
+    # Kept batches give an entry the same weight 1/c_k in every epoch. That moves the optimum a
+    # little, which matters under a penalty. SVRG and SAGA also converge more slowly on them.
+    seeks_optimum = settings.penalised or mode.variance_reduced
+    if not settings.shuffle or (problem.is_large and not seeks_optimum):
+        plan = plan._replace(batches_per_run=-(-RUN_ROWS // settings.batch_size))
+    packs = _gains_from_packing(plan, placement.workers) and _has_room(problem, plan, placement)
+    return plan._replace(packs=packs)
 
 
 def _gains_from_packing(plan: Plan, workers: int) -> bool:
-    """With new batches the gain is a denser table, and lock-free workers would each need all X."""
+    """With new batches each epoch, the only gain is a denser table. Lock-free workers then take
+    other rows each time, so each would need a copy of all X."""
     table_bytes = plan.n_features * plan.layout.stride * plan.dtype.itemsize
-    owners = plan.method.split == Split.FEATURES or workers == 1
+    owners = plan.split == "features" or workers == 1
     return bool(plan.batches_per_run) or (owners and table_bytes / workers > CACHE_BYTES)
 
 
-def _has_room(problem: Problem, options: Options) -> bool:
-    rows, workers, real = problem.rows, options.workers or 1, problem.dtype.itemsize
-    copy = (4 + real) * (len(rows.indices) + workers * len(rows))
-    others = model_bytes(rows.n_features, problem, options)
-    if workers > 1 and options.start_method != "fork":
+def _has_room(problem: Problem, plan: Plan, placement: Placement) -> bool:
+    rows, workers = problem.rows, placement.workers
+    copy = (4 + problem.dtype.itemsize) * (len(rows.indices) + workers * len(rows))
+    others = model_bytes(rows.n_features, problem, plan.settings)
+    if placement.copies_data:
         others += rows.indices.nbytes + rows.values.nbytes
-    return len(rows.indices) < 2**32 and (  # for offsets of 32 bits
+    return len(rows.indices) < 2**32 and (  # a block's offsets have 32 bits
         copy < 2**26 or 2 * copy + others < topology.available_memory() / problem.group.on_machine
     )
-
-
-def _packed(plan: Plan, problem: Problem) -> Plan:
-    """A kept batch's counts are taken once, if they fit beside a feature's slot in 32 bits."""
-    layout, batch_size = plan.layout, plan.method.batch_size
-    slot_bits = 32 - (batch_size - 1 or 1).bit_length()
-    counts = layout.count and layout.update == Update.DIRECT and layout.outputs == 1
-    fits = plan.n_features <= 2**slot_bits and len(problem) < 2**31
-    fits &= batch_size * problem.rows.nonzeros <= LARGEST_BLOCK * len(problem)  # it is held whole
-    if counts and fits and plan.batches_per_run and plan.method.split == Split.FEATURES:
-        layout = layout._replace(stride=1, count=0, slot_bits=slot_bits)
-    return plan._replace(layout=layout, packs=True)

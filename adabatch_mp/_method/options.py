@@ -1,44 +1,62 @@
-"""The options that `Model.options` records, and the one gate that checks them."""
+"""The one table of options. The functions, the estimators and the command all follow from it."""
 
-import math
+import difflib
+import inspect
 import multiprocessing
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, fields
-from numbers import Integral, Real
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, fields
+from functools import partial
+from typing import Any, TypeVar
 
-import numpy as np
+from .._errors import advice, named
+from . import checks
+from .losses import LOSSES, Loss, loss_named, loss_of
+from .modes import MODES, Mode
 
-from .modes import LOSSES, MODES, Loss, Mode
+Function = TypeVar("Function", bound=Callable[..., Any])
 
-# These say where and how fast training runs. In the repeatable modes they do not shape the model.
+# These say where training runs. In the repeatable modes they do not shape the model.
 PLACEMENT = ("workers", "barrier", "start_method", "pin")
+# These say what is minimised.
+OBJECTIVE = ("loss", "l2", "l1", "penalty_weighting", "fit_intercept", "class_weight")
+
+
+def _option(default: Any, check: Callable[[str, Any], Any], may_be_none: bool = False) -> Any:
+    optional = may_be_none or default is None
+    return field(default=default, metadata={"check": check, "optional": optional})
+
+
+def _choice(default: str | None, allowed: Collection[str], may_be_none: bool = False) -> Any:
+    return _option(default, partial(checks.check_choice, allowed=allowed), may_be_none)
+
+
+_non_negative = partial(checks.check_number, may_be_zero=True)
 
 
 @dataclass(frozen=True)
-class Options:
-    """None stands for an automatic choice, until `_tuning` and `_placement` resolve it."""
+class Request:
+    """The options as the caller gave them. None leaves a choice to us."""
 
-    mode: str
-    workers: int | None
-    loss: str
-    epochs: int | None
-    batch_size: int | None
-    step_size: float | None
-    schedule: str | None
-    l2: float
-    l1: float
-    penalty_weighting: str
-    fit_intercept: bool
-    class_weight: Mapping[Any, float] | str | None
-    huber_delta: float
-    shuffle: bool
-    seed: int
-    patience: int | None
-    tol: float | None
-    barrier: str
-    start_method: str | None
-    pin: str | None
+    mode: str = _choice("adabatch", MODES)
+    workers: int | None = _option(None, checks.check_workers)
+    loss: str = _choice("logistic", LOSSES)
+    epochs: int | None = _option(None, checks.check_integer)
+    batch_size: int | None = _option(None, checks.check_integer)
+    step_size: float | None = _option(None, checks.check_number)
+    schedule: str | None = _choice(None, ("constant", "linear"))
+    l2: float = _option(0.0, _non_negative)
+    l1: float = _option(0.0, _non_negative)
+    penalty_weighting: str = _choice("uniform", ("uniform", "frequency"))
+    fit_intercept: bool = _option(True, checks.check_flag)
+    class_weight: Mapping[Any, float] | str | None = _option(None, checks.check_class_weight)
+    huber_delta: float = _option(1.0, checks.check_number)
+    shuffle: bool = _option(True, checks.check_flag)
+    seed: int = _option(0, partial(checks.check_integer, lowest=0, highest=2**64 - 1))
+    patience: int | None = _option(None, checks.check_integer)
+    tol: float | None = _option(None, _non_negative)
+    barrier: str = _choice("auto", ("auto", "multiprocessing", "native"))
+    start_method: str | None = _choice(None, multiprocessing.get_all_start_methods())
+    pin: str | None = _choice("node", ("node", "core"), may_be_none=True)
 
     @property
     def mode_traits(self) -> Mode:
@@ -46,104 +64,132 @@ class Options:
 
     @property
     def loss_traits(self) -> Loss:
-        return LOSSES[self.loss]
+        return loss_of(vars(self))
 
     @property
     def penalised(self) -> bool:
         return self.l2 > 0 or self.l1 > 0
 
-    def as_dict(self) -> dict[str, Any]:
-        return dict(vars(self))
-
     def shaping(self) -> dict[str, Any]:
-        """Those that shape the model."""
+        """The options that shape the model."""
         return {name: value for name, value in vars(self).items() if name not in PLACEMENT}
 
+    def settle(self, **choices: Any) -> "Settings":
+        return Settings(**vars(self) | choices)
 
-def check_options(given: Mapping[str, Any]) -> Options:
-    """Pick the options out of `given`, as plain Python values, or say which one is wrong."""
-    values = {field.name: given[field.name] for field in fields(Options)}
-    choices: dict[str, Collection[str | None]] = {
-        "mode": MODES,
-        "loss": LOSSES,
-        "schedule": ("constant", "linear", None),
-        "penalty_weighting": ("uniform", "frequency"),
-        "barrier": ("auto", "multiprocessing", "native"),
-        "start_method": (*multiprocessing.get_all_start_methods(), None),
-        "pin": ("node", "core", None),
-    }
-    for name, allowed in choices.items():
-        if not isinstance(values[name], str | None) or values[name] not in allowed:
-            listed = ", ".join(map(repr, allowed))
-            raise ValueError(f"{name} must be one of {listed}; got {values[name]!r}")
-    for name in ("epochs", "batch_size", "patience"):
-        if values[name] is not None:
-            values[name] = check_integer(name, values[name], 1, 2**63 - 1)
-    if values["workers"] is not None:
-        values["workers"] = check_integer("workers", values["workers"], -1, 1024)
-        if values["workers"] == 0:
-            raise ValueError("workers must be at least 1, or -1 for all CPUs, or None; got 0")
-    values["seed"] = check_integer("seed", values["seed"], 0, 2**64 - 1)
-    for name in ("l2", "l1", "huber_delta", "step_size", "tol"):
-        if values[name] is not None or name not in ("step_size", "tol"):
-            values[name] = check_number(name, values[name], name in ("l2", "l1", "tol"))
-    for name in ("fit_intercept", "shuffle"):
-        if not isinstance(values[name], bool | np.bool_):
-            raise TypeError(f"{name} must be True or False; got {values[name]!r}")
-        values[name] = bool(values[name])
-    values["class_weight"] = _check_class_weight(values["class_weight"])
 
-    options = Options(**values)
-    if options.tol is not None and not options.mode_traits.variance_reduced:
+@dataclass(frozen=True, kw_only=True)
+class Settings(Request):
+    """A request whose choices have been made. Placement is chosen apart, as a `Placement`."""
+
+    epochs: int
+    batch_size: int
+    step_size: float
+    schedule: str
+
+
+@dataclass(frozen=True)
+class Extras:
+    """The arguments of a call that are data or observers, and so not kept in `Model.options`."""
+
+    sample_weight: Any = None
+    validation: Any = None
+    init: Any = None
+    checkpoint: Any = None
+    progress: bool | None = None
+    callback: Callable[[Any], object] | None = None
+
+
+ARGUMENTS = {each.name: each for each in (*fields(Request), *fields(Extras))}
+
+_PENALTIES = "pass l2= or l1=, which weigh against the mean loss"
+_SCIKIT_LEARN = {
+    "alpha": f"{_PENALTIES}: l2=alpha for SGD, l1=alpha for Lasso, l2=alpha/rows for Ridge",
+    "C": f"{_PENALTIES}: l2=1/(C * rows)",
+    "penalty": _PENALTIES,
+    "l1_ratio": f"{_PENALTIES}: l1=alpha * l1_ratio, l2=alpha * (1 - l1_ratio)",
+    "max_iter": "pass epochs=, or leave it out to have it chosen",
+    "eta0": "pass step_size=, or leave it out to have it chosen",
+    "learning_rate": "pass step_size= and schedule=, or leave them out to have them chosen",
+    "epsilon": "pass huber_delta=",
+    "solver": "pass mode='saga' for the exact optimum, or leave it out",
+    "n_jobs": "pass workers=",
+    "random_state": "pass seed=",
+    "verbose": "pass progress=",
+    "warm_start": "pass init=model",
+}
+
+
+def refuse_unknown(given: Collection[str], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            near = "".join(f"did you mean {n}?" for n in difflib.get_close_matches(name, known, 1))
+            remedy = _SCIKIT_LEARN.get(name) or near or f"the options are {', '.join(known)}"
+            raise TypeError(f"unexpected keyword argument {name!r}; {remedy}")
+
+
+def check_arguments(
+    given: Mapping[str, Any], without: Collection[str] = ()
+) -> tuple[Request, Extras]:
+    """Sort a call's keyword arguments, and fill in the defaults."""
+    refuse_unknown(given, [name for name in ARGUMENTS if name not in without])
+    options: dict[str, Any] = {}
+    extras: dict[str, Any] = {}
+    for name, value in given.items():
+        rules = ARGUMENTS[name].metadata
+        if name == "loss" and (loss := loss_named(value)):
+            value = loss.name
+        if not rules:
+            extras[name] = value
+        else:
+            absent = value is None and rules["optional"]
+            options[name] = None if absent else rules["check"](name, value)
+    request = Request(**options)
+    if request.tol is not None and not request.mode_traits.variance_reduced:
         raise ValueError(
-            f"tol needs an SVRG or SAGA mode; to stop {options.mode!r} early, "
-            "pass validation and patience"
+            f"{named('tol')} needs an SVRG or SAGA mode; to stop {request.mode!r} early, "
+            f"pass {named('validation')} and {named('patience')}"
         )
-    if options.class_weight is not None and not options.loss_traits.classifies:
-        raise ValueError(f"class_weight needs a classification loss; got loss={options.loss!r}")
-    return options
+    if request.class_weight is not None:
+        check_classifies("class_weight", request)
+    return request, Extras(**extras)
 
 
-def check_incremental(options: Options, alternative: str) -> None:
+def check_classifies(option: str, request: Request) -> None:
+    if not request.loss_traits.classifies:
+        loss = named("loss", request.loss)
+        raise ValueError(f"{named(option)} needs a classification loss; got {loss}")
+
+
+def check_incremental(request: Request) -> None:
     """Refuse what cannot be trained on a part of the rows at a time."""
-    if options.mode_traits.variance_reduced:
+    if request.mode_traits.variance_reduced:
+        whole = advice("use train", command="leave out --stream", estimator="use fit")
         raise ValueError(
-            f"mode {options.mode!r} needs the whole data set; use {alternative}, or mode='adabatch'"
+            f"mode {request.mode!r} needs the whole data set; {whole}, or another mode"
         )
-    if options.class_weight == "balanced":
-        raise ValueError("class_weight='balanced' needs the whole data set; pass a dict")
+    if request.class_weight == "balanced":
+        pairs = advice("a dict", command="pairs such as 1=5,-1=1")
+        balanced = named("class_weight", "balanced")
+        raise ValueError(f"{balanced} needs the whole data set; pass {pairs}")
 
 
-def check_integer(name: str, value: Any, lowest: int, highest: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be an integer; got {value!r}")
-    if not lowest <= int(value) <= highest:
-        limit = f"at least {lowest}" if int(value) < lowest else f"at most {highest}"
-        raise ValueError(f"{name} must be {limit}; got {value}")
-    return int(value)
+def lists_arguments(
+    without: Collection[str] = (), more: Mapping[str, Any] = {}
+) -> Callable[[Function], Function]:
+    """Show the table's arguments in place of a function's `**options`, for `help` and `inspect`."""
 
+    def decorate(function: Function) -> Function:
+        signature = inspect.signature(function)
+        *own, _ = signature.parameters.values()
+        keyword = partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY)
+        shared = [
+            keyword(name, default=each.default, annotation=each.type)
+            for name, each in ARGUMENTS.items()
+            if name not in without and name not in signature.parameters
+        ]
+        shared += [keyword(name, default=default) for name, default in more.items()]
+        vars(function)["__signature__"] = signature.replace(parameters=[*own, *shared])
+        return function
 
-def check_number(name: str, value: Any, may_be_zero: bool) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a number; got {value!r}")
-    try:
-        number = float(value)
-    except OverflowError:
-        number = math.inf
-    if not math.isfinite(number) or number < 0 or (number == 0 and not may_be_zero):
-        kind = "non-negative" if may_be_zero else "positive"
-        raise ValueError(f"{name} must be finite and {kind}; got {value}")
-    return number
-
-
-def _check_class_weight(class_weight: Any) -> dict[Any, float] | str | None:
-    if isinstance(class_weight, Mapping):
-        return {
-            label.item() if isinstance(label, np.generic) else label: check_number(
-                f"class_weight[{label!r}]", weight, may_be_zero=True
-            )
-            for label, weight in class_weight.items()
-        }
-    if class_weight is None or (isinstance(class_weight, str) and class_weight == "balanced"):
-        return class_weight
-    raise ValueError(f"class_weight must be a dict, 'balanced' or None; got {class_weight!r}")
+    return decorate

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 FilePath = str | os.PathLike[str]
-VERSIONS = {"model": 1, "checkpoint": 1}
+VERSIONS = {"model": 2, "checkpoint": 1}
 PIECE = 2**22  # bytes read at a time
 
 
@@ -117,7 +117,7 @@ class Refusal(ValueError):
 
 @contextmanager
 def read_archive(path: FilePath, kind: str) -> Iterator[Reader]:
-    """Whatever goes wrong within, for want of a part or a key, is reported as damage."""
+    """An error in the block, such as a missing array or key, is reported as damage."""
     with open(path, "rb") as file:
         foreign = Refusal(f"{path} is not an adabatch-mp {kind}")
         if file.read(2) != b"PK":

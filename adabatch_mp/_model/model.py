@@ -1,6 +1,5 @@
 """A trained linear model."""
 
-import os
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,7 +8,13 @@ from scipy.special import expit, softmax
 
 from .._data.labels import Task
 from .._data.matrix import as_rows, check_finite_rows
-from .._readers.columns import ColumnMap, column_map_of
+from .._errors import named
+from .._features.encoder import Encoder
+from .._features.matrix import MatrixEncoder
+from .._method.losses import loss_of
+from .._readers.columns import column_map_of
+from . import model_file
+from .archive import FilePath
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -37,8 +42,7 @@ class Model:
     options: dict[str, Any]
     history: list[dict[str, Any]] = field(default_factory=list)
     multilabel: bool = False
-    index_base: int | None = None
-    hash_bits: int | None = None
+    _encoder: Encoder = field(default_factory=MatrixEncoder)
 
     def __repr__(self) -> str:
         return (
@@ -46,41 +50,73 @@ class Model:
             f"{len(self.intercept_)} output(s), {self.coef_.dtype}>"
         )
 
+    @property
+    def index_base(self) -> int | None:
+        return self._encoder.index_base
+
+    @index_base.setter
+    def index_base(self, base: int | None) -> None:
+        self._encoder = replace(matrix_encoder(self), index_base=base)
+
+    @property
+    def hash_bits(self) -> int | None:
+        return self._encoder.hash_bits
+
+    @hash_bits.setter
+    def hash_bits(self, bits: int | None) -> None:
+        self._encoder = replace(matrix_encoder(self), hash_bits=bits)
+
     def decision_function(self, X: Any) -> np.ndarray:
         """X·w + b, in the model's precision: a vector for one output, else a column for each."""
-        weights = feature_weights(self)
-        rows = as_rows(X, weights.dtype)
-        check_columns(self, rows.n_features, column_map_of(X))
+        weights, encoded = feature_weights(self), self._encoder.encode(X)
+        rows = as_rows(encoded.X, weights.dtype)
+        check_width(self, rows.n_features, X)
         margins = rows.margins(weights)
         check_finite_rows(rows, margins)
         margins += self.intercept_
+        if encoded.offsets is not None:
+            margins += encoded.offsets[:, None]
         return margins[:, 0] if margins.shape[1] == 1 else margins
 
     def predict(self, X: Any) -> np.ndarray:
         """Labels as the caller gave them, a 0/1 matrix for multilabel data, or values."""
         margins = self.decision_function(X)
         if self.classes_ is None:
-            return margins
+            return loss_of(self.options).predict(margins)
         if self.multilabel:
             return (margins > 0).astype(int)
         return self.classes_[(margins > 0).astype(int) if margins.ndim == 1 else margins.argmax(1)]
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """A column for each of `classes_`. Rows sum to 1, except for multilabel data."""
-        if self.options["loss"] != "logistic":
-            raise ValueError(
-                f"probabilities need loss='logistic'; this model has loss={self.options['loss']!r}"
-            )
+        if not loss_of(self.options).gives_probabilities:
+            needed, used = named("loss", "logistic"), named("loss", self.options["loss"])
+            raise ValueError(f"probabilities need {needed}; this model has {used}")
         margins = self.decision_function(X).astype(np.float64)
         if margins.ndim == 1:
             return expit(np.stack([-margins, margins], axis=1))
         return expit(margins) if self.multilabel else softmax(margins, axis=1)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write one .npz file at exactly this path. A failure leaves what was there."""
-        from .model_file import save_model
+        parts = feature_weights(self), self.intercept_, task_of(self), self.options, self.history
+        model_file.write(path, model_file.Contents(*parts, self._encoder))
 
-        save_model(self, path)
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain values only, so that pickles outlive changes to private classes."""
+        return vars(self) | {"_encoder": (self._encoder.kind, *self._encoder.to_plain())}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if "_encoder" not in state:  # as the first release pickled it
+            values = {name: state.pop(name) for name in ("index_base", "hash_bits")}
+            state["_encoder"] = MatrixEncoder.kind, values, {}
+        vars(self).update(state, _encoder=model_file.restore_encoder(*state["_encoder"]))
+
+
+def load_model(path: FilePath) -> Model:
+    """Read what `Model.save` wrote, in this release or an earlier one. No code in it is run."""
+    return build_model(*model_file.read(path))
 
 
 def build_model(
@@ -89,7 +125,7 @@ def build_model(
     task: Task,
     options: dict[str, Any],
     history: list[dict[str, Any]],
-    column_map: ColumnMap | None,
+    encoder: Encoder,
 ) -> Model:
     """Wrap weights of shape (features, outputs). `coef_` is a view of them, transposed."""
     return Model(
@@ -99,8 +135,7 @@ def build_model(
         options=options,
         history=[dict(record) for record in history],
         multilabel=task.multilabel,
-        index_base=column_map.index_base if column_map else None,
-        hash_bits=column_map.hash_bits if column_map else None,
+        _encoder=encoder,
     )
 
 
@@ -119,17 +154,16 @@ def task_of(model: Model) -> Task:
     return Task(model.classes_, len(model.intercept_), model.multilabel)
 
 
-def column_map_kept(model: Model | None) -> ColumnMap | None:
-    if model is None or model.index_base is None:
-        return None
-    return ColumnMap(model.index_base, model.hash_bits)
+def matrix_encoder(model: Model | None) -> MatrixEncoder:
+    encoder = MatrixEncoder() if model is None else model._encoder
+    if not isinstance(encoder, MatrixEncoder):
+        raise ValueError("the model was trained on a table, and goes on only with train_table")
+    return encoder
 
 
-def check_columns(model: Model, n_features: int, column_map: ColumnMap | None) -> None:
-    advice = "; read the file with load_svmlight(path, like=model)" if column_map else ""
+def check_width(model: Model, n_features: int, X: Any = None) -> None:
     if n_features != model.coef_.shape[-1]:
+        remedy = "; read the file with load_svmlight(path, like=model)" * bool(column_map_of(X))
         raise ValueError(
-            f"X has {n_features} features but the model has {model.coef_.shape[-1]}{advice}"
+            f"X has {n_features} features but the model has {model.coef_.shape[-1]}{remedy}"
         )
-    if column_map and (column_map_kept(model) or column_map) != column_map:
-        raise ValueError(f"X was read with {column_map}, unlike the model's data{advice}")

@@ -1,39 +1,50 @@
 """Model files. docs/formats.rst describes them, and every released version must stay readable."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from .._data.labels import Task
-from .._method.modes import LOSSES
-from .._readers.columns import ColumnMap
+from .._features.encoder import Encoder
+from .._features.matrix import MatrixEncoder
+from .._method.losses import LOSSES
 from .archive import FilePath, options_from_json, options_to_json, read_archive, write_archive
-from .model import Model, build_model, feature_weights
 
 
-def save_model(model: Model, path: FilePath) -> None:
-    weights = feature_weights(model)
-    _check_parts(weights.shape, weights, model.intercept_, model.classes_)
+class Contents(NamedTuple):
+    weights: np.ndarray  # (features, outputs)
+    intercept: np.ndarray
+    task: Task
+    options: dict[str, Any]
+    history: list[dict[str, Any]]
+    encoder: Encoder
+
+
+def write(path: FilePath, model: Contents) -> None:
+    weights, (values, arrays) = model.weights, model.encoder.to_plain()
+    _check_parts(weights.shape, weights, model.intercept, model.task.classes)
     header = {
         "shape": weights.shape,
-        "multilabel": model.multilabel,
-        "index_base": model.index_base,
-        "hash_bits": model.hash_bits,
+        "multilabel": model.task.multilabel,
+        "encoder": {"kind": model.encoder.kind, "values": values, "arrays": list(arrays)},
         "options": options_to_json(model.options),
         "history": model.history,
     }
     with write_archive(path, "model", header) as writer:
-        writer.add("intercept", model.intercept_)
-        if model.classes_ is not None:
-            writer.add("classes", model.classes_)
+        writer.add("intercept", model.intercept)
+        if model.task.classes is not None:
+            writer.add("classes", model.task.classes)
         if 2 * np.count_nonzero(weights) < weights.size:
             positions = np.flatnonzero(weights)
             writer.add("positions", positions.astype(np.min_scalar_type(weights.size)))
             writer.add("values", weights.reshape(-1)[positions])
         else:
             writer.add("weights", weights)
+        for name, array in arrays.items():
+            writer.add(f"encoder_{name}", array)
 
 
-def load_model(path: FilePath) -> Model:
-    """Read what `Model.save` wrote, in this release or an earlier one. No code in it is run."""
+def read(path: FilePath) -> Contents:
     with read_archive(path, "model") as reader:
         header, intercept = reader.header, reader.read("intercept")
         if "weights" in reader:
@@ -47,15 +58,17 @@ def load_model(path: FilePath) -> Model:
         options = options_from_json(header["options"])
         classes = reader.read("classes") if LOSSES[options["loss"]].classifies else None
         _check_parts(weights.shape, values, intercept, classes)
-        base = header["index_base"]
-        return build_model(
-            weights,
-            intercept,
-            Task(classes, len(intercept), header["multilabel"]),
-            options,
-            header["history"],
-            None if base is None else ColumnMap(base, header["hash_bits"]),
-        )
+        if header["version"] == 1:
+            header["encoder"] = {"kind": MatrixEncoder.kind, "values": header, "arrays": []}
+        saved = header["encoder"]
+        arrays = {name: reader.read(f"encoder_{name}") for name in saved["arrays"]}
+        encoder = restore_encoder(saved["kind"], saved["values"], arrays)
+        task = Task(classes, len(intercept), header["multilabel"])
+        return Contents(weights, intercept, task, options, header["history"], encoder)
+
+
+def restore_encoder(kind: str, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> Encoder:
+    return {MatrixEncoder.kind: MatrixEncoder}[kind].from_plain(values, arrays)
 
 
 def _check_parts(

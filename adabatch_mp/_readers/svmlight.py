@@ -20,7 +20,7 @@ from .._data.growing import GrowingVector
 from .._data.matrix import MAX_FEATURES
 from .._errors import warn
 from .._kernels.svmlight import PADDING, Parser, drop_column
-from .._method.options import check_integer
+from .._method.checks import check_integer
 from .._parallel.topology import usable_cpu_count
 from . import sources
 from .columns import ColumnMap, mark
@@ -99,6 +99,8 @@ def load_svmlight(
     options = _options(n_features, zero_based, dtype, multilabel, hash_bits, like, workers)
     with open_source(path, (0, 1), sources.BLOCK_BYTES) as source:
         table = _Reader(source, options).read(source.blocks, source.size)
+    if like is not None and like.index_base is None and options.base is None:
+        _warn_of_guess(source.name, table)
     if table.ignored:
         first = table.column_map.index_base
         warn(
@@ -107,6 +109,16 @@ def load_svmlight(
             f"{first} to {first + table.X.shape[1] - 1}"
         )
     return table.X, table.y
+
+
+def _warn_of_guess(name: str, table: Table) -> None:
+    """For a model that was trained on a slice or a copy, and so does not know how it was read."""
+    bits = table.X.shape[1].bit_length() - 1
+    doubts = [f"hash_bits={bits} if its data was hashed"] * (table.X.shape[1] == 2**bits)
+    if doubts or table.column_map.index_base == 1:
+        doubts.append("zero_based=True or False, as its data was read")
+        remedy = ", or else ".join(doubts)
+        warn(f"{name}: the model does not know how its data was read; pass {remedy}")
 
 
 def read_table(path: File, *, part: tuple[int, int] = (0, 1), **options: Any) -> Table:

@@ -1,17 +1,17 @@
-"""Checkpoints: all that a run needs to go on, stored so that any number of workers can."""
+"""Checkpoints: all that a training needs to go on, stored so that any number of workers can."""
 
 import hashlib
 import os
 from collections import deque
 from contextlib import ExitStack
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._data.problem import Problem
+from .._errors import named
 from .._kernels import loops
-from .._method.options import Options
+from .._method.options import Request, Settings
 from .._model.archive import (
     FilePath,
     Refusal,
@@ -26,6 +26,12 @@ from .._parallel.threads import map_blocks
 BY_ROW = "derivatives"  # whole on every rank; other arrays go by feature, the intercept last
 
 
+class Saved(NamedTuple):
+    settings: Settings
+    history: list[dict[str, Any]]
+    finished: bool
+
+
 class Checkpoint:
     def __init__(
         self,
@@ -33,7 +39,7 @@ class Checkpoint:
         problem: Problem,
         validation: Problem | None,
         start: np.ndarray | None,
-        requested: Options,
+        requested: Request,
     ) -> None:
         self.path, self.group, self.requested = path, problem.group, requested
         self.n_features = int(self.group.sum(np.array(problem.rows.n_features)))
@@ -42,7 +48,7 @@ class Checkpoint:
             "validation data": validation and _fingerprint(validation),
             "init": None if start is None else _start_fingerprint(problem, start),
         }
-        self.saved: dict[str, Any] | None = None
+        self.saved: Saved | None = None
         exists = self.group.any(os.path.exists(path))
         with self.group.together():
             if self.group.is_root:
@@ -51,20 +57,23 @@ class Checkpoint:
                 with read_archive(path, "checkpoint") as reader:
                     self.saved = self._accept(reader.header)
 
-    def _accept(self, header: dict[str, Any]) -> dict[str, Any]:
+    def _accept(self, header: dict[str, Any]) -> Saved:
         advice = "delete it or choose another path"
-        requested, chosen = (options_from_json(header[key]) for key in ("requested", "chosen"))
+        # An option that came after the checkpoint's release had its default in effect.
+        requested, chosen = (
+            Request().shaping() | options_from_json(header[key]) for key in ("requested", "chosen")
+        )
         for name, value in self.requested.shaping().items():
             if value not in (requested[name], chosen[name]):
                 raise Refusal(
-                    f"checkpoint {self.path} was made with {name}={requested[name]!r}, "
+                    f"checkpoint {self.path} was made with {named(name, requested[name])}, "
                     f"not {value!r}; {advice}"
                 )
-        # Second, since options such as class_weight change the data's fingerprint too.
+        # The options come first, as some of them, such as class_weight, change the fingerprint.
         for name, fingerprint in self.sources.items():
             if header["sources"][name] != fingerprint:
                 raise Refusal(f"checkpoint {self.path} was made with other {name}; {advice}")
-        return {"options": replace(self.requested, **chosen), **header["progress"]}
+        return Saved(self.requested.settle(**chosen), **header["progress"])
 
     def restore(self, state: dict[str, np.ndarray]) -> None:
         with self.group.together(), read_archive(self.path, "checkpoint") as reader:
@@ -76,12 +85,18 @@ class Checkpoint:
                     array[:-1] = reader.read(name, slice(first, first + len(array) - 1))
                     array[-1] = reader.read(f"{name}_intercept")
 
-    def save(self, chosen: Options, progress: dict[str, Any], state: dict[str, np.ndarray]) -> None:
+    def save(
+        self,
+        chosen: Settings,
+        history: list[dict[str, Any]],
+        finished: bool,
+        state: dict[str, np.ndarray],
+    ) -> None:
         header = {
             "sources": self.sources,
             "requested": options_to_json(self.requested.shaping()),
             "chosen": options_to_json(chosen.shaping()),
-            "progress": progress,
+            "progress": {"history": history, "finished": finished},
         }
         parts = {
             name: self.group.parts_at_root(array[:-1])

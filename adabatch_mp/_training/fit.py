@@ -1,61 +1,36 @@
-"""`train`: input → checked problem → chosen options → workers → model."""
+"""`train`: input → checked problem → settings → workers → model."""
 
-from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
-from .._data.problem import Problem, check_magnitude, check_problem, check_two_classes
+from .._data.problem import (
+    Problem,
+    check_magnitude,
+    check_problem,
+    check_some_weight,
+    check_two_classes,
+)
 from .._engine.engine import Engine, check_memory
-from .._engine.placement import place, problem_arrays, start_team
+from .._engine.placement import place, start_team
 from .._engine.plan import make_plan
 from .._engine.storage import plan_storage
-from .._errors import DivergenceError, blaming
-from .._method.options import Options, check_options
-from .._model.archive import FilePath
-from .._model.model import Model, column_map_kept, task_of
-from .._readers.columns import ColumnMap, column_map_of
+from .._errors import DivergenceError
+from .._features.encoder import Encoder
+from .._method.options import Extras, Request, Settings, check_arguments, lists_arguments
+from .._model.model import Model, check_width, matrix_encoder, task_of
 from .checkpoint import Checkpoint
 from .choosing import choose
-from .epochs import Clock, Run, Watch
-from .progress import Progress
-from .start import DIVERGED, check_init, is_divergence_of, weights_of_init
+from .epochs import Training
+from .start import DIVERGED, check_init, weights_of_init
+from .watch import Watch, check_validation, check_validation_width
 
 RETRIES = 40  # each quarters an automatic step
 WORSE_THAN_NOTHING = 1.5  # times the starting loss, in the last epoch
 
 
-def train(
-    X: Any,
-    y: Any,
-    *,
-    mode: str = "adabatch",
-    workers: int | None = None,
-    loss: str = "logistic",
-    epochs: int | None = None,
-    batch_size: int | None = None,
-    step_size: float | None = None,
-    schedule: str | None = None,
-    l2: float = 0.0,
-    l1: float = 0.0,
-    penalty_weighting: str = "uniform",
-    fit_intercept: bool = True,
-    sample_weight: Any = None,
-    class_weight: Mapping[Any, float] | str | None = None,
-    huber_delta: float = 1.0,
-    shuffle: bool = True,
-    seed: int = 0,
-    validation: tuple[Any, Any] | None = None,
-    patience: int | None = None,
-    tol: float | None = None,
-    init: Model | None = None,
-    checkpoint: FilePath | None = None,
-    barrier: str = "auto",
-    start_method: str | None = None,
-    pin: str | None = "node",
-    progress: bool | None = None,
-    callback: Callable[[Model], object] | None = None,
-) -> Model:
+@lists_arguments()
+def train(X: Any, y: Any, **options: Any) -> Model:
     """Fit a linear model to the rows of X, sparse or dense, and the labels or values y.
 
     Minimises  mean(sample_weight · loss(X·w + b, y)) + Σ r_k (l2/2 · w_k² + l1 · |w_k|).
@@ -100,101 +75,60 @@ def train(
     Raises ValueError or TypeError for bad input, DivergenceError if a given step is too large,
     and WorkerError if a worker dies.
     """
-    options = check_options(locals())
-    check_init(init, options)
-    watch = Watch(Clock(), Progress(progress), callback, column_map_of(X) or column_map_kept(init))
-    problem = check_problem(X, y, sample_weight, options, task_of(init) if init else None)
-    watch.validation = check_validation(validation, problem, options, watch.column_map)
-    return fit(problem, options, watch, init, checkpoint)
-
-
-def with_defaults(given: Mapping[str, Any]) -> Options:
-    return check_options({**(train.__kwdefaults__ or {}), **given})
-
-
-def split_validation(validation: Any, options: Options) -> tuple[Any, Any] | None:
-    if validation is None:
-        if options.patience:
-            raise ValueError("patience needs validation=(X, y) to judge the epochs by")
-        return None
-    if not isinstance(validation, tuple | list) or len(validation) != 2:
-        raise TypeError(f"validation must be a pair (X, y); got {type(validation).__name__}")
-    return validation[0], validation[1]
-
-
-def check_validation(
-    validation: Any,
-    problem: Problem,
-    options: Options,
-    column_map: ColumnMap | None,
-    same_width: bool = True,
-) -> Problem | None:
-    pair = split_validation(validation, options)
-    if pair is None:
-        return None
-    with blaming("validation"):
-        unweighted = replace(options, class_weight=None)
-        held_out = check_problem(*pair, None, unweighted, problem.task, problem.dtype)
-        width = held_out.rows.n_features
-        expected = problem.rows.n_features if same_width else width
-        check_like_training(width, column_map_of(pair[0]), expected, column_map)
-    return held_out
-
-
-def check_like_training(
-    width: int, column_map: ColumnMap | None, expected: int, expected_map: ColumnMap | None
-) -> None:
-    if width != expected:
-        raise ValueError(f"X has {width} features, the training data {expected}")
-    if column_map and expected_map and column_map != expected_map:
-        raise ValueError(f"X was read with {column_map}, the training data with {expected_map}")
+    request, extras = check_arguments(options)
+    init, watch = extras.init, Watch(extras)
+    check_init(init, request, options)
+    encoder = matrix_encoder(init).learn(X)
+    problem = check_problem(
+        encoder.encode(X).X, y, extras.sample_weight, request, init and task_of(init)
+    )
+    if init:
+        check_width(init, problem.rows.n_features, X)
+    watch.validation = check_validation(extras.validation, problem, request, encoder)
+    if watch.validation is not None:
+        check_validation_width(watch.validation.rows.n_features, problem.rows.n_features)
+    return fit(problem, encoder, request, extras, watch)
 
 
 def fit(
-    problem: Problem,
-    requested: Options,
-    watch: Watch,
-    init: Model | None,
-    checkpoint: FilePath | None,
+    problem: Problem, encoder: Encoder, request: Request, extras: Extras, watch: Watch
 ) -> Model:
     """Train on a checked problem. Every rank of its group calls this."""
-    if init is None:
+    check_some_weight(problem)
+    if extras.init is None:
         check_two_classes(problem)
-    check_magnitude(problem, requested)
+    check_magnitude(problem, request)
     with problem.group.together():
-        check_memory(problem.rows.n_features, problem, requested)
-    start = None if init is None else weights_of_init(init, problem, watch.column_map)
-    if checkpoint is not None:
-        watch.checkpoint = Checkpoint(checkpoint, problem, watch.validation, start, requested)
+        check_memory(problem.rows.n_features, problem, request)
+    start = None if extras.init is None else weights_of_init(extras.init, problem)
+    if extras.checkpoint is not None:
+        watch.checkpoint = Checkpoint(extras.checkpoint, problem, watch.validation, start, request)
     saved = watch.checkpoint and watch.checkpoint.saved
-    options = saved["options"] if saved else choose(problem, requested, start)
-    passes = expected_passes(options)
-    options = place(problem, options, passes)
+    settings = saved.settings if saved else choose(problem, request, start)
+    passes = expected_passes(settings)
+    placement = place(problem, settings, passes)
 
-    def attempt(options: Options, loss_limit: float) -> Model:
-        with closing(start_team(options, inherited=problem_arrays(problem))) as team:
-            plan = plan_storage(make_plan(problem, options), problem, options, passes)
-            engine = Engine(team, plan, problem, options)
+    retries = 0 if request.step_size else RETRIES
+    while True:
+        with closing(watch.progress), closing(start_team(placement, problem)) as team:
+            plan = plan_storage(make_plan(problem, settings), problem, placement, passes)
+            engine = Engine(team, plan, problem, placement.barrier)
             engine.take(problem)
-            run = Run(engine, problem.task, options, watch, must_converge=not requested.epochs)
-            run.begin(problem, start)
-            run.train(problem, start, loss_limit)
-            return run.result()
-
-    with closing(watch.progress):
-        for _ in range(0 if requested.step_size else RETRIES):
+            training = Training(engine, problem.task, encoder, placement, watch, plan.n_features)
+            training.begin(problem, start)
             try:
-                return attempt(options, WORSE_THAN_NOTHING)
+                limit = WORSE_THAN_NOTHING if retries else DIVERGED
+                training.run_epochs(problem, start, limit, must_converge=not request.epochs)
+                return training.result()
             except DivergenceError as error:
-                if not is_divergence_of(error, options):  # a callback may train too
+                own, training.failure = error is training.failure, None
+                if not (retries and own):
                     raise
-                assert options.step_size
-                options = replace(options, step_size=options.step_size / 4)
-            if watch.checkpoint:
-                watch.checkpoint.saved = None
-        return attempt(options, DIVERGED)
+        del engine, training
+        retries, settings = retries - 1, replace(settings, step_size=settings.step_size / 4)
+        if watch.checkpoint:
+            watch.checkpoint.saved = None
 
 
-def expected_passes(options: Options) -> int:
-    assert options.epochs
-    return min(options.epochs, 20) if options.tol or options.patience else options.epochs
+def expected_passes(settings: Settings) -> int:
+    return min(settings.epochs, 20) if settings.tol or settings.patience else settings.epochs

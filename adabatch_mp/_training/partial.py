@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.labels import check_sample_weight
 from .._data.problem import Problem, check_problem
-from .._method.options import Options, check_incremental, check_options
-from .._model.model import Model, build_model, column_map_kept, task_of
+from .._features.matrix import MatrixEncoder
+from .._method.options import check_arguments, check_incremental
+from .._model.model import Model, build_model, task_of
 from .choosing.steps import first_guess, step_ceiling
-from .epochs import Clock, Watch
-from .fit import fit, with_defaults
-from .progress import Progress
+from .fit import fit
+from .watch import Watch
 
 OUTGROWN = 4  # a batch this many times larger is a better guide to the step
 SEARCH_ROWS = 500  # on fewer, a search for the step finds mostly noise
@@ -37,64 +36,52 @@ def learn_batch(
     """Train on the batch's own columns. On success only, `model.coef_` is changed in place."""
     given = given | {"epochs": 1, "schedule": "constant"}
     given["seed"] = (given["seed"] + pace.rows_seen) % 2**64
-    options = with_defaults(given)
-    check_incremental(options, "fit")
+    request, extras = check_arguments(given)
+    check_incremental(request)
     known = (task_of(model), model.coef_.dtype) if model else (None, None)
-    problem = _compact(check_problem(X, y, sample_weight, options, *known))
-    columns = problem.column_numbers
-    init = model and replace(model, coef_=model.coef_[..., columns])
+    problem = check_problem(X, y, sample_weight, request, *known)
+    init = model
+    if model is None:
+        zeros = np.zeros((X.shape[1] + 1, problem.task.outputs), problem.dtype)
+        model = build_model(zeros[:-1], zeros[-1], problem.task, vars(request), [], MatrixEncoder())
+    if not len(problem):  # every row weighs 0
+        return replace(model, options=model.options or dict(vars(request))), pace
+    problem, columns = _compact(problem)
+    extras = replace(extras, init=init and replace(init, coef_=init.coef_[..., columns]))
 
-    def one_pass(**settings: Any) -> Model:
-        watch = Watch(Clock(), Progress(given["progress"]), None, column_map_kept(model))
-        return fit(problem, check_options(options.as_dict() | settings), watch, init, None)
+    def one_pass(**choices: Any) -> Model:
+        return fit(problem, model._encoder, replace(request, **choices), extras, Watch(extras))
 
-    n_rows, weight = len(problem), _mean_weight(y, sample_weight, options)
+    n_rows, weight = len(problem), problem.mean_weight
     pace = pace._replace(rows_seen=pace.rows_seen + n_rows, heaviest=max(pace.heaviest, weight))
-    # A problem's weights have mean 1, which hides how one batch weighs against another.
+    # A problem's weights have mean 1, so the step has to say how one batch weighs against another.
     share = weight / pace.heaviest
-    if options.step_size:
-        small = one_pass(step_size=options.step_size * share)
+    if request.step_size:
+        small = one_pass(step_size=request.step_size * share)
     else:
         if n_rows >= OUTGROWN * pace.rows:
             if n_rows < SEARCH_ROWS:
-                pace = _guess(pace, problem, options)
+                batch_size = min(request.batch_size or 1, n_rows)
+                step = first_guess(problem, request, batch_size, len(columns)) / CAUTION
             else:
                 chosen = one_pass().options
-                pace = pace._replace(step_size=chosen["step_size"], batch_size=chosen["batch_size"])
-            pace = pace._replace(rows=n_rows, scale=problem.scale)
-        # Neither longer rows nor the few rows of a short batch may push further than those did.
+                step, batch_size = chosen["step_size"], chosen["batch_size"]
+            pace = Pace(*pace[:2], n_rows, problem.scale, step, batch_size)
+        # Shorten the step for rows that are longer than those it was chosen on, or are too few.
         share *= min(1, pace.scale / problem.scale) * min(1, n_rows / pace.batch_size)
-        batch_size = options.batch_size or pace.batch_size
-        ceiling = step_ceiling(problem, replace(options, batch_size=batch_size))
-        small = one_pass(batch_size=batch_size, step_size=min(pace.step_size * share, ceiling))
+        batch_size = request.batch_size or pace.batch_size
+        step = min(pace.step_size * share, step_ceiling(problem, request, batch_size))
+        small = one_pass(batch_size=batch_size, step_size=step)
 
-    if model is None:
-        zeros = np.zeros((X.shape[1], problem.task.outputs), problem.dtype)
-        model = build_model(zeros, small.intercept_, problem.task, {}, [], None)
     coef = np.require(model.coef_, requirements="W")  # joblib may have mapped it read-only
     coef[..., columns] = small.coef_
     return replace(small, coef_=coef), pace
 
 
-def _guess(pace: Pace, problem: Problem, options: Options) -> Pace:
-    batch_size = min(options.batch_size or 1, len(problem))
-    step = first_guess(problem, replace(options, batch_size=batch_size), problem.rows.n_features)
-    return pace._replace(step_size=step / CAUTION, batch_size=batch_size)
-
-
-def _compact(problem: Problem) -> Problem:
-    """The problem without its empty columns."""
+def _compact(problem: Problem) -> tuple[Problem, np.ndarray]:
+    """The problem without its empty columns, and the numbers of those that remain."""
     rows = problem.rows.copy()
-    # Column 0 always, since a model needs one.
+    # Column 0 always stays, since a model needs one.
     columns, renumbered = np.unique(np.append(rows.indices, 0), return_inverse=True)
     rows = replace(rows, indices=renumbered[:-1].astype(np.int32), n_features=len(columns))
-    return replace(problem, rows=rows, column_numbers=columns)
-
-
-def _mean_weight(y: np.ndarray, sample_weight: Any, options: Options) -> float:
-    """Over the rows that count, on the caller's scale, which `combine_weights` does not keep."""
-    weights = check_sample_weight(1 if sample_weight is None else sample_weight, len(y))
-    assert weights is not None
-    if isinstance(options.class_weight, dict):
-        weights *= [options.class_weight.get(label, 1.0) for label in y.tolist()]
-    return float(weights[weights > 0].mean())
+    return replace(problem, rows=rows, column_numbers=columns), columns

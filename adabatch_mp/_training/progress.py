@@ -6,12 +6,12 @@ import time
 from contextlib import suppress
 from typing import Any
 
-PATIENCE = 1.0  # seconds before a run counts as long
+PATIENCE = 1.0  # seconds before a training counts as long
 UNWRITABLE = (AttributeError, OSError, ValueError)  # standard error is absent, broken or closed
 
 
 class Progress:
-    """Shown always, never, or (None) on a terminal or in a notebook once the run proves long."""
+    """Shown always, never, or (None) on a terminal or in a notebook once training proves long."""
 
     def __init__(self, wanted: bool | None) -> None:
         if not isinstance(wanted, bool | None):
@@ -41,6 +41,7 @@ class Progress:
         if self.bar is not None:
             with suppress(*UNWRITABLE):
                 self.bar.close()
+            self.bar = None
 
 
 def _is_watched() -> bool:
@@ -57,7 +58,7 @@ def _open_bar(total: int | None, rows: int) -> Any:
         _lock = threading.RLock()  # and no semaphore
 
         def __del__(self) -> None:
-            """`Progress` closes it. Older tqdm fails here if the first drawing did."""
+            """Do nothing: `Progress` closes the bar, and old tqdm raises here if drawing failed."""
 
     return Bar(
         total=total, initial=rows, unit=" rows", unit_scale=True, desc="training", miniters=1

@@ -1,8 +1,9 @@
-"""`train_stream`: training on chunks, while a thread reads and checks the next."""
+"""`train_stream`: training on data that comes in chunks."""
 
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,48 +13,28 @@ from .._data.problem import Problem, check_magnitude
 from .._engine.engine import Engine, check_memory
 from .._engine.placement import place, start_team
 from .._engine.plan import make_plan
-from .._method.options import Options, check_incremental, check_integer, check_options
+from .._method.checks import check_integer
+from .._method.options import Extras, Request, check_arguments, check_incremental, lists_arguments
 from .._model.model import Model, widened
+from .._parallel.memory import copy_into
 from .._parallel.team import Team
-from .choosing import choose_for_stream, step_ceiling
-from .chunks import Chunk, ChunkChecker, ChunkSource, OrderWatch, lacks_a_class, read_ahead
-from .epochs import Clock, Run, Watch, step_at
-from .fit import check_validation
-from .progress import Progress
-from .start import DIVERGED, check_init, divergence, starting_loss, weights_of_init
+from .background import Background
+from .choosing import choose_for_stream
+from .choosing.steps import step_ceiling
+from .chunks import Chunk, ChunkChecker, ChunkSource, OrderWatch
+from .epochs import Training, step_at
+from .start import DIVERGED, check_init, starting_loss, weights_of_init
+from .watch import Watch, check_validation
 
+NOT_FOR_STREAMS = ("sample_weight", "patience", "tol", "checkpoint")
 HISTORY_LIMIT = 1000  # records; an endless stream must not fill memory with them
 CHUNKS_EXPECTED = 20  # when the length is unknown, for `workers=None`
-LEAST_STEP = 0.01  # of the first, in case `rows` was too low
+LEAST_STEP = 0.01  # of the first step, in case `rows` was too low
 
 
+@lists_arguments(without=NOT_FOR_STREAMS)
 def train_stream(
-    chunks: ChunkSource,
-    *,
-    classes: Any = None,
-    rows: int | None = None,
-    mode: str = "adabatch",
-    workers: int | None = None,
-    loss: str = "logistic",
-    epochs: int | None = None,
-    batch_size: int | None = None,
-    step_size: float | None = None,
-    schedule: str | None = None,
-    l2: float = 0.0,
-    l1: float = 0.0,
-    penalty_weighting: str = "uniform",
-    fit_intercept: bool = True,
-    class_weight: Mapping[Any, float] | None = None,
-    huber_delta: float = 1.0,
-    shuffle: bool = True,
-    seed: int = 0,
-    validation: tuple[Any, Any] | None = None,
-    init: Model | None = None,
-    barrier: str = "auto",
-    start_method: str | None = None,
-    pin: str | None = "node",
-    progress: bool | None = None,
-    callback: Callable[[Model], object] | None = None,
+    chunks: ChunkSource, *, classes: Any = None, rows: int | None = None, **options: Any
 ) -> Model:
     """Fit a linear model to data that comes in chunks, of which a few are in memory at a time.
 
@@ -71,118 +52,132 @@ def train_stream(
     `history`, `validation` and `callback` go by chunks; in the first epoch, "loss" is that of rows
     not yet trained on. SVRG and SAGA need the whole set, and are refused.
     """
-    requested = check_options({**locals(), "patience": None, "tol": None})
-    watch = Watch(Clock(), Progress(progress), callback)
-    check_incremental(requested, "train")
-    rows = None if rows is None else check_integer("rows", rows, 1, 2**63 - 1)
-    check_init(init, requested)
-    checker = ChunkChecker(requested, classes, init)
-    rest = checker.read(chunks)
-    _, problem = next(rest)
-    watch.column_map = checker.column_map
-    watch.validation = check_validation(validation, problem, requested, watch.column_map, False)
-    start = None
-    if init is not None:
-        width = max(init.coef_.shape[-1], problem.rows.n_features)
+    request, extras = check_arguments(options, without=NOT_FOR_STREAMS)
+    check_incremental(request)
+    rows = None if rows is None else check_integer("rows", rows)
+    check_init(extras.init, request, options)
+    return fit_stream(
+        ChunkChecker(request, classes, extras.init).read(chunks), rows, request, extras
+    )
+
+
+def fit_stream(
+    chunks: Iterator[Chunk], rows: int | None, request: Request, extras: Extras
+) -> Model:
+    watch, start = Watch(extras), None
+    _, problem, encoder = next(chunks)
+    watch.validation = check_validation(extras.validation, problem, request, encoder)
+    if extras.init is not None:
+        width = max(extras.init.coef_.shape[-1], problem.rows.n_features)
         problem = replace(problem, rows=replace(problem.rows, n_features=width))
-        start = weights_of_init(widened(init, width), problem, watch.column_map)
-    check_magnitude(problem, requested)
-    check_memory(problem.rows.n_features, problem, requested)
-    chunks_expected = (requested.epochs or 1) * (rows / len(problem) if rows else CHUNKS_EXPECTED)
-    options = place(problem, choose_for_stream(problem, requested, start, rows), chunks_expected)
+        start = weights_of_init(widened(extras.init, width), problem)
+    check_magnitude(problem, request)
+    check_memory(problem.rows.n_features, problem, request)
+    settings = choose_for_stream(problem, request, start, rows)
+    passes = settings.epochs * (rows / len(problem) if rows else CHUNKS_EXPECTED)
+    placement = place(problem, settings, passes)
 
-    # The workers are forked before the reading thread starts.
-    with closing(watch.progress), closing(start_team(options, inherited=[])) as team:
-        stream = StreamRun(team, problem, options, watch, start, rows, not requested.step_size)
-        with closing(read_ahead((0, problem), rest, team)) as checked:
-            del problem
-            stream.train(checked)
-        if lacks_a_class(stream.run.task):
+    # The workers are forked before the background thread starts.
+    with closing(watch.progress), closing(start_team(placement, None)) as team:
+        engine = Engine(team, make_plan(problem, settings), problem, placement.barrier)
+        training = Training(
+            engine, problem.task, encoder, placement, watch, problem.rows.n_features
+        )
+        training.begin(problem, start)
+        baseline = starting_loss(problem, settings, start)
+        stream = Stream(training, rows, baseline, automatic_step=not request.step_size)
+        stream.waiting = Chunk(0, detached(problem, team), encoder)
+        del problem, engine
+        stream.train(chunks)
+        if training.task.lacks_a_class:
             raise ValueError("the stream has only one class; classification needs at least 2")
-        return stream.run.result()
+        return training.result()
 
 
-class StreamRun:
-    """Drives a `Run` whose rows change, and whose features and classes may turn out to be more."""
+class Stream:
+    """Drives a `Training` whose rows change, and whose features and classes may grow."""
 
     def __init__(
-        self,
-        team: Team,
-        problem: Problem,
-        options: Options,
-        watch: Watch,
-        start: np.ndarray | None,
-        rows_per_epoch: int | None,
-        automatic_step: bool,
+        self, training: Training, rows_per_epoch: int | None, baseline: float, automatic_step: bool
     ) -> None:
-        engine = Engine(team, make_plan(problem, options), problem, options)
-        self.run = Run(engine, problem.task, options, watch, n_features=problem.rows.n_features)
-        self.run.begin(problem, start)
-        self.rows_per_epoch, self.automatic_step = rows_per_epoch, automatic_step
-        self.rows_seen = self.decay_from = 0
-        self.baseline = starting_loss(problem, options, start)
-        if watch.validation is not None:
-            self._widen(problem, watch.validation.rows.n_features)
+        self.training, self.rows_per_epoch = training, rows_per_epoch
+        self.baseline, self.automatic_step = baseline, automatic_step
+        self.order = OrderWatch(training.task)
+        self.waiting: Chunk | None = None
+        self.rows_seen = self.chunks_seen = self.decay_from = 0
 
-    def train(self, chunks: Iterable[Chunk]) -> None:
-        run, order = self.run, OrderWatch(self.run.task)
-        for number, (epoch, problem) in enumerate(chunks):
-            if epoch and self.rows_per_epoch is None:
-                self.rows_per_epoch = self.decay_from = self.rows_seen
-            self._widen(problem, problem.rows.n_features)
-            if lacks_a_class(run.task) and not lacks_a_class(problem.task):
-                self._name_second_class(problem, order)
-            order.see(problem)
-            loss = self._train_chunk(number, problem)
-            self.rows_seen += len(problem)
-            if len(run.history) >= HISTORY_LIMIT:
-                del run.history[-2::-2]
-            if run.record(epoch + 1, self.rows_seen, loss):
-                return
+    def train(self, chunks: Iterator[Chunk]) -> None:
+        training, team = self.training, self.training.engine.team
 
-    def _train_chunk(self, number: int, problem: Problem) -> float:
-        run = self.run
-        assert run.options.epochs
-        total = self.rows_per_epoch and self.rows_per_epoch * run.options.epochs
-        run.watch.progress.total = total
-        ceiling = step_ceiling(problem, run.options) if self.automatic_step else np.inf
+        def read() -> Chunk | None:
+            with background.watching():
+                chunk = next(chunks, None)
+            return chunk and chunk._replace(problem=detached(chunk.problem, team))
+
+        with closing(Background(team)) as background, ExitStack() as stack:
+            stack.callback(setattr, training, "cancelled", True)  # so that Ctrl-C need not wait
+            # A callback must not wait for the next chunk, which may be hours away.
+            reads_ahead = training.watch.callback is None
+            while self.waiting:
+                epoch = self.waiting.epoch
+                self._adapt_to(self.waiting)
+                background.submit(partial(self._train_chunk, self.waiting.problem))
+                self.waiting = read() if reads_ahead else None
+                loss = background.result()
+                if len(training.history) >= HISTORY_LIMIT:
+                    del training.history[-2::-2]
+                if training.record(epoch + 1, self.rows_seen, loss):
+                    return
+                self.waiting = self.waiting if reads_ahead else read()
+
+    def _adapt_to(self, chunk: Chunk) -> None:
+        training, problem, validation = self.training, chunk.problem, self.training.watch.validation
+        if chunk.epoch and self.rows_per_epoch is None:
+            self.rows_per_epoch = self.decay_from = self.rows_seen
+        width = max(problem.rows.n_features, validation.rows.n_features if validation else 0)
+        if width > training.engine.plan.n_features:
+            room = min(width + width // 4, MAX_FEATURES)  # some to spare, so that this is rare
+            check_memory(room, problem, training.settings)
+            training.engine = training.engine.widened(room, problem)
+        training.n_features, training.encoder = max(training.n_features, width), chunk.encoder
+        if training.task.lacks_a_class and not problem.task.lacks_a_class:
+            # The only class so far was trained as the negative one. It may turn out to sort last.
+            if np.asarray(training.task.classes)[0] != np.asarray(problem.task.classes)[0]:
+                training.mirror()
+                self.order.counts = self.order.counts[::-1]
+            training.task = problem.task
+        self.order.see(problem)
+
+    def _train_chunk(self, problem: Problem) -> float:
+        training, settings = self.training, self.training.settings
+        total = self.rows_per_epoch and self.rows_per_epoch * settings.epochs
+        training.watch.progress.total = total
+        ceiling = np.inf
+        if self.automatic_step:
+            ceiling = step_ceiling(problem, settings, settings.batch_size)
 
         def step(rows: int) -> float:
             done = (rows - self.decay_from) / (total - self.decay_from) if total else 0
-            return min(ceiling, step_at(run.options, min(done, 1 - LEAST_STEP)))
+            return min(ceiling, step_at(settings, min(done, 1 - LEAST_STEP)))
 
-        run.engine.take(problem)
+        training.engine.take(problem)
         first, last = step(self.rows_seen), step(self.rows_seen + len(problem))
-        loss = run.advance(number, first, last, self.rows_seen).loss
-        self.baseline = max(self.baseline, starting_loss(problem, run.options, None))
-        # Under the ceiling a large loss is no divergence, but rows unlike those before them.
+        loss = training.advance(self.chunks_seen, first, last, self.rows_seen).loss
+        self.rows_seen, self.chunks_seen = self.rows_seen + len(problem), self.chunks_seen + 1
+        self.baseline = max(self.baseline, starting_loss(problem, settings, None))
+        # A step under the ceiling cannot diverge. A large loss then only means unfamiliar rows.
         if not loss <= (np.finfo(float).max if self.automatic_step else DIVERGED * self.baseline):
-            raise divergence(f"chunk {number + 1}", run.options, loss)
+            raise training.diverged(f"chunk {self.chunks_seen}", loss)
         return loss
 
-    def _widen(self, problem: Problem, n_features: int) -> None:
-        """Make room for this many features, and some more, so that it is seldom needed."""
-        run, old = self.run, self.run.engine
-        run.n_features = max(run.n_features or 0, n_features)
-        if n_features > old.plan.n_features:
-            capacity = min(n_features + n_features // 4, MAX_FEATURES)
-            check_memory(capacity, problem, run.options)
-            old.publish()
-            run.engine = Engine(
-                old.team, old.plan._replace(n_features=capacity), problem, run.options
-            )
-            for name, array in old.state.items():
-                run.engine.state[name][: len(array) - 1] = array[:-1]
-                run.engine.state[name][-1] = array[-1]
-            run.engine.load()
 
-    def _name_second_class(self, problem: Problem, order: OrderWatch) -> None:
-        """The first class was trained as the negative one. If it sorts last, mirror the model."""
-        run = self.run
-        assert run.task.classes is not None
-        assert problem.task.classes is not None
-        if run.task.classes[0] != problem.task.classes[0]:
-            run.publish()[:] *= -1
-            run.engine.load()
-            order.counts = order.counts[::-1]
-        run.task = problem.task
+def detached(problem: Problem, team: Team) -> Problem:
+    """A copy where the workers can see it. The source may then reuse its buffers."""
+
+    def copy(array: np.ndarray) -> np.ndarray:
+        return copy_into(team.zeros(array.shape, array.dtype), array, threads=1)
+
+    rows = problem.rows
+    indices, values = copy(rows.indices), copy(rows.values)
+    rows = replace(rows, indices=indices, values=values, spans=rows.spans.copy())
+    return replace(problem, rows=rows, targets=problem.targets.copy())

@@ -40,9 +40,9 @@ def deal_rows(
     const int64_t[::1] order, const int64_t[:, :] spans, int64_t batch_size, int rank, int ranks,
     int64_t[::1] own, int64_t[::1] starts,
 ):
-    """Slice each batch evenly by entries, as all wait for the slowest. Keep this rank's rows.
+    """Give each worker a slice of each batch with about the same number of entries.
 
-    Its rows of batch b are then own[starts[b]:starts[b + 1]].
+    This worker's rows of batch b are then own[starts[b]:starts[b + 1]].
     """
     cdef int64_t batch, t, first, last, size, total, before, kept = 0, n = order.shape[0]
     with nogil:

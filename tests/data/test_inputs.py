@@ -188,7 +188,7 @@ def test_a_broken_matrix_is_refused_by_training_and_prediction(make, message):
         ({"y": [-1, 2**63, 2**63 + 1]}, "row 1, too large to name a class"),
         ({"y": [0, None, 1]}, "None in row 1"),
         ({"y": [7, 7, 7]}, "only one class, 7"),
-        ({"y": [0, 0.5, 1]}, 'row 1.*loss="squared"'),
+        ({"y": [0, 0.5, 1]}, "row 1.*loss='squared'"),
         ({"y": [[0], [0, 1], [1]]}, "ragged"),
         ({"y": [[0, 1], [2, 0], [1, 1]]}, "0/1; row 1 has 2"),
         ({"y": [["a", "b"]] * 3}, "0/1; row 0 has 'a'"),

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 from adabatch_mp import train
-from adabatch_mp._data.rows import spans_of
+from adabatch_mp._data.rows import Rows, spans_of
 from adabatch_mp._engine import engine as _engine
 from adabatch_mp._engine import storage as _storage
 from adabatch_mp._kernels import loops
@@ -77,22 +77,7 @@ def test_float32(mode, task, workers, one_valued, instruction_set, as_if_large, 
     if workers == 5:
         matrix.indices, matrix.indptr = matrix.indices.astype("i8"), matrix.indptr.astype("i8")
     options = {"mode": mode, "workers": workers, "tolerance": 5e-5, "run_rows": as_if_large}
-    plan = both_ways(lambda: check(X.astype(float), y, matrix=matrix, **options))
-    assert bool(plan.layout.slot_bits) == (mode == "adabatch" and task == "binary")
-
-
-@pytest.mark.parametrize(
-    ("batch_size", "features", "counted"),
-    [(1, 9, True), (4096, 2**20, True), (4096, 2**20 + 1, False)],
-)
-def test_counts_and_slots_fill_their_bits(batch_size, features, counted, as_if_large, both_ways):
-    """A feature of every row has the largest count, and the last worker the highest slots."""
-    n = 2 * batch_size + 7
-    columns = np.column_stack([features - 8 + np.arange(n) % 7, np.full(n, features - 1)])
-    X = sp.csr_matrix((np.ones(2 * n, np.float32), columns.ravel(), 2 * np.arange(n + 1)))
-    options = SETTINGS | {"batch_size": batch_size, "workers": 2}
-    plan = both_ways(lambda: train(X, np.arange(n) % 7 < 3, **options))
-    assert bool(plan.layout.slot_bits) == counted
+    both_ways(lambda: check(X.astype(float), y, matrix=matrix, **options))
 
 
 @pytest.mark.parametrize("lengths", [np.arange(300) ** 2 // 99, np.arange(300)[::-1] ** 2 // 99])
@@ -114,17 +99,15 @@ def test_rows_are_cut_where_numpy_cuts_them(cuts, index_type):
     indices = np.concatenate(rows).astype(index_type)
     spans = spans_of(np.cumsum([0, *map(len, rows)]))
     expected = np.array([np.searchsorted(row, cuts) for row in rows]) + spans[:, :1]
-    bounds = np.empty_like(expected)
-    loops.cut_rows(indices, spans, cuts, bounds)
+    bounds = np.column_stack([loops.cut_rows(indices, spans, cut) for cut in cuts])
     np.testing.assert_array_equal(bounds, expected)
 
     values, order = random.random(len(indices)), random.permutation(len(rows))
     for part in range(len(cuts) - 1):
         places = [np.arange(*expected[row, part : part + 2]) for row in order]
         chosen = np.concatenate(places)
-        out = np.empty(len(chosen), index_type), np.empty(len(chosen)), np.empty_like(order)
-        loops.gather_rows(indices, values, spans, order, cuts, part, False, *out)
-        wanted = indices[chosen], values[chosen], np.cumsum([len(place) for place in places])
+        out = loops.Gatherer(Rows(indices, values, spans, 400), cuts, part, False).gather(order)
+        wanted = indices[chosen], values[chosen], np.cumsum([0, *map(len, places)])
         np.testing.assert_equal(out, wanted)
 
 
@@ -183,7 +166,7 @@ def test_large_data_keeps_its_batches_for_any_workers_and_loses_little(plans, mo
     held_out, rows = (X[20_000:], y[20_000:]), (X[:20_000], y[:20_000])
     one, three = (train(*rows, workers=workers) for workers in (1, 3))
     assert plans[-1].batches_per_run
-    assert plans[-1].layout.slot_bits
+    assert plans[-1].packs
     np.testing.assert_allclose(three.coef_, one.coef_, rtol=0, atol=1e-9)
 
     monkeypatch.setattr(_storage, "PACKING_PASSES", np.inf)

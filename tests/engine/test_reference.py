@@ -14,9 +14,11 @@ from adabatch_mp._data import matrix as _matrix
 from adabatch_mp._data import problem as _problem
 from adabatch_mp._engine import worker as _worker
 from adabatch_mp._kernels import portable, system
+from adabatch_mp._method import losses
 from adabatch_mp._method import modes as _modes
 from adabatch_mp.datasets import make_sparse_classification
 
+from ..conftest import use_loops
 from ..support import reference
 from ..support.reference import (
     LOCK_FREE,
@@ -38,7 +40,7 @@ every_mode = pytest.mark.parametrize("mode", MODES)
 
 def test_the_reference_knows_every_mode_and_loss():
     assert set(MODES) == set(_modes.MODES)
-    assert set(LOSSES) == set(_modes.LOSSES)
+    assert set(LOSSES) == set(losses.LOSSES)
 
 
 @every_mode
@@ -136,11 +138,10 @@ def test_spawned_workers(mode, barrier):
 @pytest.mark.parametrize("mode", ["adabatch", "preconditioned", "sgd", "adabatch_svrg"])
 @pytest.mark.parametrize(("task", "workers"), [("binary", 1), ("binary", 2), ("3 classes", 1)])
 def test_float32_shortcuts_change_no_bit(mode, task, workers, instruction_set, monkeypatch):
-    """Paired loads, rows of one value and refetching, against the portable loops without them."""
+    """Paired loads, rows of one value and long blocks, against the portable loops without them."""
     X, y = small_problem(task, features=150)
     X = (X != 0) * np.linspace(-0.2, 0.3, len(y), dtype=np.float32)[:, None]
     options = {"mode": mode, "workers": workers, "tolerance": 2e-5}
-    monkeypatch.setattr(_worker, "CACHE_BYTES", 0)
     quick = check(X.astype(float), y, matrix=sp.csr_matrix(X), **options)
 
     def check_rows(*given):
@@ -149,8 +150,8 @@ def test_float32_shortcuts_change_no_bit(mode, task, workers, instruction_set, m
         return replace(rows, one_valued=False), norms
 
     monkeypatch.setattr(_problem, "check_rows", check_rows)
-    monkeypatch.setattr(_worker, "CACHE_BYTES", np.inf)
-    monkeypatch.setattr(_worker, "loops", portable)
+    monkeypatch.setattr(_worker, "GATHERED_ENTRIES", 1)
+    use_loops(portable, monkeypatch)
     plain = check(X.astype(float), y, matrix=sp.csr_matrix(X), **options)
     np.testing.assert_array_equal(weights_of(quick), weights_of(plain))
 

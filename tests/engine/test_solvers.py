@@ -132,7 +132,7 @@ def test_table_1_bounds_the_error_of_least_squares(mode, noise, monkeypatch):
     rng = np.random.default_rng(0)
 
     def one_drawn_batch(worker, epoch):
-        return rng.integers(len(X), size=B), None
+        return _worker.Batches(rng.integers(len(X), size=B))
 
     monkeypatch.setattr(_worker.Worker, "_draw_batches", one_drawn_batch)
     monkeypatch.setattr(_worker.Plan, "batches", lambda *_: 1)

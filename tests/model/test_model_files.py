@@ -74,7 +74,7 @@ def test_round_trip(task, dtype, empty_columns, tmp_path):
 
 def test_numpy_alone_reads_it(model, path):
     with np.load(path, allow_pickle=False) as saved:
-        assert json.loads(saved["header"].tobytes())["version"] == 1
+        assert json.loads(saved["header"].tobytes())["version"] == 2
         margins = X @ saved["weights"] + saved["intercept"]
         assert_array_equal(saved["classes"][margins.argmax(1)], model.predict(X))
 
@@ -160,8 +160,8 @@ def test_repacked_with_compression(model, path):
 
 
 def test_newer_version(path):
-    rewrite(path, {"version": 2})
-    with pytest.raises(ValueError, match=r"version 2, newer .* upgrade"):
+    rewrite(path, {"version": 99})
+    with pytest.raises(ValueError, match=r"version 99, newer .* upgrade"):
         load_model(path)
 
 

@@ -207,9 +207,10 @@ def test_ctrl_c_inside_a_long_epoch_in_the_calling_process(family):
     caller, done, struck = threading.get_ident(), threading.Event(), []
 
     def interrupt():
-        wait_until(
-            lambda: done.is_set() or sys._current_frames()[caller].f_code.co_name == "_sweep"
-        )
+        def is_training():
+            return any(at.f_code.co_name == "_sweep" for at in sys._current_frames().values())
+
+        wait_until(lambda: done.is_set() or is_training())
         if not done.wait(0.05):
             struck.append(time.monotonic())
             signal.pthread_kill(caller, signal.SIGINT)

@@ -14,7 +14,7 @@ from adabatch_mp import train
 from adabatch_mp._data.problem import check_problem
 from adabatch_mp._engine.plan import intercept_rate
 from adabatch_mp._kernels import loops
-from adabatch_mp._method.options import check_options
+from adabatch_mp._method.options import check_arguments
 from adabatch_mp._training.start import first_intercept
 
 MODES = {
@@ -107,7 +107,7 @@ def weights_of(model):
 
 def fit(X, y, options, sample_weight=None, start=None, run_rows=None):
     """Return the weights, as `weights_of` does, and each epoch's loss, for a model's options."""
-    o = check_options(options)
+    o, _ = check_arguments(options)
     problem = check_problem(X, y, sample_weight, o)
     w = np.zeros((X.shape[1] + 1, problem.task.outputs))
     w[-1] = first_intercept(problem, o)

@@ -61,12 +61,19 @@ def _parameters(name, thing):
     if not callable(thing) or (inspect.isclass(thing) and issubclass(thing, Exception)):
         return {name: []}
     # A Model is made by training, not by its constructor.
-    names = {name: [] if name.endswith(".Model") else list(inspect.signature(thing).parameters)}
+    names = {name: [] if name.endswith(".Model") else _listed(thing)}
     for member, method in inspect.getmembers(thing, inspect.isfunction):
         ours = method.__module__.startswith("adabatch_mp")
         if inspect.isclass(thing) and ours and not member.startswith("_"):
-            names[f"{name}.{member}"] = list(inspect.signature(method).parameters)[1:]
+            names[f"{name}.{member}"] = _listed(method)[1:]
     return names
+
+
+def _listed(function):
+    """The parameters, in their order where a caller may rely on it."""
+    parameters = inspect.signature(function).parameters.values()
+    by_keyword = sorted(each.name for each in parameters if each.kind == each.KEYWORD_ONLY)
+    return [each.name for each in parameters if each.name not in by_keyword] + by_keyword
 
 
 def record(folder):

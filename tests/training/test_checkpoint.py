@@ -1,3 +1,4 @@
+import json
 import os
 import shutil
 import signal
@@ -203,3 +204,17 @@ def test_resumes_version_1(path):
     shutil.copy(ROOT / "tests" / "fixtures" / "checkpoint-1.npz", path)
     model = resume(path, 2, *VERSION_1_DATA, **VERSION_1_OPTIONS)
     assert_allclose(model.coef_, train(*VERSION_1_DATA, **VERSION_1_OPTIONS).coef_, rtol=1e-10)
+
+
+def test_a_checkpoint_that_lacks_a_later_option_resumes(tmp_path):
+    path, options = tmp_path / "state.npz", FIXED | {"epochs": 4}
+    train(X, y, checkpoint=path, callback=lambda model: len(model.history) == 2, **options)
+    with np.load(path) as saved:
+        parts = dict(saved)
+    header = json.loads(parts["header"].tobytes())
+    del header["requested"]["huber_delta"], header["chosen"]["huber_delta"]
+    np.savez(path, **parts | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+    with pytest.raises(ValueError, match=r"made with huber_delta=1\.0"):
+        train(X, y, checkpoint=path, huber_delta=2, **options)
+    resumed = train(X, y, checkpoint=path, **options)
+    np.testing.assert_array_equal(resumed.coef_, train(X, y, **options).coef_)

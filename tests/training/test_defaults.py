@@ -8,7 +8,8 @@ import pytest
 import scipy.sparse as sp
 
 from adabatch_mp import DivergenceError, train
-from adabatch_mp._method.modes import LOSSES, MODES
+from adabatch_mp._method.losses import LOSSES
+from adabatch_mp._method.modes import MODES
 from adabatch_mp._training import fit as _training
 from adabatch_mp.datasets import make_sparse_classification
 

@@ -1,6 +1,8 @@
 import itertools
 import os
+import sqlite3
 import threading
+from contextlib import closing
 
 import numpy as np
 import psutil
@@ -33,13 +35,18 @@ def test_equals_train_on_the_chunks_laid_end_to_end(mode, workers):
 
 
 @pytest.mark.parametrize("workers", [1, 2])
-def test_later_chunks_may_be_wider_or_narrower(workers):
+@pytest.mark.parametrize(
+    "options",
+    [{"mode": "adagrad"}, {"l2": 0.01}, {"l1": 0.001}, {"mode": "preconditioned"}],
+    ids=str,
+)
+def test_later_chunks_may_be_wider_or_narrower(workers, options):
     widths = [100, 120, 700, 300, 2000, 1500]
     ragged = [
         (part[:, :width], labels) for (part, labels), width in zip(pieces(), widths, strict=True)
     ]
     padded = [(sp.csr_matrix((p.data, p.indices, p.indptr), (1000, 2000)), t) for p, t in ragged]
-    options = {"mode": "adagrad", "workers": workers, **FIXED}
+    options = options | {"workers": workers, **FIXED}
     expected = train_stream(padded, **options).coef_
     np.testing.assert_allclose(train_stream(ragged, **options).coef_, expected, atol=1e-10)
 
@@ -66,8 +73,9 @@ def test_an_endless_stream_keeps_its_workers_and_a_bounded_history(monkeypatch):
     assert model.history[-1]["rows"] == 30_000
 
 
-def test_the_next_chunk_is_read_meanwhile_and_may_reuse_its_buffers():
-    read = [threading.Event() for _ in range(7)]
+def test_the_next_chunk_is_read_meanwhile_and_may_reuse_its_buffers(monkeypatch):
+    """Each chunk's training waits here until the next chunk has been read."""
+    read, train_chunk = [threading.Event() for _ in range(7)], _stream.Stream._train_chunk
 
     def source():
         buffer = np.empty((1000, 2000))
@@ -77,10 +85,12 @@ def test_the_next_chunk_is_read_meanwhile_and_may_reuse_its_buffers():
             yield buffer, labels
         read[6].set()
 
-    def callback(model):
-        assert read[len(model.history)].wait(20)
+    def after_reading(stream, problem):
+        assert read[stream.chunks_seen + 1].wait(20)
+        return train_chunk(stream, problem)
 
-    model = train_stream(source, callback=callback, **FIXED)
+    monkeypatch.setattr(_stream.Stream, "_train_chunk", after_reading)
+    model = train_stream(source, **FIXED)
     np.testing.assert_array_equal(model.coef_, train_stream(pieces(), **FIXED).coef_)
 
 
@@ -127,7 +137,7 @@ def test_an_automatic_step_survives_larger_rows_and_a_given_one_diverges():
         (iter(pieces()), {"epochs": 2}, "read again"),
         ([], {}, "no rows"),
         ([(X[:9], np.ones(9))], {}, "only one class"),
-        ([pieces()[0], (X[:2], [1, 7])], {}, "chunk 2: y has label 7.*classes="),
+        ([pieces()[0], (X[:2], [1, 7])], {}, "chunk 2: y has label 7.*name them all with classes"),
         ([pieces()[0], (X[:2] * np.nan, y[:2])], {}, "chunk 2: X has NaN in row 0"),
         ((X, y), {}, "chunk 1: each chunk must be a pair"),
     ],
@@ -135,3 +145,37 @@ def test_an_automatic_step_survives_larger_rows_and_a_given_one_diverges():
 def test_bad_streams_are_refused(chunks, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         train_stream(chunks, **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"mode": "adabatch"}])
+def test_class_weights_hold_across_chunks(options):
+    labels = (np.random.default_rng(0).random(40_000) < 0.01).astype(int)
+    ones, weights = np.ones((len(labels), 1)), {0: 1, 1: 99}
+    model = train_stream(pieces(ones, labels, 50), class_weight=weights, rows=40_000, **options)
+    expected = 99 * labels.sum() / (99 * labels.sum() + (labels == 0).sum())
+    assert model.predict_proba(ones[:1])[0, 1] == pytest.approx(expected, abs=0.06)
+
+
+@pytest.mark.parametrize("weights", [{1: 5}, {-1: 0, 1: 1}])
+def test_a_class_weight_may_name_a_class_that_has_not_come_yet(weights):
+    chunks = [(X[y < 0][:20], y[y < 0][:20]), *pieces()]
+    model = train_stream(chunks, class_weight=weights, **FIXED)
+    named = train_stream(chunks, class_weight=weights, classes=[-1, 1], **FIXED)
+    np.testing.assert_allclose(model.coef_, named.coef_, atol=1e-12)
+    with pytest.raises(ValueError, match="class_weight names 7"):
+        train_stream(chunks, class_weight={7: 5}, **FIXED)
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_the_source_and_the_callback_stay_in_the_callers_thread(workers):
+    def chunks(database):
+        with closing(sqlite3.connect(":memory:")) as own:
+            for chunk in pieces():
+                assert own.execute("select 1").fetchone() == database.execute("select 1").fetchone()
+                yield chunk
+
+    expected = train_stream(pieces(), **FIXED).coef_
+    with closing(sqlite3.connect(":memory:")) as database:
+        for callback in None, lambda _: database.execute("select 0").fetchone()[0]:
+            model = train_stream(chunks(database), workers=workers, callback=callback, **FIXED)
+            np.testing.assert_allclose(model.coef_, expected, atol=1e-10)

@@ -5,7 +5,7 @@ import inspect
 import numpy as np
 import pytest
 
-from adabatch_mp import DivergenceError, train
+from adabatch_mp import DivergenceError, train, train_stream
 
 from ..support.reference import MODES, mean_loss, small_problem, weights_of
 
@@ -183,3 +183,39 @@ def test_options_are_keyword_only_and_may_be_numpy_scalars():
         float,
         bool,
     ]
+
+
+@pytest.mark.parametrize("streams", [False, True])
+def test_settings_of_init_that_are_left_out_are_named(streams):
+    X, y = small_problem()
+    objective = {"loss": "hinge", "l2": 0.1, "l1": 0.01, "class_weight": {1: 3.0}}
+    init = train(X, y, **objective)
+
+    def go_on(**options):
+        return train_stream([(X, y)], **options) if streams else train(X, y, **options)
+
+    with pytest.warns(
+        UserWarning, match=r"loss='hinge', l2=0.1, l1=0.01, class_weight=\{1: 3.0\},"
+    ):
+        go_on(init=init)
+    go_on(init=init, **objective | {"l2": 0.0})  # a change that was asked for draws no warning
+
+
+@pytest.mark.parametrize(
+    ("name", "remedy"),
+    [("alpha", "l2=alpha"), ("C", r"l2=1/\(C"), ("max_iter", "epochs="), ("epoch", "mean epochs")],
+)
+def test_a_foreign_or_misspelt_option_says_what_to_write(name, remedy):
+    X, y = small_problem()
+    with pytest.raises(TypeError, match=remedy):
+        train(X, y, **{name: 1})
+    with pytest.raises(TypeError, match=remedy):
+        train_stream([(X, y)], **{name: 1})
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours"), [("log_loss", "logistic"), ("squared_error", "squared")]
+)
+def test_scikit_learns_names_of_losses_work(theirs, ours):
+    X, y = small_problem()
+    assert train(X, y, loss=theirs).options == train(X, y, loss=ours).options

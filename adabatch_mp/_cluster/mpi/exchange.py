@@ -20,7 +20,7 @@ def agree_on_cuts(group: MpiGroup, rows: Rows) -> np.ndarray:
     """Rank r will own features cuts[r] to cuts[r + 1]."""
     fraction = rows.nonzeros / max(1, sum(group.collect(rows.nonzeros)))
     sample = rows.sample(1 + int(fraction * SAMPLE_PER_RANK * group.size))
-    indices, values = group.join(sample.indices.astype(np.int32)), group.join(sample.values)
+    indices, values = group.join(sample.indices), group.join(sample.values)
     pooled = Rows(indices, values, spans_of(np.array([0, len(indices)])), rows.n_features)
     return balanced_cuts(pooled, rows.n_features, group.size)
 
@@ -34,8 +34,7 @@ def exchange(group: MpiGroup, rows: Rows, cuts: np.ndarray) -> Rows:
     owners = [(group.rank + step) % group.size for step in ranks]  # not all to one at once
     first_rows = np.cumsum([0, *group.collect(len(rows))])
     with group.together():
-        bounds = np.empty((len(rows), group.size + 1), np.int64)
-        loops.cut_rows(rows.indices, rows.spans, cuts, bounds)
+        bounds = np.column_stack([loops.cut_rows(rows.indices, rows.spans, cut) for cut in cuts])
         indptr = np.zeros(first_rows[-1] + 1, np.int64)
 
     arriving = _expect(comm, indptr[1:], first_rows, LENGTHS)
@@ -53,7 +52,7 @@ def exchange(group: MpiGroup, rows: Rows, cuts: np.ndarray) -> Rows:
         arriving += _expect(comm, array, indptr[first_rows], tag, values.itemsize)
     for owner in owners:
         for part in _in_pieces(replace(rows, spans=bounds[:, owner : owner + 2])):
-            comm.Send(part.indices.astype(np.int32, copy=False) - int(cuts[owner]), owner, INDICES)
+            comm.Send(part.indices - int(cuts[owner]), owner, INDICES)
             comm.Send(part.values, owner, VALUES)
     MPI.Request.Waitall(arriving)
     return Rows(indices, values, spans_of(indptr), int(cuts[group.rank + 1] - cuts[group.rank]))

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._data.problem import Problem
 from ..._errors import warn
-from ..._method.options import Options
+from ..._method.options import Request
 from .trial import random_rows
 
 PROFILE_ENTRIES, PROFILE_ROWS = 2**13, 32
@@ -37,7 +37,7 @@ class ColumnProfile:
         pairs = self.counts @ (self.counts - 1)
         return float((pairs + 1) / (self.counts.sum() * (self.n_rows - 1) + 1))
 
-    def warn_of_scale(self, options: Options) -> None:
+    def warn_of_scale(self, options: Request) -> None:
         """One step size serves all columns, so one that dwarfs the rest keeps them from moving."""
         if not (len(self.columns) and self.is_root):
             return

@@ -8,8 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..._data.problem import Problem
-from ..._method.modes import Rule
-from ..._method.options import Options
+from ..._method.options import Request, Settings
 from .steps import first_guess
 from .trial import Sample, Trial, random_rows
 
@@ -52,12 +51,12 @@ def climb(
 
 
 def _rounded(step: float) -> float:
-    """Three digits: easy to pass back, and blind to the last bits of a sum."""
+    """Three digits are easy to pass back, and do not depend on the last bits of a sum."""
     return float(f"{step:.3g}")
 
 
 def _telling_rows(problem: Problem, size: int, seed: int) -> np.ndarray:
-    """Random rows, but with enough of a rare class to learn it: a handful would say "no step"."""
+    """Random rows, with a rare class topped up. With too few of it, the shortest step would win."""
     rows = random_rows(len(problem), size, seed)
     if problem.task.classes is not None and problem.task.outputs == 1:
         signs = problem.targets[:, 0]
@@ -69,36 +68,36 @@ def _telling_rows(problem: Problem, size: int, seed: int) -> np.ndarray:
     return rows
 
 
-def by_one_pass(problem: Problem, options: Options, start: np.ndarray | None) -> Options:
-    """The step of least loss on rows not yet trained on hardly depends on how many there are."""
-    assert options.epochs
-    assert options.batch_size
+def by_one_pass(problem: Problem, options: Settings, start: np.ndarray | None) -> Settings:
+    """Search on a sample, since the best step of one pass hardly depends on the number of rows."""
     n = len(problem)
     size = min(n, max(SAMPLE_ROWS, int(min(SAMPLE_SHARE * n, SAMPLE_ENTRIES / problem.row_length))))
     sample = Sample(problem, _telling_rows(problem, size, options.seed), start)
-    # A few batches cannot show what many would do.
+    # A trial needs at least 16 batches to say anything.
     trial_options = replace(options, batch_size=min(options.batch_size, max(1, size // 16)))
     trial = Trial(sample.problem, trial_options, sample.start)
-    guess = first_guess(problem, trial_options, sample.features_used)
-    # So short a run favours long steps that a full one regrets: the longer, the less we trust it.
-    trusted = guess * (2 if options.loss_traits.bounded_slope else 1.5)
-    if options.mode_traits.rule == Rule.MEAN:
-        trusted *= options.batch_size**0.5
+    guess = first_guess(problem, options, trial_options.batch_size, sample.features_used)
+    # A short trial favours steps that are too long for a whole training, so a step is trusted
+    # less the further it goes past the first guess.
+    trusted = guess * (2 if options.loss_traits.largest_slope < np.inf else 1.5)
+    trusted *= options.mode_traits.rule.step_factor(options.batch_size, 0)
     step, _ = climb(partial(trial.run, epochs=1), guess, enough=2 * trusted)
     step = min(step, trusted * (step / trusted) ** 0.25)
     # Vocabularies grow about as the rows to the power 0.7.
     features_used = sample.features_used * (n / size) ** 0.7
-    step *= first_guess(problem, options, features_used) / guess
+    step *= first_guess(problem, options, options.batch_size, features_used) / guess
     step /= options.epochs**EPOCH_EXPONENT
     return replace(options, step_size=_rounded(step))
 
 
-def by_cross_validation(problem: Problem, options: Options, start: np.ndarray | None) -> Options:
+def by_cross_validation(
+    problem: Problem, asked: Request, options: Settings, start: np.ndarray | None
+) -> Settings:
     """Find the best step for 2 epochs, then for 8, 32 and so on while that pays."""
     judge = _Judge(problem, options, start)
     affordable = max(8, int(SEARCH_WORK / (problem.work * len(judge.folds))))
-    step = options.step_size or first_guess(problem, options, judge.features_used)
-    if options.epochs:
+    step = asked.step_size or first_guess(problem, options, options.batch_size, judge.features_used)
+    if asked.epochs:
         epochs = min(options.epochs, affordable)
         step, _ = climb(lambda step: judge.score(step, epochs), step / epochs**EPOCH_EXPONENT)
         return replace(
@@ -108,23 +107,23 @@ def by_cross_validation(problem: Problem, options: Options, start: np.ndarray | 
     best, least = options, np.inf
     fewest = 2 if len(problem) > HELD_OUT_ROWS else 8
     for epochs in (e for e in EPOCH_LADDER if fewest <= e <= affordable):
-        if options.step_size:
+        if asked.step_size:
             score = judge.score(step, epochs)
         else:
             step /= 2  # four times the epochs want a shorter one
             step, score = climb(partial(judge.score, epochs=epochs), step)
-        if best.epochs and not score < least * (1 - WORTHWHILE):
+        if epochs > fewest and not score < least * (1 - WORTHWHILE):
             return best
-        steep = best.epochs and score < least * (1 - STILL_STEEP)
+        steep = epochs > fewest and score < least * (1 - STILL_STEEP)
         best, least = replace(options, epochs=epochs, step_size=step), score
-    # The search can afford no more, but the one real run can.
+    # The search can afford no more, but the one real training can.
     return replace(best, epochs=4 * epochs) if steep else best
 
 
 class _Judge:
     """Scores settings on held-out rows; or under a penalty, on the objective that it defines."""
 
-    def __init__(self, problem: Problem, options: Options, start: np.ndarray | None) -> None:
+    def __init__(self, problem: Problem, options: Settings, start: np.ndarray | None) -> None:
         n, self.options = len(problem), options
         sample = Sample(problem, random_rows(n, n, options.seed), start)
         problem, self.features_used = sample.problem, sample.features_used
@@ -135,8 +134,8 @@ class _Judge:
             folds = range(min(FOLDS, math.ceil(FOLDS * HELD_OUT_ROWS / n)))
             splits = [(problem.take(fold_of != f), problem.take(fold_of == f)) for f in folds]
         self.folds = [(Trial(train, options, sample.start), test) for train, test in splits]
-        # A few rows that happen to be easy must not buy much confidence. As in Laplace's rule of
-        # succession, one row in n + 1 is taken to have the other label.
+        # A few held-out rows that happen to be easy would reward an overconfident model. So, as in
+        # Laplace's rule of succession, one row in n + 1 is taken to have the other label.
         signs = options.loss_traits.classifies and problem.targets.shape[1] == problem.task.outputs
         self.doubt = 1 / n if signs and not options.penalised else 0
         self.shares = np.ones(1)
@@ -151,9 +150,11 @@ class _Judge:
             weights = trial.weights()
             with np.errstate(all="ignore"):  # diverged weights give NaN, which is caught below
                 margins = test.margins(weights, threads=1)
-                total += float(test.row_losses(options, margins).mean())
+                total += float(test.row_losses(options.loss_traits, margins).mean())
                 if self.doubt:
-                    total += self.doubt * float(test.row_losses(options, -margins).mean())
+                    total += self.doubt * float(
+                        test.row_losses(options.loss_traits, -margins).mean()
+                    )
             if options.penalised:
                 with np.errstate(all="ignore"):
                     size = np.abs(weights[:-1], dtype=np.float64)

@@ -9,7 +9,7 @@ from ..._engine.engine import Engine
 from ..._engine.plan import make_plan
 from ..._engine.worker import Worker
 from ..._kernels import loops
-from ..._method.options import Options
+from ..._method.options import Settings
 from ..._parallel.memory import private_zeros
 from ..._parallel.team import Team
 from ..epochs import steps_of_epoch
@@ -43,23 +43,22 @@ class Sample:
 class Trial:
     """Trains on one problem again and again, always from the same start."""
 
-    def __init__(self, problem: Problem, options: Options, start: np.ndarray | None) -> None:
+    def __init__(self, problem: Problem, settings: Settings, start: np.ndarray | None) -> None:
         self.problem, self.start = problem, start
-        self.options = replace(options, shuffle=True)
-        self.engine = Engine(Team(Worker), make_plan(problem, self.options), problem, self.options)
-        self.intercept = first_intercept(problem, options) if start is None else start[-1]
+        self.plan = make_plan(problem, replace(settings, shuffle=True, tol=None))
+        self.intercept = first_intercept(problem, settings) if start is None else start[-1]
 
     def run(self, step_size: float, epochs: int) -> float:
         """Return the last epoch's loss, infinite if training diverged."""
-        engine, options = self.engine, replace(self.options, step_size=step_size)
-        engine.restart()
+        settings = replace(self.plan.settings, step_size=step_size, epochs=epochs)
+        engine = self.engine = Engine(Team(Worker), self.plan, self.problem)
         engine.take(self.problem)
         if self.start is not None:
             engine.weights[:] = self.start
         engine.weights[-1] = self.intercept
         engine.load(intercept_only=self.start is None)
         for epoch in range(epochs):
-            loss = engine.epoch(epoch, *steps_of_epoch(options, epoch, epochs)).loss
+            loss = engine.epoch(epoch, *steps_of_epoch(settings, epoch)).loss
             if not np.isfinite(loss):
                 return np.inf
         return loss

@@ -1,0 +1,64 @@
+"""The feature table: a row of state for each feature, and a last row for the intercept."""
+
+import numpy as np
+
+from .._kernels import loops
+from .._parallel.memory import private_zeros
+from .plan import Plan
+
+INTERCEPT_GAP = 32  # rows that keep the intercept off the features' cache lines
+
+
+def table_shape(plan: Plan) -> tuple[int, int]:
+    return plan.n_features + INTERCEPT_GAP, plan.layout.stride
+
+
+class FeatureTable:
+    """One worker's view of the table. It looks after a range of the features.
+
+    A feature's slot is its row in the table. That is its own number, unless the rows are packed.
+    Packing then fills the same range of slots from its start, and `slots` says how.
+    """
+
+    def __init__(self, plan: Plan, features: slice, shared: np.ndarray | None) -> None:
+        self.plan, self.features, self.used = plan, features, features
+        self.array = private_zeros(table_shape(plan), plan.dtype) if shared is None else shared
+        self.intercept = self.array[-1:]
+        self.slots: np.ndarray | None = None  # each feature's slot + 1, or 0 if no row holds it
+
+    def assign_slots(self, shared: np.ndarray | None) -> None:
+        self.slots = private_zeros([self.plan.n_features], np.int32) if shared is None else shared
+        self.used = slice(self.features.start, self.features.start)
+
+    def renumber(self, features: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """The features' slots. Those that have none get the next free ones."""
+        if self.slots is None:
+            return features
+        self.used = slice(
+            self.used.start, loops.renumber(features, self.slots, self.used.stop, out)
+        )
+        return out
+
+    def set_frequencies(self, counts: np.ndarray, rows: int) -> None:
+        """`counts` has, by slot, how many of the rows so far hold each feature."""
+        constants = self.plan.method()._asdict(), self.plan.layout._asdict()
+        loops.set_frequencies(*constants, counts[self.used], rows, self.array[self.used])
+        loops.set_frequencies(*constants, np.ones(1, np.uint32), 1, self.intercept)
+
+    def copy_features(self, state: dict[str, np.ndarray], to_table: bool) -> bool:
+        """Copy between the table and the arrays of `Engine.state`. Say if all are finite."""
+        slots, finite = None if self.slots is None else self.slots[self.features], True
+        table = self.array[self.features] if slots is None else self.array
+        for name, columns in self.plan.saved_fields.items():
+            array = state[name][self.features]
+            finite &= loops.copy_field(table[:, columns], slots, array, to_table)
+        return finite
+
+    def copy_intercept(self, state: dict[str, np.ndarray], to_table: bool) -> bool:
+        return all(
+            loops.copy_field(self.intercept[:, columns], None, state[name][-1:], to_table)
+            for name, columns in self.plan.saved_fields.items()
+        )
+
+    def clear(self, field: int, width: int) -> None:
+        self.array[self.used, field : field + width] = self.intercept[:, field : field + width] = 0

@@ -1,0 +1,97 @@
+"""The losses. Each one's formula is the function of its name in kernels/train/losses.pxi."""
+
+import math
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from numpy import ndarray
+
+
+class Loss:
+    """All that Python needs to know of a loss. The defaults suit a smooth regression loss."""
+
+    name: str
+    alias: str | None = None  # scikit-learn's name for it
+    classifies = False  # the targets are then ±1
+    gives_probabilities = False
+    option: str | None = None  # the option that holds its parameter
+    curvature = 1.0  # the largest second derivative, or a stand-in for a loss that has none
+    reach = 1.0  # how far a typical margin has to move, in units of the targets' spread
+    metrics: tuple[str, ...] = ("mean_squared_error",)  # for `adabatch evaluate`
+
+    def __init__(self, parameter: float = 0.0) -> None:
+        self.parameter = parameter
+
+    @property
+    def largest_slope(self) -> float:
+        """Where this is finite, a step that is too long overshoots but cannot blow up."""
+        return math.inf
+
+    def predict(self, margins: "ndarray") -> "ndarray":
+        """The link from margins to predicted values."""
+        return margins
+
+    def best_constant(self, targets: "ndarray", weights: "ndarray | None") -> "ndarray":
+        """The margin, for each column of targets, that fits best if X is ignored."""
+        weighted = targets if weights is None else targets * weights[:, None]
+        return self.margin_of_mean(weighted.mean(axis=0, dtype=float), len(targets))
+
+    def margin_of_mean(self, mean: "ndarray", rows: int, softmax: bool = False) -> "ndarray":
+        return mean
+
+
+class Logistic(Loss):
+    name, alias = "logistic", "log_loss"
+    classifies = gives_probabilities = True
+    curvature, reach, largest_slope = 0.25, 4.0, 1.0
+    metrics = ("log_loss", "accuracy")
+
+    def margin_of_mean(self, mean: "ndarray", rows: int, softmax: bool = False) -> "ndarray":
+        import numpy as np
+
+        share = (rows * (1 + mean.clip(-1, 1)) + 1) / (2 * rows + 2)  # above 0 for an absent class
+        return np.log(share) if softmax else np.log(share / (1 - share))
+
+
+class SquaredHinge(Loss):
+    name, classifies, curvature = "squared_hinge", True, 2.0
+    metrics = ("accuracy",)
+
+
+class Hinge(SquaredHinge):
+    name, largest_slope = "hinge", 1.0
+
+
+class Squared(Loss):
+    name, alias = "squared", "squared_error"
+
+
+class Huber(Loss):
+    name, option = "huber", "huber_delta"
+
+    @property
+    def largest_slope(self) -> float:
+        return self.parameter
+
+    def best_constant(self, targets: "ndarray", weights: "ndarray | None") -> "ndarray":
+        import numpy as np
+
+        if weights is None:
+            return np.median(targets, axis=0)
+        order = targets.argsort(axis=0)
+        below = weights[order].cumsum(axis=0, dtype=float) < weights.sum(dtype=float) / 2
+        return np.take_along_axis(targets, order, 0)[below.sum(0), np.arange(targets.shape[1])]
+
+
+LOSSES = {loss.name: loss for loss in (Logistic, Hinge, SquaredHinge, Squared, Huber)}
+
+
+def loss_named(name: object) -> type[Loss] | None:
+    """By our name or by scikit-learn's."""
+    names = LOSSES | {loss.alias: loss for loss in LOSSES.values() if loss.alias}
+    return names.get(name) if isinstance(name, str) else None
+
+
+def loss_of(options: dict) -> Loss:
+    kind = LOSSES[options["loss"]]
+    return kind(options[kind.option] if kind.option else 0.0)

@@ -1,0 +1,68 @@
+"""All that looks on while a model trains: the clock, the bar, validation and the callback."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+from .._data.problem import Problem, check_problem
+from .._errors import advice, blaming, named
+from .._features.encoder import Encoder
+from .._method.options import Extras, Request
+from .._model.model import Model
+from .checkpoint import Checkpoint
+from .progress import Progress
+
+
+class Clock:
+    """Seconds since the call began, less those spent on watching it."""
+
+    def __init__(self) -> None:
+        self.origin = time.perf_counter()
+
+    def read(self) -> float:
+        return time.perf_counter() - self.origin
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        reading = self.read()
+        yield
+        self.origin = time.perf_counter() - reading
+
+
+class Watch:
+    def __init__(self, extras: Extras) -> None:
+        if extras.callback is not None and not callable(extras.callback):
+            raise TypeError(f"callback must be callable; got {extras.callback!r}")
+        self.callback: Callable[[Model], object] | None = extras.callback
+        self.clock, self.progress = Clock(), Progress(extras.progress)
+        self.validation: Problem | None = None
+        self.checkpoint: Checkpoint | None = None
+
+
+def split_validation(validation: Any, request: Request) -> tuple[Any, Any] | None:
+    if validation is None:
+        if request.patience:
+            rows = advice("validation=(X, y)", command="--validation FILE")
+            raise ValueError(f"{named('patience')} needs {rows} to judge the epochs by")
+        return None
+    if not isinstance(validation, tuple | list) or len(validation) != 2:
+        raise TypeError(f"validation must be a pair (X, y); got {type(validation).__name__}")
+    return validation[0], validation[1]
+
+
+def check_validation(
+    validation: Any, problem: Problem, request: Request, encoder: Encoder
+) -> Problem | None:
+    pair = split_validation(validation, request)
+    if pair is None:
+        return None
+    with blaming("validation"):
+        X, unweighted = encoder.encode(pair[0]).X, replace(request, class_weight=None)
+        return check_problem(X, pair[1], None, unweighted, problem.task, problem.dtype)
+
+
+def check_validation_width(width: int, expected: int) -> None:
+    if width != expected:
+        raise ValueError(f"validation: X has {width} features, the training data {expected}")
