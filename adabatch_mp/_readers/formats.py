@@ -1,0 +1,129 @@
+"""Tell a file's format from its first bytes, without losing those of a pipe."""
+
+import contextlib
+import io
+import itertools
+import os
+import re
+import stat
+import sys
+from collections.abc import Iterator
+from typing import Any, BinaryIO, NamedTuple, cast
+
+from .sources import File, SourceError, open_source
+
+_SAMPLE_BYTES = 2**16
+_SAMPLE_LINES = 20
+_START_OF_LINE = 2**12  # enough to tell a line's format
+_NOT_READ = {
+    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
+    b"ARROW1": "an Arrow file; load it with pyarrow.feather.read_table",
+    b"SQLite format 3\0": "an SQLite database; export the table as CSV",
+    b"\x93NUMPY": "a NumPy array; load it with numpy.load",
+    b"PAR1": "a compressed Parquet file; unpack it, since Parquet compresses its own pages",
+}
+_NUMBER = rb"[-+]?[.\d][-+.\deE]*"
+_LINES = {
+    "jsonl": re.compile(rb'\{\s*("|\}|$)|\[\s*(\{|$)'),
+    "fasttext": re.compile(rb"__label__|.*\s__label__\S+$"),
+    # Labels such as 1,3 and 1:0.5 count too, so that the parser can refuse them by name.
+    "vw": re.compile(rb"([-+.\d][-+.,:\deE]* +){1,3}('\S* *|[^\s|]*)\||('\S* *)?\|[^|]* "),
+    "svmlight": re.compile(rb"(%b([,:]%b)*)?((^|\s+)\w+:\S*)*\s*(#|$)" % (_NUMBER, _NUMBER)),
+}
+
+
+class Recognised(NamedTuple):
+    """A file, ready to be read from its start. `size` is None for what can be read only once."""
+
+    file: File
+    name: str
+    format: str
+    first_line: str
+    size: int | None
+
+
+class _Replaying(io.RawIOBase):
+    """A stream that can go back to its start, because it keeps what has been read."""
+
+    def __init__(self, stream: BinaryIO, name: str):
+        self.name, self._stream = name, stream
+        self._kept, self._keeping = io.BytesIO(), True
+
+    def rewind(self, *, for_the_last_time: bool) -> None:
+        self._kept.seek(0)
+        self._keeping = not for_the_last_time
+
+    def read(self, size: int = -1) -> bytes:
+        data = self._kept.read(size)
+        if len(data) != size:
+            more = self._stream.read(size - len(data) if size > 0 else -1)
+            if self._keeping:
+                self._kept.write(more)
+            data += more
+        return data
+
+
+def is_file(data: Any) -> bool:
+    return isinstance(data, str | os.PathLike | Recognised) or hasattr(data, "read")
+
+
+@contextlib.contextmanager
+def recognise(file: File | Recognised) -> Iterator[Recognised]:
+    """Find the format of a path, "-" or a binary file object. What is nothing else is "csv"."""
+    if isinstance(file, Recognised):
+        yield file
+    elif file == "-":
+        yield _recognise_stream(sys.stdin.buffer, "<stdin>")
+    elif isinstance(file, str | os.PathLike):
+        with open(file, "rb") as stream:
+            name, status = os.fsdecode(file), os.fstat(stream.fileno())
+            found = _recognise_stream(stream, name)
+            if not stat.S_ISREG(status.st_mode):
+                yield found
+                return
+        yield found._replace(file=file, size=status.st_size)
+    elif isinstance(file.read(0), bytes):
+        given = getattr(file, "name", None)
+        yield _recognise_stream(file, given if given and isinstance(given, str) else "<file>")
+    else:
+        raise TypeError("a file must be opened in binary mode, as by open(path, 'rb')")
+
+
+def _recognise_stream(stream: BinaryIO, name: str) -> Recognised:
+    replaying = _Replaying(stream, name)
+    file = cast(BinaryIO, replaying)
+    is_parquet = replaying.read(4) == b"PAR1"
+    replaying.rewind(for_the_last_time=False)
+    text = b""
+    if not is_parquet:
+        # The reader meets the same damage, and knows its line.
+        with contextlib.suppress(SourceError), open_source(file, (0, 1), _SAMPLE_BYTES) as source:
+            text = next(source.blocks, b"").removesuffix(bytes(8))
+    replaying.rewind(for_the_last_time=True)
+    for start, kind in _NOT_READ.items():
+        if text.startswith(start):
+            raise ValueError(f"{name}: this is {kind}")
+    stripped = (line.removeprefix(b"\xef\xbb\xbf").strip() for line in text.splitlines())
+    kept = (_start(line) for line in stripped if line and not line.startswith(b"#"))
+    lines = list(itertools.islice(kept, _SAMPLE_LINES))
+    first_line = lines[0].decode(errors="replace") if lines else ""
+    return Recognised(file, name, "parquet" if is_parquet else _format_of(lines), first_line, None)
+
+
+def _format_of(lines: list[bytes]) -> str:
+    """The format that the first line and most of the next ones have."""
+    if not lines:
+        return "svmlight"
+    if _LINES["jsonl"].match(lines[0]):
+        return "jsonl"
+    for name in ("fasttext", "vw", "svmlight"):
+        matching = [line for line in lines if _LINES[name].match(line)]
+        # A header would match none of these, but a first row may be a label alone.
+        if lines[0] in matching and 2 * len(matching) >= len(lines):
+            only_commas = name == "svmlight" and not any(b":" in line for line in lines)
+            return "csv" if only_commas and b"," in lines[0] else name
+    return "csv"
+
+
+def _start(line: bytes) -> bytes:
+    return line if len(line) <= _START_OF_LINE else line[:_START_OF_LINE].rsplit(None, 1)[0]

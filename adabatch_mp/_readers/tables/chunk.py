@@ -1,0 +1,69 @@
+"""What every kind of table is read as."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import pyarrow as pa
+
+# Chunks are cut by these sizes alone, so that they do not depend on the number of workers.
+CHUNK_BYTES = 2**21
+CHUNK_ROWS = 2**15
+# Each column of each chunk is a Python object, so a very wide table would be read very slowly.
+MAX_COLUMNS = 10_000
+
+Part = tuple[int, int]
+
+
+class Chunk(NamedTuple):
+    """Some rows of a table. `where` gives a row's file and line for an error message."""
+
+    columns: dict[str, pa.Array]
+    n_rows: int
+    where: Callable[[int], str]
+    decimal_comma: bool | None = None
+    empty_rows: int = 0  # rows of bare separators, which were left out
+
+
+class Roles(NamedTuple):
+    """The columns to which a format itself gives a meaning."""
+
+    label: str | None = None
+    weight: str | None = None
+    base: str | None = None
+    tag: str | None = None
+
+
+class Piece(NamedTuple):
+    """Rows that are cut but not parsed. `parse` is given the columns to keep, or None for all."""
+
+    parse: Callable[[Sequence[str] | None], Chunk]
+    done: float | None  # the share of the reader's rows up to here
+
+
+class Reader(ABC):
+    """One file, or one table in memory."""
+
+    name: str
+    format: str
+    columns: list[str]
+    roles = Roles()
+    decimal_comma: bool | None = None
+    rereadable = True
+    # Whether each row names its own columns. A column that rows lack is then a gap, not a fault.
+    ragged = False
+
+    @abstractmethod
+    def pieces(self, part: Part) -> Iterator[Piece]:
+        """Cut the i-th of n parts of the rows."""
+
+    @abstractmethod
+    def estimate_rows(self) -> int | None: ...
+
+
+def check_width(name: str, n_columns: int) -> None:
+    if n_columns > MAX_COLUMNS:
+        raise ValueError(
+            f"{name} has {n_columns:,} columns, and the limit for a table is {MAX_COLUMNS:,}: "
+            "give so many features as a sparse matrix, or in svmlight or Vowpal Wabbit format"
+        )

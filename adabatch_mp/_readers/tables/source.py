@@ -1,0 +1,212 @@
+"""A table of any kind, in one or many files, as chunks that are parsed on several threads."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import pyarrow as pa
+
+from ..._parallel.threads import cached_property, map_threads, share
+from ..._parallel.topology import usable_cpu_count
+from ..formats import is_file
+from .chunk import Chunk, Part, Piece, Reader
+from .files import Member, members_of, open_reader
+from .memory import ChunkReader, MemoryReader
+from .names import find_column, match_columns, no_such_column, positions
+
+Result = TypeVar("Result")
+
+# One thread cuts the pieces, and cannot feed more parsers than this.
+_MAX_THREADS = 16
+_PIECES_PER_THREAD = 4
+
+
+class _Task(NamedTuple):
+    """A piece, and what is needed to give its columns the names that the whole table uses."""
+
+    piece: Piece
+    reader: Reader
+    constants: dict[str, str]
+
+
+def open_table(
+    data: Any,
+    *,
+    expected: Sequence[str] = (),
+    usual_format: str | None = None,
+    part: Part = (0, 1),
+    workers: int | None = None,
+) -> "TableSource":
+    """Open a frame, a dict, a list of dicts, a file, a folder, a pipe or a list of files.
+
+    `expected` are names of columns that the caller will ask for, which help to find a header.
+    `usual_format` is that of a model's training data. `part` is (i, n), for the i-th of n readers.
+    """
+    if isinstance(data, TableSource):
+        return data
+    threads = usable_cpu_count() if workers in (None, -1) else workers
+    return TableSource(data, expected, usual_format, part, min(threads or 1, _MAX_THREADS))
+
+
+class TableSource:
+    """The first file gives the names of the columns, and later files are matched to them."""
+
+    def __init__(
+        self, data: Any, expected: Sequence[str], usual_format: str | None, part: Part, threads: int
+    ):
+        self._part, self._threads, self._closing = part, threads, ExitStack()
+        self._members: list[Member] = []
+        self._first: Reader
+        if isinstance(data, Chunk):
+            self._first = ChunkReader(data)
+        elif is_file(data) or (isinstance(data, list | tuple) and data and all(map(is_file, data))):
+            self._members = members_of([data] if is_file(data) else data)
+            opening = open_reader(self._members[0].file, list(map(str, expected)), usual_format)
+            self._first = self._closing.enter_context(opening)
+        else:
+            self._first = MemoryReader(data)
+        first, others = self._first, self._members[1:]
+        self._constants = self._members[0].constants if self._members else {}
+        self.name = f"{first.name} and {len(others):,} more" if others else first.name
+        self.format, self.roles, self.decimal_comma = first.format, first.roles, first.decimal_comma
+        self.ragged = first.ragged
+        self.columns = list(dict.fromkeys([*first.columns, *self._constants]))
+        self.rereadable = first.rereadable and all(other.size() is not None for other in others)
+        self.on_progress: Callable[[int, float | None], None] | None = None
+        # The first pass, of which `head` has taken some tasks.
+        self._held: list[_Task] = []
+        self._rest: Iterator[_Task] | None = self._tasks()
+
+    def __enter__(self) -> "TableSource":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._closing.close()
+
+    @cached_property
+    def n_rows(self) -> int | None:
+        """The rows of all parts: exact for one table in memory or in Parquet, else an estimate."""
+        rows = self._first.estimate_rows() if self.rereadable else None
+        if rows is None or len(self._members) < 2:
+            return rows
+        sizes = [member.size() or 1 for member in self._members]
+        return round(rows * sum(sizes) / sizes[0])
+
+    def find(self, name: str | int) -> str:
+        """The column with this name, or one spelt like it, or at this position."""
+        return find_column(name, self.columns, self._first.name)
+
+    def head(self, n_rows: int) -> list[Chunk]:
+        """Chunks that hold at least the first `n_rows` rows. A pipe still has them afterwards."""
+        if self._rest is None:
+            self._rest = self._restart()
+        chunks: list[Chunk] = []
+        for index in itertools.count():
+            if index == len(self._held):
+                self._held += itertools.islice(self._rest, 1)
+            if index == len(self._held):
+                break
+            chunks.append(_chunk(self._held[index], None))
+            if (n_rows := n_rows - chunks[-1].n_rows) <= 0:
+                break
+        return [chunk for chunk in chunks if chunk.n_rows]
+
+    def chunks(self, columns: Sequence[str] | None = None) -> Iterator[Chunk]:
+        return self.map(lambda chunk: chunk, columns)
+
+    def map(
+        self, function: Callable[[Chunk], Result], columns: Sequence[str] | None = None
+    ) -> Iterator[Result]:
+        """Yield `function` of each chunk, in order. The thread that parses a chunk also calls it.
+
+        Work goes in waves, and no thread outlives its wave. So the caller may fork, or stop
+        reading, between any two results.
+        """
+        names = None if columns is None else list(dict.fromkeys(columns))
+        tasks = itertools.chain(_drained(self._held), self._rest or self._restart())
+        self._held, self._rest = [], None
+
+        def run(task: _Task) -> tuple[int, float | None, list[Result]]:
+            chunk = _chunk(task, names)
+            return chunk.n_rows, task.piece.done, [function(chunk)] if chunk.n_rows else []
+
+        def cut_wave() -> list[Callable[[], Any]]:
+            wave: list[Callable[[], Any]] = []
+            try:
+                for task in itertools.islice(tasks, _PIECES_PER_THREAD * self._threads):
+                    wave.append(partial(run, task))
+            except (ValueError, OSError) as error:  # an earlier piece may hold an earlier fault
+                wave.append(partial(_throw, error))
+            return wave
+
+        wave, n_rows = cut_wave(), 0
+        while wave:
+            threads = self._threads if len(wave) > 1 else 1
+            wave, *results = map_threads(lambda job: job(), [cut_wave, *wave], threads)
+            for rows, done, result in _drained(results):
+                n_rows += rows
+                if self.on_progress:
+                    self.on_progress(n_rows, done)
+                yield from result
+
+    def _restart(self) -> Iterator[_Task]:
+        if not self.rereadable:
+            raise ValueError(f"{self.name} is a pipe, and can be read only once")
+        return self._tasks()
+
+    def _tasks(self) -> Iterator[_Task]:
+        if len(self._members) < 2:
+            for piece in self._first.pieces(self._part):
+                yield _Task(piece, self._first, self._constants)
+            return
+        part, indices = self._part, range(len(self._members))
+        if len(indices) >= part[1]:
+            part, indices = (0, 1), indices[share(len(indices), *part)]
+        sizes = [self._members[index].size() or 1 for index in indices]
+        before, total = 0, sum(sizes)
+        for index, size in zip(indices, sizes, strict=True):
+            member = self._members[index]
+            with ExitStack() as stack:
+                reader = self._first
+                if index:
+                    opening = open_reader(member.file, self._first.columns, self.format)
+                    reader = self._like_first(stack.enter_context(opening))
+                for parse, done in reader.pieces(part):
+                    overall = None if done is None else (before + done * size) / total
+                    yield _Task(Piece(parse, overall), reader, member.constants)
+            before += size
+
+    def _like_first(self, reader: Reader) -> Reader:
+        names = self._first.columns
+        if reader.format == "csv" and reader.columns == positions(len(names)):
+            reader.columns = names  # a file that was split has its header in the first piece only
+        return reader
+
+
+def _chunk(task: _Task, names: Sequence[str] | None) -> Chunk:
+    reader, constants = task.reader, task.constants
+    own = None if names is None else match_columns(names, reader.columns)
+    if own is not None and not reader.ragged:
+        for name in names or ():
+            if name not in own and name not in constants:
+                raise no_such_column(name, reader.columns, reader.name)
+    chunk = task.piece.parse(None if own is None or reader.ragged else list(own.values()))
+    columns = {key: pa.repeat(value, chunk.n_rows) for key, value in constants.items()}
+    columns |= chunk.columns
+    if names is not None:
+        own = match_columns(names, list(columns))
+        columns = {n: columns[own[n]] if n in own else pa.nulls(chunk.n_rows) for n in names}
+    return chunk._replace(columns=columns)
+
+
+def _drained(items: list[Result]) -> Iterator[Result]:
+    """Yield the items, and let go of each."""
+    items.reverse()
+    while items:
+        yield items.pop()
+
+
+def _throw(error: Exception) -> None:
+    raise error
