@@ -22,7 +22,7 @@ _NOT_READ = {
     b"\x93NUMPY": "a NumPy array; load it with numpy.load",
     b"PAR1": "a compressed Parquet file; unpack it, since Parquet compresses its own pages",
 }
-_NUMBER = rb"[-+]?[.\d][-+.\deE]*"
+_NUMBER = rb"[-+]?[.\d]+(?:[eE][-+]?\d+)?"
 _LINES = {
     "jsonl": re.compile(rb'\{\s*("|\}|$)|\[\s*(\{|$)'),
     "fasttext": re.compile(rb"__label__|.*\s__label__\S+$"),

@@ -35,7 +35,7 @@ class Roles(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """Rows that are cut but not parsed. `parse` is given the columns to keep, or None for all."""
+    """Rows that are cut but not parsed. `parse` is given the wanted columns, or None for all."""
 
     parse: Callable[[Sequence[str] | None], Chunk]
     done: float | None  # the share of the reader's rows up to here
@@ -54,8 +54,8 @@ class Reader(ABC):
     ragged = False
 
     @abstractmethod
-    def pieces(self, part: Part) -> Iterator[Piece]:
-        """Cut the i-th of n parts of the rows."""
+    def pieces(self, part: Part, wanted: Sequence[str] | None) -> Iterator[Piece]:
+        """Cut the i-th of n parts of the rows. The chunks may have more columns than wanted."""
 
     @abstractmethod
     def estimate_rows(self) -> int | None: ...

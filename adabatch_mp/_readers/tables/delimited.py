@@ -2,10 +2,11 @@
 
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from ..._errors import warn
 from ..._kernels.delimited import Cells, whole_rows
 from ..._kernels.svmlight import PADDING
 from ..formats import Recognised
@@ -13,6 +14,8 @@ from .chunk import Chunk
 from .layout import find_layout
 from .names import shown
 from .text import MAX_QUOTED_BYTES, Block, TextReader, rest_of, row_places, strings
+
+_TOTAL = re.compile(rb" *(grand )?(totals?|sum):? *", re.IGNORECASE)
 
 
 class DelimitedReader(TextReader):
@@ -50,6 +53,8 @@ class DelimitedReader(TextReader):
         where = row_places(block, cells.lines)
         if (ragged := np.flatnonzero(cells.widths != self.layout.width)).size:
             raise ValueError(f"{where(ragged[0])}: {self._width_fault(cells.row(ragged[0])[1])}")
+        if block.done in (None, 1) and len(cells.lines) > 1:
+            _warn_of_totals(cells, block, where)
         position = {name: index for index, name in enumerate(self.columns)}
         names = self.columns if wanted is None else wanted
         offsets, data = cells.columns(np.array([position[name] for name in names], np.int64))
@@ -70,6 +75,13 @@ class DelimitedReader(TextReader):
 
     def _name(self, index: int) -> str:
         return self.columns[min(index, len(self.columns) - 1)]
+
+
+def _warn_of_totals(cells: Cells, block: Block, where: Callable[[int], str]) -> None:
+    last = len(cells.lines) - 1
+    first_cell = cells.row(last)[1][0]
+    if _TOTAL.fullmatch(first_cell) and block.text.count(first_cell) == 1:
+        warn(f"{where(last)}: this looks like a row of totals, but it is read as data")
 
 
 def _without_lines(block: Block, count: int) -> Block:

@@ -59,7 +59,7 @@ class _Sample:
     def fit(self) -> tuple[int, bool, int]:
         return self.matches, self.width > 1, self.agreeing
 
-    def first_row(self) -> tuple[int, bool]:
+    def first_row(self, numbered: bool) -> tuple[int, bool]:
         """Return the row at which the table starts, and whether that is a header."""
         if self.named_row is not None:
             return self.named_row, True
@@ -69,7 +69,7 @@ class _Sample:
             if len(row) == self.width and not _is_title(row)
         )
         first = next(fitting, 0)
-        if _is_header(self.rows[first], self.rows[first + 1 :]):
+        if _is_header(self.rows[first], self.rows[first + 1 :], numbered):
             return first, True
         # With no header, a row of another width may be data. It must be refused, not skipped.
         for index, row in enumerate(self.rows[:first]):
@@ -94,13 +94,17 @@ def find_layout(text: bytes, expected: Sequence[str], name: str) -> Layout:
             line = sample.cells.open_line + 1
             raise ValueError(f"{name}, line {line}: a quote opens and is never closed")
         raise ValueError(f"{name} is empty")
-    first, has_header = sample.first_row()
+    numbered = len(expected) > 1 and all(name.isdecimal() for name in expected)
+    first, has_header = sample.first_row(numbered)
     top, body = sample.rows[first], sample.rows[first + has_header :]
     separator = sample.separator if len(top) > 1 else ord(",")
+    columns = _names(top, body) if has_header else positions(len(top))
+    if numbered and not has_header and len(expected) == len(top):
+        columns = sorted(expected, key=int)  # the rows of a file with no header, less its label
     return Layout(
         separator=separator,
         width=len(top),
-        columns=_names(top, body) if has_header else positions(len(top)),
+        columns=columns,
         header=sample.cells.row(first)[0] if has_header else b"",
         first_line=int(sample.cells.lines[first]),
         decimal_comma=_has_decimal_commas(body, separator),
@@ -113,9 +117,10 @@ def _is_title(row: list[str]) -> bool:
     return len(row) > 1 and not any(row[1:]) and not _FIGURE.fullmatch(row[0])
 
 
-def _is_header(top: list[str], body: list[list[str]]) -> bool:
+def _is_header(top: list[str], body: list[list[str]], numbered: bool) -> bool:
+    """`numbered` says that the caller knows the columns by position, and so expects no header."""
     width = len(top)
-    if width > 2 and top in (positions(width), ["0", *positions(width - 1)]):
+    if width > 2 and top == ["0", *positions(width - 1)]:  # what pandas calls an array's columns
         return True
     rows = [row for row in body if len(row) == width and row != top]
     names_figures = looks_like_data = False
@@ -127,7 +132,7 @@ def _is_header(top: list[str], body: list[list[str]]) -> bool:
         looks_like_data |= is_figure or name in values
         # Several values, so that a hexadecimal code is not taken for the name of one number.
         names_figures |= not is_figure and len(values) > 1 and all(map(_FIGURE.fullmatch, values))
-    return names_figures or not looks_like_data
+    return names_figures or not (looks_like_data or numbered)
 
 
 def _names(top: list[str], body: list[list[str]]) -> list[str]:

@@ -22,7 +22,6 @@ class MemoryReader(Reader):
     name, format = "the table", "memory"
 
     def __init__(self, data: Any):
-        self.ragged = isinstance(data, list | tuple)
         self._table = flattened(_to_arrow(data))
         self.columns = self._table.column_names
         check_width(self.name, len(self.columns))
@@ -30,12 +29,9 @@ class MemoryReader(Reader):
     def estimate_rows(self) -> int:
         return self._table.num_rows
 
-    def pieces(self, part: Part) -> Iterator[Piece]:
+    def pieces(self, part: Part, wanted: Sequence[str] | None) -> Iterator[Piece]:
         rows = share(self._table.num_rows, *part)
-        if rows.stop - rows.start > 1:
-            step = rows_per_chunk(self._table.num_rows, self._table.nbytes)
-        else:
-            step = 1
+        step = rows_per_chunk(self._table.num_rows, self._table.nbytes)
         for start in range(rows.start, rows.stop, step):
             stop = min(start + step, rows.stop)
             parse = partial(chunk_of, self._table.slice(start, stop - start), self.name, start)
@@ -54,7 +50,7 @@ class ChunkReader(Reader):
     def estimate_rows(self) -> int:
         return self._chunk.n_rows
 
-    def pieces(self, part: Part) -> Iterator[Piece]:
+    def pieces(self, part: Part, wanted: Sequence[str] | None) -> Iterator[Piece]:
         if part[0] == 0:
             yield Piece(lambda _: self._chunk, 1.0)
 

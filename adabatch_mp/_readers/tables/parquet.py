@@ -1,7 +1,7 @@
 """Parquet files, read a batch at a time."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 
@@ -43,8 +43,11 @@ class ParquetReader(Reader):
     def estimate_rows(self) -> int:
         return self._metadata.num_rows
 
-    def pieces(self, part: Part) -> Iterator[Piece]:
+    def pieces(self, part: Part, wanted: Sequence[str] | None) -> Iterator[Piece]:
         rows, first = share(self._metadata.num_rows, *part), 0
+        stored = self._stored
+        if wanted and set(wanted) <= set(stored):  # else a field of a struct is wanted
+            stored = list(wanted)
         with self._opened() as parquet:
             for index in range(self._metadata.num_row_groups):
                 group = self._metadata.row_group(index)
@@ -52,7 +55,7 @@ class ParquetReader(Reader):
                 if first <= rows.start or start >= rows.stop:
                     continue
                 step = rows_per_chunk(group.num_rows, group.total_byte_size)
-                for batch in parquet.iter_batches(step, [index], self._stored):
+                for batch in parquet.iter_batches(step, [index], stored):
                     low, high = max(start, rows.start), min(start + len(batch), rows.stop)
                     if low < high:
                         table = pa.Table.from_batches([batch.slice(low - start, high - low)])

@@ -75,9 +75,7 @@ class TableSource:
         self.columns = list(dict.fromkeys([*first.columns, *self._constants]))
         self.rereadable = first.rereadable and all(other.size() is not None for other in others)
         self.on_progress: Callable[[int, float | None], None] | None = None
-        # The first pass, of which `head` has taken some tasks.
-        self._held: list[_Task] = []
-        self._rest: Iterator[_Task] | None = self._tasks()
+        self._unread = None if self.rereadable else self._tasks(None)
 
     def __enter__(self) -> "TableSource":
         return self
@@ -100,17 +98,14 @@ class TableSource:
 
     def head(self, n_rows: int) -> list[Chunk]:
         """Chunks that hold at least the first `n_rows` rows. A pipe still has them afterwards."""
-        if self._rest is None:
-            self._rest = self._restart()
-        chunks: list[Chunk] = []
-        for index in itertools.count():
-            if index == len(self._held):
-                self._held += itertools.islice(self._rest, 1)
-            if index == len(self._held):
-                break
-            chunks.append(_chunk(self._held[index], None))
+        tasks, held, chunks = self._start_pass(None), [], []
+        for task in tasks:
+            held.append(task)
+            chunks.append(_chunk(task, None))
             if (n_rows := n_rows - chunks[-1].n_rows) <= 0:
                 break
+        if not self.rereadable:
+            self._unread = itertools.chain(_drained(held), tasks)
         return [chunk for chunk in chunks if chunk.n_rows]
 
     def chunks(self, columns: Sequence[str] | None = None) -> Iterator[Chunk]:
@@ -125,11 +120,16 @@ class TableSource:
         reading, between any two results.
         """
         names = None if columns is None else list(dict.fromkeys(columns))
-        tasks = itertools.chain(_drained(self._held), self._rest or self._restart())
-        self._held, self._rest = [], None
+        tasks = self._start_pass(names)
+        # A row of JSON may omit a key, but a key that no row has is a column that is absent.
+        unseen = set(names or ()) if self.format == "jsonl" and self._part[1] == 1 else set()
 
         def run(task: _Task) -> tuple[int, float | None, list[Result]]:
             chunk = _chunk(task, names)
+            if names is not None:
+                unseen.difference_update(chunk.columns)
+                gaps = pa.nulls(chunk.n_rows)
+                chunk = chunk._replace(columns={n: chunk.columns.get(n, gaps) for n in names})
             return chunk.n_rows, task.piece.done, [function(chunk)] if chunk.n_rows else []
 
         def cut_wave() -> list[Callable[[], Any]]:
@@ -145,20 +145,25 @@ class TableSource:
         while wave:
             threads = self._threads if len(wave) > 1 else 1
             wave, *results = map_threads(lambda job: job(), [cut_wave, *wave], threads)
+            if unseen and not wave:
+                raise no_such_column(min(unseen), self.columns, self.name)
             for rows, done, result in _drained(results):
                 n_rows += rows
                 if self.on_progress:
                     self.on_progress(n_rows, done)
                 yield from result
 
-    def _restart(self) -> Iterator[_Task]:
-        if not self.rereadable:
+    def _start_pass(self, names: Sequence[str] | None) -> Iterator[_Task]:
+        if self.rereadable:
+            return self._tasks(names)
+        tasks, self._unread = self._unread, None
+        if tasks is None:
             raise ValueError(f"{self.name} is a pipe, and can be read only once")
-        return self._tasks()
+        return tasks
 
-    def _tasks(self) -> Iterator[_Task]:
+    def _tasks(self, names: Sequence[str] | None) -> Iterator[_Task]:
         if len(self._members) < 2:
-            for piece in self._first.pieces(self._part):
+            for piece in self._first.pieces(self._part, _own_names(self._first, names)):
                 yield _Task(piece, self._first, self._constants)
             return
         part, indices = self._part, range(len(self._members))
@@ -173,7 +178,7 @@ class TableSource:
                 if index:
                     opening = open_reader(member.file, self._first.columns, self.format)
                     reader = self._like_first(stack.enter_context(opening))
-                for parse, done in reader.pieces(part):
+                for parse, done in reader.pieces(part, _own_names(reader, names)):
                     overall = None if done is None else (before + done * size) / total
                     yield _Task(Piece(parse, overall), reader, member.constants)
             before += size
@@ -185,19 +190,25 @@ class TableSource:
         return reader
 
 
+def _own_names(reader: Reader, names: Sequence[str] | None) -> list[str] | None:
+    """How one file spells the names, of those that it has."""
+    if names is None or reader.ragged:
+        return None
+    return list(match_columns(names, reader.columns).values())
+
+
 def _chunk(task: _Task, names: Sequence[str] | None) -> Chunk:
-    reader, constants = task.reader, task.constants
-    own = None if names is None else match_columns(names, reader.columns)
-    if own is not None and not reader.ragged:
-        for name in names or ():
-            if name not in own and name not in constants:
-                raise no_such_column(name, reader.columns, reader.name)
-    chunk = task.piece.parse(None if own is None or reader.ragged else list(own.values()))
-    columns = {key: pa.repeat(value, chunk.n_rows) for key, value in constants.items()}
+    """Parse a piece. Only in a ragged format may the chunk lack some of the names."""
+    reader = task.reader
+    chunk = task.piece.parse(_own_names(reader, names))
+    columns = {key: pa.repeat(value, chunk.n_rows) for key, value in task.constants.items()}
     columns |= chunk.columns
     if names is not None:
         own = match_columns(names, list(columns))
-        columns = {n: columns[own[n]] if n in own else pa.nulls(chunk.n_rows) for n in names}
+        if len(own) < len(names) and not reader.ragged:
+            absent = next(name for name in names if name not in own)
+            raise no_such_column(absent, reader.columns, reader.name)
+        columns = {name: columns[own[name]] for name in names if name in own}
     return chunk._replace(columns=columns)
 
 

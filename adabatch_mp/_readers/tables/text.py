@@ -56,7 +56,7 @@ class TextReader(Reader):
             self._begun = itertools.chain([first], blocks)
         return first._replace(text=as_utf8(first.text))
 
-    def pieces(self, part: Part) -> Iterator[Piece]:
+    def pieces(self, part: Part, wanted: Sequence[str] | None) -> Iterator[Piece]:
         index, count = part
         if count > 1 and self.splits_at_lines and self._is_plain():
             blocks = self.whole_rows(self._blocks(part, chunk.CHUNK_BYTES), index == 0)
