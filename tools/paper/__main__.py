@@ -1,6 +1,6 @@
 """Rerun the experiments of the AdaBatch paper, with steps found by grid search.
 
-    python tools/paper.py all news20.train.svm spam.train.svm
+    python -m tools.paper all news20.train.svm spam.train.svm
 
 convergence  test loss against time and against rows
 workers      time to a target loss, and rows per second, against workers
@@ -19,15 +19,18 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import paper_plots
-from common import Data, Report, add_common_arguments, load, log_loss
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import expit
-from search import climb
 
 from adabatch_mp import DivergenceError, Model, train
 from adabatch_mp._method.modes import MODES
 from adabatch_mp._parallel.topology import usable_cpu_count
+from tools.paper import figures
+from tools.support.arguments import add_common_arguments, add_sets
+from tools.support.data import Data, log_loss
+from tools.support.report import Report
+from tools.support.search import climb
+from tools.support.sets import load
 
 Curve = dict[str, list[float]]  # seconds, rows and loss, after each epoch
 PARALLEL_MODES = ("adabatch", "wild_adabatch", "wild_minibatch", "hogwild")
@@ -187,7 +190,8 @@ def main() -> None:
     cpus = usable_cpu_count()
     add = parser.add_argument
     add("figure", choices=[*EXPERIMENTS, "all"])
-    add_common_arguments(parser, ["generated:spam"])
+    add_sets(parser, "generated:spam")
+    add_common_arguments(parser)
     add("--epochs", type=int, default=5)
     add("--schedule", choices=["constant", "linear"], default="constant", help="not for svrg")
     add("--workers", nargs="+", type=int, default=[w for w in (1, 2, 4, 8) if w < cpus] + [cpus])
@@ -203,7 +207,7 @@ def main() -> None:
         report = Report(f"paper-{name}", args)
         for lab in labs:
             EXPERIMENTS[name](lab, report)
-        getattr(paper_plots, name)(report)
+        getattr(figures, name)(report)
 
 
 if __name__ == "__main__":

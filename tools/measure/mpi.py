@@ -1,7 +1,5 @@
 """Measure training over MPI on this machine, and work out on paper what a cluster would need.
 
-python tools/cluster.py [--scale 0.25] [--repeats 3] [--batch-size B]
-
 The data is generated, in the shape of url. Scale 1 is 2.4 million rows, and needs 7 GB.
 """
 
@@ -19,11 +17,12 @@ from typing import Any
 
 import numpy as np
 import psutil
-from reading import peak_bytes
 from scipy.sparse import csr_matrix
 
 import adabatch_mp
 from adabatch_mp.datasets import make_paper_shape, make_sparse_classification
+from tools.support.memory import own_peak_bytes
+from tools.support.report import Report
 
 EPOCHS, STEP_SIZE = 4, 1.0
 MACHINES, LATENCIES = (10, 100), (50e-6, 500e-6)
@@ -90,7 +89,7 @@ def be_a_rank(folder: Path, options: dict[str, Any], widths: list[int]) -> None:
     model = mpi.train(*load_rows(folder, comm.rank, comm.size), **options)
     report = {
         "seconds": epoch_seconds(model),
-        "memory": max(comm.allgather(peak_bytes() - before)),
+        "memory": max(comm.allgather(own_peak_bytes() - before)),
         "bytes": [bytes_per_batch(width, options["batch_size"]) for width in widths],
     }
     if comm.rank == 0:
@@ -101,7 +100,7 @@ def launch(ranks: int, folder: Path, options: dict[str, Any], widths: list[int])
     path = os.pathsep.join([f"{sys.prefix}/bin", *os.get_exec_path()])
     mpiexec = shutil.which("mpiexec", path=path) or sys.exit("no mpiexec: pip install mpich")
     job = json.dumps([str(folder), options, widths])
-    command = [mpiexec, "-n", str(ranks), sys.executable, __file__, "--as-rank", job]
+    command = [mpiexec, "-n", str(ranks), sys.executable, "-m", "tools.measure.mpi", job]
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 
@@ -123,7 +122,7 @@ def on_paper(row_seconds: float, fixed_seconds: float, row_bytes: float) -> None
             )
 
 
-def measure(folder: Path, scale: float, repeats: int, batch_size: int | None) -> None:
+def compare(folder: Path, scale: float, repeats: int, batch_size: int | None) -> None:
     X, y = make_paper_shape("url", scale=scale)
     arrays = {"shape": X.shape, "indptr": X.indptr, "indices": X.indices, "data": X.data, "y": y}
     for name, array in arrays.items():
@@ -148,7 +147,7 @@ def measure(folder: Path, scale: float, repeats: int, batch_size: int | None) ->
     print(
         f"\nAn epoch: 2 workers {statistics.median(pair[0] for pair in pairs):.3f} s, "
         f"2 ranks {statistics.median(pair[1]['seconds'] for pair in pairs):.3f} s; "
-        f"ratio {statistics.median(ratios):.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f}), target 1.5"
+        f"ratio {statistics.median(ratios):.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})"
     )
     two = pairs[0][1]
     for width, size in zip(widths, two["bytes"], strict=True):
@@ -173,19 +172,16 @@ def measure(folder: Path, scale: float, repeats: int, batch_size: int | None) ->
     on_paper(row_seconds, fixed_seconds, two["bytes"][-1] / batch_size)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--scale", type=float, default=0.25, help="the share of url's rows")
-    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--batch-size", type=int, help="by default, the automatic one")
-    parser.add_argument("--as-rank", type=json.loads, help=argparse.SUPPRESS)
-    args = parser.parse_args()
-    if args.as_rank:
-        be_a_rank(Path(args.as_rank[0]), *args.as_rank[1:])
-        return
+
+
+def run(args: argparse.Namespace, report: Report) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        measure(Path(folder), args.scale, args.repeats, args.batch_size)
+        compare(Path(folder), args.scale, args.repeats, args.batch_size)
 
 
 if __name__ == "__main__":
-    main()
+    folder, options, widths = json.loads(sys.argv[1])
+    be_a_rank(Path(folder), options, widths)

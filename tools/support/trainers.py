@@ -13,11 +13,15 @@ from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
-from common import Data, log_loss, timed
 from scipy.sparse import csc_matrix
-from writing import VOWPAL_WABBIT, write_text
 
 from adabatch_mp import DivergenceError, train
+from tools.support.data import Data, log_loss
+from tools.support.search import climb
+from tools.support.timing import (
+    timed,
+)
+from tools.support.writing import VOWPAL_WABBIT, write_text
 
 Setting = dict[str, Any]
 ROW_ORDERS = ({"shuffle": False}, {})  # rows that come mixed are quickest to read as they lie
@@ -82,6 +86,16 @@ class Ours(Trainer):
             return train(self.data.X, self.data.y, mode=self.mode, progress=False, **setting)
         except DivergenceError:
             return None
+
+
+class Plain(Trainer):
+    """`train(X, y)`. There is nothing to search."""
+
+    def families(self) -> list[Family]:
+        return []
+
+    def fit(self, **setting: Any) -> Any:
+        return train(self.data.X, self.data.y, progress=False, **setting)
 
 
 class ScikitLearn(Trainer):
@@ -238,11 +252,21 @@ def vowpal_wabbit_margins(model: Path, *source: Any) -> np.ndarray:
 
 OURS = {mode: partial(Ours, mode) for mode in ("adabatch", "wild_adabatch", "hogwild")}
 PEERS = {"sgd": Sgd, "saga": Saga, "liblinear": Liblinear, "snapml": SnapMl, "vw": VowpalWabbit}
-TRAINERS: dict[str, Callable[[Data, int], Trainer]] = {**OURS, **PEERS}
+TRAINERS: dict[str, Callable[[Data, int], Trainer]] = {"plain": Plain, **OURS, **PEERS}
 LABELS = {
+    "plain": "train(X, y)",
     "sgd": "scikit-learn SGD",
     "saga": "scikit-learn SAGA",
     "liblinear": "LIBLINEAR",
     "snapml": "Snap ML",
     "vw": "Vowpal Wabbit",
 }
+
+
+def exact_log_loss(trial: Callable[[Setting], dict[str, Any]], data: Data) -> float:
+    """The best test loss of LIBLINEAR, converged, over its C."""
+
+    def loss_at(C: float) -> float:
+        return trial({"s": 7, "B": 1, "c": float(f"{C:.3g}"), "e": 0.1})["loss"]
+
+    return climb(loss_at, 10 / data.scale, factor=3)[1]

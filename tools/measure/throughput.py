@@ -1,6 +1,6 @@
 """Rows and non-zeros per second of whole training calls, beside scikit-learn's SGDClassifier.
 
-    python tools/throughput.py generated:spam --workers 1 2 --epochs 20
+    python -m tools.measure throughput generated:spam --workers 1 2 --epochs 20
 
 Every combination of the flags is timed with a given step. A ratio above 1 means that the first
 one named is the faster. The last figure, the test log loss, shows that each run did learn.
@@ -12,12 +12,19 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-from common import Data, Report, interleave, load, make_parser, timed
 from sklearn.linear_model import SGDClassifier
 
 from adabatch_mp import train
 from adabatch_mp._method.modes import MODES
 from adabatch_mp._parallel.topology import usable_cpu_count
+from tools.support.arguments import add_sets
+from tools.support.data import Data
+from tools.support.report import Report
+from tools.support.sets import TEXT_SETS
+from tools.support.timing import (
+    interleave,
+    timed,
+)
 
 
 class Setting(NamedTuple):
@@ -100,8 +107,8 @@ def measure(data: Data, args: argparse.Namespace, report: Report) -> None:
             report.add(set=data.name, comparison=f"{first} against {second}", ratio=ratio)
 
 
-def main() -> None:
-    parser = make_parser(__doc__, ["generated:spam", "generated:news20"])
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_sets(parser, *TEXT_SETS)
     parser.add_argument("--modes", nargs="+", choices=MODES, default=["adabatch", "wild_adabatch"])
     parser.add_argument("--workers", nargs="+", type=int, default=[usable_cpu_count()])
     parser.add_argument("--batch-sizes", nargs="+", type=int, default=[64])
@@ -111,12 +118,3 @@ def main() -> None:
     parser.add_argument("--epochs", type=int, default=5)
     parser.add_argument("--step", type=float, default=2, help="over a row's mean squared norm")
     parser.add_argument("--no-peer", dest="peer", action="store_false", help="skip SGDClassifier")
-    args = parser.parse_args()
-    report = Report("throughput", args)
-    for data in map(load, args.sets):
-        measure(data, args, report)
-    report.add_geometric_means()
-
-
-if __name__ == "__main__":
-    main()

@@ -1,11 +1,12 @@
-"""The figures of paper.py, each drawn from the report of the experiment of its name."""
+"""The paper's figures, each drawn from the report of the experiment of its name."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import plots
-from common import Report
+
+from tools.support import plots
+from tools.support.report import Report
 
 STYLES = {
     "adabatch": {"label": "AdaBatch", "color": "C0", "marker": "o"},

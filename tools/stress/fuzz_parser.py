@@ -1,6 +1,6 @@
 """Fuzz the svmlight parser under AddressSanitizer and UBSan.
 
-python tools/fuzz_parser.py [--seconds 20] [--seed 0]
+python -m tools.stress.fuzz_parser [--seconds 20] [--seed 0]
 
 Builds the parser in a temporary folder, and holds it to a Python reader on mutated lines: both
 must refuse the same line, or give the same rows. Needs Linux, Cython and GCC.
@@ -21,7 +21,7 @@ from typing import Any
 
 import numpy as np
 
-KERNELS = Path(__file__).resolve().parents[1] / "kernels"
+KERNELS = Path(__file__).resolve().parents[2] / "kernels"
 NUMBER = re.compile(rb"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 FRAGMENTS = [
     *(bytes([byte]) for byte in b" \t\v\r\n#:,.-+eE019\0\xff"),
@@ -34,7 +34,7 @@ def build(folder: Path) -> None:
     source = folder / "svmlight.c"
     directives = "boundscheck=False,wraparound=False,cdivision=True,auto_pickle=False"
     cython = [sys.executable, "-m", "cython", "-3", "-X", directives]
-    subprocess.run([*cython, KERNELS / "svmlight.pyx", "-o", source], check=True)
+    subprocess.run([*cython, KERNELS / "text" / "svmlight.pyx", "-o", source], check=True)
     flags = ["-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=undefined"]
     flags += ["-shared", "-fPIC", f"-I{KERNELS}", f"-I{sysconfig.get_path('include')}"]
     subprocess.run(["gcc", *flags, source, "-o", folder / "svmlight.so"], check=True)

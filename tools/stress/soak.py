@@ -1,6 +1,6 @@
 """Run many short trainings with random modes, workers and kills, checking that none leaves a trace.
 
-    python tools/soak.py [--trainings 1000] [--seed 0]
+    python -m tools.stress.soak [--trainings 1000] [--seed 0]
 
 It fails on a hang, a leak, growth in memory, a death reported late or wrongly, or a wrong model.
 """
@@ -16,7 +16,6 @@ import time
 import warnings
 from collections import Counter
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,8 +23,6 @@ import psutil
 
 import adabatch_mp
 from adabatch_mp._method.modes import MODES
-
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from tests.support import leaks
 
 HANG_SECONDS = 120
@@ -33,11 +30,12 @@ PROMPT_SECONDS = 2
 ALLOWED_GROWTH = 8e6  # bytes, after the first fifth of the run has filled the caches
 KILLED_SHARE = 0.3
 EPOCHS = 3
+START_METHODS = {None: 28, "thread": 10, "spawn": 1, "forkserver": 1}  # and how often each is drawn
 
 
 def draw_options(rng: random.Random) -> dict[str, Any]:
     mode = rng.choice(list(MODES))
-    start_method = rng.choices([None, "spawn", "forkserver"], [38, 1, 1])[0]
+    start_method = rng.choices(list(START_METHODS), list(START_METHODS.values()))[0]
     return {
         "mode": mode,
         "stream": not MODES[mode].variance_reduced and rng.random() < 0.2,

@@ -1,13 +1,14 @@
 """Time to a target test log loss, beside scikit-learn, LIBLINEAR, Snap ML and Vowpal Wabbit.
 
-    python tools/peers.py spam.train.svm generated:url:0.25 --target spam=0.0143
+    python -m tools.measure peers spam.train.svm generated:url:0.25 --target spam=0.0143
 
 Needs the `bench` extra. Each trainer gets the same cores, its preferred input prepared outside
 the clock, and the same time to search for its fastest setting that reaches the target. Those
 settings and the defaults are then timed in turns. A ratio above 1 means that we are faster.
 
 Every run of a search is kept in the results folder, so a later call goes on where this one
-stopped. A search that its budget cut short is reported as finished=False.
+stopped. A search that its budget cut short is reported as finished=False. To time the settings
+found so far without searching on, pass `--stages tuned`.
 """
 
 import argparse
@@ -20,10 +21,25 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-import plots
-from common import Data, Report, interleave, keep_to_cores, load, make_parser, show
-from search import climb
-from trainers import LABELS, OURS, PEERS, TRAINERS, Family, Setting, Trainer
+from tools.support import plots
+from tools.support.arguments import add_sets
+from tools.support.data import Data
+from tools.support.report import Report, show
+from tools.support.search import climb
+from tools.support.sets import TEXT_SETS, load
+from tools.support.timing import (
+    interleave,
+)
+from tools.support.trainers import (
+    LABELS,
+    OURS,
+    PEERS,
+    TRAINERS,
+    Family,
+    Setting,
+    Trainer,
+    exact_log_loss,
+)
 
 Run = dict[str, Any]  # setting, seconds, loss
 NEAR_MISS = 1.03  # of the target: worth a finer grid
@@ -118,16 +134,6 @@ def search(notebook: Notebook, target: float, budget: float) -> bool:
     return True
 
 
-def reference_target(notebook: Notebook, data: Data) -> float:
-    """From the best test loss of LIBLINEAR, converged, over its C."""
-    _, loss = climb(
-        lambda C: notebook.run({"s": 7, "B": 1, "c": float(f"{C:.3g}"), "e": 0.1})["loss"],
-        10 / data.scale,
-        factor=3,
-    )
-    return 1.05 * loss + 0.001
-
-
 def finalists(notebook: Notebook, target: float) -> list[Run]:
     runs = notebook.reaching(target)[:3]
     return [run for run in runs if run["seconds"] <= CLOSE_CALL * runs[0]["seconds"]]
@@ -140,8 +146,8 @@ def benchmark(data: Data, args: argparse.Namespace, report: Report) -> None:
         return Notebook(path, partial(prepared, trainer), name in args.forget)
 
     prepared = cache(lambda name: TRAINERS[name](data, args.cores))
-    target = args.target.get(data.name)
-    target = target or reference_target(open_notebook("reference", "liblinear"), data)
+    reference = open_notebook("reference", "liblinear")
+    target = args.target.get(data.name) or 1.05 * exact_log_loss(reference.run, data) + 0.001
     report.add(set=data.name, target=target)
     notebooks = {name: open_notebook(name, name) for name in args.trainers}
     for name, notebook in notebooks.items():
@@ -156,7 +162,7 @@ def benchmark(data: Data, args: argparse.Namespace, report: Report) -> None:
     for name, notebook in notebooks.items():
         if "tuned" in args.stages:
             entrants += [("tuned", name, run["setting"]) for run in finalists(notebook, target)]
-        if "defaults" in args.stages:
+        if "defaults" in args.stages or (name == "plain" and "tuned" in args.stages):
             entrants.append(("defaults", name, {}))
     trials = {
         place: partial(prepared(name).trial, setting)
@@ -176,7 +182,7 @@ def compare(name: str, report: Report) -> None:
         return min(rows, key=lambda row: row["seconds"], default=None)
 
     # A peer that reached the target once, in its search, has the benefit of the doubt.
-    peer, defaults = fastest("tuned", PEERS), fastest("defaults", ["adabatch"])
+    peer, defaults = fastest("tuned", PEERS), fastest("defaults", ["plain"])
     pairs = {
         "tuned against the fastest tuned peer": (fastest("tuned", OURS, reached=True), peer),
         "our defaults against the fastest tuned peer": (defaults, peer),
@@ -232,12 +238,12 @@ def plot(report: Report) -> None:
     plots.save(figure, f"{report.stem}.png")
 
 
-def main() -> None:
-    stages = ["search", "tuned", "defaults"]
-    parser = make_parser(__doc__, ["generated:spam"])
-    parser.add_argument("--trainers", nargs="+", choices=TRAINERS, default=list(TRAINERS))
-    parser.add_argument("--stages", nargs="+", choices=stages, default=stages)
-    parser.add_argument("--cores", type=int, default=2)
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_sets(parser, *TEXT_SETS)
+    stages, trainers = ["search", "tuned", "defaults"], ["plain", "sgd", "liblinear", "snapml"]
+    parser.set_defaults(cores=2)
+    parser.add_argument("--trainers", nargs="+", choices=TRAINERS, default=trainers)
+    parser.add_argument("--stages", nargs="+", choices=stages, default=stages[:2])
     parser.add_argument("--budget", type=float, default=30, help="seconds for each search")
     parser.add_argument(
         "--target",
@@ -249,15 +255,10 @@ def main() -> None:
     parser.add_argument(
         "--forget", nargs="+", choices=TRAINERS, default=[], help="search these from scratch"
     )
-    args = parser.parse_args()
+
+
+def run(args: argparse.Namespace, report: Report) -> None:
     args.target = {name: float(loss) for name, loss in (pair.split("=") for pair in args.target)}
-    keep_to_cores(args.cores)
-    report = Report("peers", args)
     for data in map(load, args.sets):
         benchmark(data.with_two_classes(), args, report)
         plot(report)
-    report.add_geometric_means()
-
-
-if __name__ == "__main__":
-    main()

@@ -1,0 +1,1 @@
+"""Programs for developers. Run them from the top of a checkout, with `python -m`."""

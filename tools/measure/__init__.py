@@ -1,0 +1,1 @@
+"""Measures of speed, quality and memory, one to a file."""

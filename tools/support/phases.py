@@ -1,0 +1,48 @@
+"""The time of each phase of a fit, found by wrapping the package's private functions."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+from unittest.mock import patch
+
+from adabatch_mp._engine.engine import Engine
+from adabatch_mp._parallel.team import ProcessTeam
+from adabatch_mp._training import fit as _training
+from adabatch_mp._training.epochs import Training
+
+PHASES = {
+    "checking": [(_training, "check_problem")],
+    "choosing": [(_training, "choose")],
+    "starting": [(_training, "start_team"), (Engine, "__init__")],
+    "packing": [(Engine, "take")],
+    "epochs": [(Engine, "epoch")],
+    "collecting": [(Training, "result"), (ProcessTeam, "close")],
+}
+
+
+@contextmanager
+def phases(clock: Callable[[], float]) -> Iterator[dict[str, float]]:
+    """Add up the time of each phase. What one phase calls of another counts for the caller."""
+    spent, inside = dict.fromkeys(PHASES, 0.0), False
+
+    def wrap(phase: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        def wrapper(*arguments: Any, **options: Any) -> Any:
+            nonlocal inside
+            if inside:
+                return function(*arguments, **options)
+            inside, start = True, clock()
+            try:
+                return function(*arguments, **options)
+            finally:
+                inside = False
+                spent[phase] += clock() - start
+
+        return wrapper
+
+    with ExitStack() as stack:
+        for phase, places in PHASES.items():
+            for owner, name in places:
+                stack.enter_context(patch.object(owner, name, wrap(phase, getattr(owner, name))))
+        start = clock()
+        yield spent
+        spent["other"] = clock() - start - sum(spent.values())
