@@ -19,8 +19,8 @@ def train(X_local: Any, y_local: Any, comm: MPI.Intracomm | None = None, **optio
         This rank's rows: any number of them, or None. A narrower X is padded with zeros.
     options
         Those of `adabatch_mp.train`, but for the lock-free modes and more than one worker a rank.
-        `sample_weight` and `validation` are this rank's own. `checkpoint` is a path that all ranks
-        can read. Rank 0 alone shows `progress`. Any rank may have a `callback`.
+        `sample_weight`, `exposure` and `validation` are this rank's own. `checkpoint` is a path
+        that all ranks can read. Rank 0 alone shows `progress`. Any rank may have a `callback`.
 
     Bad input on one rank raises the same error on all. Any other failure of a rank ends the job.
     """

@@ -73,6 +73,7 @@ class _Estimator(BaseEstimator):
             tags.classifier_tags.multi_label = True
         else:
             tags.target_tags.multi_output = True
+            tags.target_tags.positive_only = getattr(loss_named(self.loss), "models_counts", False)
         return tags
 
     @property
@@ -240,7 +241,9 @@ class AdaBatchClassifier(ClassifierMixin, _Estimator):
 
 
 class AdaBatchRegressor(RegressorMixin, _Estimator):
-    """A linear regressor for one target or several, with the "squared" or "huber" loss.
+    """A linear regressor for one target or several: "squared", "huber", "quantile" or "poisson".
+
+    For counts with an exposure, fit `y / exposure` with `sample_weight=exposure`.
 
     The parameters and attributes are those of `AdaBatchClassifier`, without the classes.
     """

@@ -131,6 +131,7 @@ def _add_training(parser: Parser) -> None:
     option("--penalty-weighting", str, "NAME", "uniform (default) or frequency")
     option("--class-weight", class_weights, "WEIGHTS", "balanced, or LABEL=WEIGHT,...")
     option("--huber-delta", float, "X", "where the Huber loss turns linear (default: 1)")
+    option("--quantile", float, "X", "the level of the quantile loss (default: 0.5)")
     switch("--no-intercept", "fit_intercept", False, "fit no intercept")
 
     group = parser.add_argument_group("method")

@@ -7,6 +7,7 @@ from collections import defaultdict
 import numpy as np
 from scipy.special import logsumexp
 
+from .._method.losses import loss_of
 from .._model.model import Model, load_model
 from .._readers.svmlight import Labels
 from .reading import indicators, read_for_model, unknown_label
@@ -56,7 +57,7 @@ def _truth(model: Model, labels: Labels) -> np.ndarray:
 def row_scores(model: Model, margins: np.ndarray, truth: np.ndarray) -> dict[str, np.ndarray]:
     """The terms of each metric that is a mean."""
     if model.classes_ is None:
-        return {"mean_squared_error": (margins - truth) ** 2}
+        return {"mean_squared_error": (loss_of(model.options).predict(margins) - truth) ** 2}
     if margins.ndim == 1 or model.multilabel:
         losses = np.logaddexp(0, np.where(truth, -margins, margins))
         right = ((margins > 0) == truth).reshape(len(truth), -1).all(axis=1)

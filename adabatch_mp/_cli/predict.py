@@ -25,8 +25,10 @@ def _lines(model: Model, X: Any, args: Namespace) -> Iterable[str]:
     if args.probabilities:
         chances = model.predict_proba(X)
         return _numbers(chances[:, 1] if len(model.intercept_) == 1 else chances)
-    if args.margins or model.classes_ is None:
+    if args.margins:
         return _numbers(model.decision_function(X))
+    if model.classes_ is None:
+        return _numbers(model.predict(X))
     texts = {label: label_text(label) for label in model.classes_.tolist()}
     if model.multilabel:
         names = np.array(list(texts.values()))

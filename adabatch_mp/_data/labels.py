@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._errors import advice, named
+from .._method.losses import Loss
 from .matrix import as_numbers
 
 
@@ -139,18 +140,44 @@ def class_numbers(targets: np.ndarray, task: Task) -> np.ndarray:
     return (targets[:, 0] > 0 if task.outputs == 1 else targets[:, 0]).astype(np.intp)
 
 
+def check_targets(targets: np.ndarray, loss: Loss) -> None:
+    if loss.models_counts:
+        cause = f"{named('loss', loss.name)} needs values of 0 or more"
+        _refuse(targets < 0, targets, "y has {value:g} in row {row}; " + cause)
+
+
 def check_sample_weight(sample_weight: Any, n_rows: int) -> np.ndarray | None:
-    if sample_weight is None:
+    return None if sample_weight is None else _amounts(sample_weight, n_rows, "sample_weight")
+
+
+def offsets_of_exposure(
+    exposure: Any, n_rows: int, loss: Loss, dtype: np.dtype
+) -> np.ndarray | None:
+    if exposure is None:
         return None
-    weights = as_numbers(sample_weight, "sample_weight").astype(np.float64)
-    if weights.ndim == 0:
-        weights = np.full(n_rows, weights)
-    if weights.shape != (n_rows,):
-        raise ValueError(f"X has {n_rows} rows but sample_weight has shape {weights.shape}")
-    _refuse(np.isnan(weights), weights, "sample_weight has NaN in row {row}")
-    _refuse(np.isinf(weights), weights, "sample_weight has infinity in row {row}")
-    _refuse(weights < 0, weights, "sample_weight is negative in row {row}: {value}")
-    return weights
+    check_takes_exposure(loss)
+    amounts = _amounts(exposure, n_rows, "exposure")
+    _refuse(amounts == 0, amounts, "exposure is 0 in row {row}; leave such rows out")
+    return np.log(amounts).astype(dtype)
+
+
+def check_takes_exposure(loss: Loss) -> None:
+    if not loss.models_counts:
+        needed, used = named("loss", "poisson"), named("loss", loss.name)
+        raise ValueError(f"{named('exposure')} needs {needed}; got {used}")
+
+
+def _amounts(given: Any, n_rows: int, name: str) -> np.ndarray:
+    """A finite number of 0 or more for each row. One number stands for all rows."""
+    amounts = as_numbers(given, name).astype(np.float64)
+    if amounts.ndim == 0:
+        amounts = np.full(n_rows, amounts)
+    if amounts.shape != (n_rows,):
+        raise ValueError(f"X has {n_rows} rows but {name} has shape {amounts.shape}")
+    _refuse(np.isnan(amounts), amounts, name + " has NaN in row {row}")
+    _refuse(np.isinf(amounts), amounts, name + " has infinity in row {row}")
+    _refuse(amounts < 0, amounts, name + " is negative in row {row}: {value}")
+    return amounts
 
 
 def combine_weights(

@@ -10,7 +10,16 @@ from .._method.losses import Loss
 from .._method.options import Request
 from .._parallel.group import Group
 from .._parallel.threads import cached_property
-from .labels import Task, check_sample_weight, check_y, combine_weights, encode, find_task
+from .labels import (
+    Task,
+    check_sample_weight,
+    check_targets,
+    check_y,
+    combine_weights,
+    encode,
+    find_task,
+    offsets_of_exposure,
+)
 from .matrix import as_rows, check_rows
 from .rows import Rows
 
@@ -30,6 +39,7 @@ class Problem:
     row_lengths: np.ndarray | None = None  # over all ranks, where `rows` is only a part
     column_numbers: np.ndarray | None = None  # the caller's, where `rows` has only some columns
     mean_weight: float = 1.0  # of the rows, before their weights were scaled
+    offsets: np.ndarray | None = None  # added to each row's margins, such as log(exposure)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -73,6 +83,7 @@ class Problem:
             rows=self.rows.take(chosen),
             targets=np.ascontiguousarray(self.targets[chosen]),
             sample_weight=None if self.sample_weight is None else self.sample_weight[chosen].copy(),
+            offsets=None if self.offsets is None else self.offsets[chosen].copy(),
             squared_norms=self.squared_norms[chosen],
             row_lengths=None if self.row_lengths is None else self.row_lengths[chosen],
         )
@@ -99,8 +110,11 @@ class Problem:
         return losses if self.sample_weight is None else losses * self.sample_weight
 
     def margins(self, weights: np.ndarray, threads: int | None = None) -> np.ndarray:
-        """X·w + b, for weights whose last row is the intercept."""
-        return self.group.sum(self.rows.margins(weights[:-1], threads)) + weights[-1]
+        """X·w + b + offsets, for weights whose last row is the intercept."""
+        return self.offset(self.group.sum(self.rows.margins(weights[:-1], threads)) + weights[-1])
+
+    def offset(self, margins: np.ndarray) -> np.ndarray:
+        return margins if self.offsets is None else margins + self.offsets[:, None]
 
     def mean_loss(self, loss: Loss, weights: np.ndarray, threads: int | None = None) -> float:
         with np.errstate(all="ignore"):  # diverged weights give NaN, which callers look for
@@ -119,8 +133,9 @@ def check_problem(
     options: Request,
     task: Task | None = None,
     dtype: np.dtype | None = None,
+    exposure: Any = None,
 ) -> Problem:
-    """Check X, y and the weights. Given a task, the labels must fit it.
+    """Check X, y, the weights and the exposure. Given a task, the labels must fit it.
 
     Rows of weight 0 are left out, so the problem may be empty.
     """
@@ -131,7 +146,9 @@ def check_problem(
     task = task or find_task(y, options.loss_traits.classifies)
     rows, squared_norms = check_rows(rows, threads_for(options))
     targets = encode(y, task, rows.values.dtype)
-    problem = Problem(rows, targets, None, squared_norms, task)
+    check_targets(targets, options.loss_traits)
+    offsets = offsets_of_exposure(exposure, len(rows), options.loss_traits, targets.dtype)
+    problem = Problem(rows, targets, None, squared_norms, task, offsets=offsets)
     return problem.weighted(*combine_weights(sample_weight, options.class_weight, targets, task))
 
 

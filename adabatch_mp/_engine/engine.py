@@ -90,6 +90,7 @@ class Engine:
             problem.rows,
             problem.targets,
             problem.sample_weight,
+            problem.offsets,
             order=zeros([n], np.int64),
             stored_derivatives=stored,
             slots=zeros([plan.n_features], np.int32) if shares_slots else None,

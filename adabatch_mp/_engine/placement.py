@@ -96,7 +96,7 @@ def start_team(placement: Placement, problem: Problem | None) -> Team:
     if problem is not None:
         rows = problem.rows
         arrays = rows.indices, rows.values, rows.spans, problem.targets, problem.sample_weight
-        inherited = [array for array in arrays if array is not None]
+        inherited = [array for array in (*arrays, problem.offsets) if array is not None]
     cpus = topology.choose_cpus(placement.workers, placement.pin)
     make_barrier = partial(_make_barrier, placement)
     return ProcessTeam(Worker, cpus, placement.start_method, make_barrier, inherited)

@@ -43,6 +43,7 @@ class Data(NamedTuple):
     rows: Rows
     targets: np.ndarray
     sample_weight: np.ndarray | None
+    offsets: np.ndarray | None
     order: np.ndarray  # each worker fills a slice whenever batches are drawn
     stored_derivatives: np.ndarray | None
     slots: np.ndarray | None  # for lock-free workers that pack; each fills its range of features

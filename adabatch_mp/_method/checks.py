@@ -43,6 +43,12 @@ def check_number(name: str, value: Any, may_be_zero: bool = False) -> float:
     return number
 
 
+def check_fraction(name: str, value: Any) -> float:
+    if check_number(name, value) >= 1:
+        raise ValueError(f"{named(name)} must be above 0 and below 1; got {value}")
+    return float(value)
+
+
 def check_flag(name: str, value: Any) -> bool:
     if not isinstance(_plain(value), bool):
         raise TypeError(f"{named(name)} must be True or False; got {value!r}")

@@ -14,6 +14,7 @@ class Loss:
     alias: str | None = None  # scikit-learn's name for it
     classifies = False  # the targets are then ±1
     gives_probabilities = False
+    models_counts = False  # the targets are then 0 or more, and rows may have an exposure
     option: str | None = None  # the option that holds its parameter
     curvature = 1.0  # the largest second derivative, or a stand-in for a loss that has none
     reach = 1.0  # how far a typical margin has to move, in units of the targets' spread
@@ -38,6 +39,10 @@ class Loss:
 
     def margin_of_mean(self, mean: "ndarray", rows: int, softmax: bool = False) -> "ndarray":
         return mean
+
+    def typical_offset(self, offsets: "ndarray", weights: "ndarray | None") -> float:
+        """By about how much the rows' offsets lower the best constant."""
+        return float((offsets if weights is None else offsets * weights).mean(dtype=float))
 
 
 class Logistic(Loss):
@@ -76,14 +81,56 @@ class Huber(Loss):
     def best_constant(self, targets: "ndarray", weights: "ndarray | None") -> "ndarray":
         import numpy as np
 
-        if weights is None:
-            return np.median(targets, axis=0)
-        order = targets.argsort(axis=0)
-        below = weights[order].cumsum(axis=0, dtype=float) < weights.sum(dtype=float) / 2
-        return np.take_along_axis(targets, order, 0)[below.sum(0), np.arange(targets.shape[1])]
+        return np.median(targets, axis=0) if weights is None else _quantile(targets, weights, 0.5)
 
 
-LOSSES = {loss.name: loss for loss in (Logistic, Hinge, SquaredHinge, Squared, Huber)}
+class Quantile(Loss):
+    name, option = "quantile", "quantile"
+    metrics = ("pinball_loss",)
+
+    @property
+    def largest_slope(self) -> float:
+        return max(self.parameter, 1 - self.parameter)
+
+    def best_constant(self, targets: "ndarray", weights: "ndarray | None") -> "ndarray":
+        return _quantile(targets, weights, self.parameter)
+
+
+class Poisson(Loss):
+    name, models_counts = "poisson", True
+    metrics = ("poisson_deviance",)
+
+    def predict(self, margins: "ndarray") -> "ndarray":
+        import numpy as np
+
+        return np.exp(margins)
+
+    def margin_of_mean(self, mean: "ndarray", rows: int, softmax: bool = False) -> "ndarray":
+        import numpy as np
+
+        return np.log(np.where(mean > 0, mean, 0.5 / rows))  # as if half an event had been seen
+
+    def typical_offset(self, offsets: "ndarray", weights: "ndarray | None") -> float:
+        from scipy.special import logsumexp
+
+        return float(logsumexp(offsets.astype(float), b=weights) - math.log(len(offsets)))
+
+
+def _quantile(targets: "ndarray", weights: "ndarray | None", level: float) -> "ndarray":
+    """For each column, the least target with this share of the weight at or below it."""
+    import numpy as np
+
+    if weights is None:
+        return np.quantile(targets, level, axis=0, method="inverted_cdf")
+    order = targets.argsort(axis=0)
+    totals = weights[order].cumsum(axis=0, dtype=float)
+    below = totals < level * totals[-1]
+    return np.take_along_axis(targets, order, 0)[below.sum(0), np.arange(targets.shape[1])]
+
+
+LOSSES = {
+    loss.name: loss for loss in (Logistic, Hinge, SquaredHinge, Squared, Huber, Quantile, Poisson)
+}
 
 
 def loss_named(name: object) -> type[Loss] | None:

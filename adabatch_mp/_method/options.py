@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any, TypeVar
 
-from .._errors import advice, named
+from .._errors import advice, named, warn
 from . import checks
 from .losses import LOSSES, Loss, loss_named, loss_of
 from .modes import MODES, Mode
@@ -50,6 +50,7 @@ class Request:
     fit_intercept: bool = _option(True, checks.check_flag)
     class_weight: Mapping[Any, float] | str | None = _option(None, checks.check_class_weight)
     huber_delta: float = _option(1.0, checks.check_number)
+    quantile: float = _option(0.5, checks.check_fraction)
     shuffle: bool = _option(True, checks.check_flag)
     seed: int = _option(0, partial(checks.check_integer, lowest=0, highest=2**64 - 1))
     patience: int | None = _option(None, checks.check_integer)
@@ -93,6 +94,7 @@ class Extras:
     """The arguments of a call that are data or observers, and so not kept in `Model.options`."""
 
     sample_weight: Any = None
+    exposure: Any = None
     validation: Any = None
     init: Any = None
     checkpoint: Any = None
@@ -150,6 +152,8 @@ def check_arguments(
             f"{named('tol')} needs an SVRG or SAGA mode; to stop {request.mode!r} early, "
             f"pass {named('validation')} and {named('patience')}"
         )
+    if request.quantile != Request.quantile and request.loss_traits.option != "quantile":
+        warn(f"{named('quantile')} has no effect without {named('loss', 'quantile')}")
     if request.class_weight is not None:
         check_classifies("class_weight", request)
     return request, Extras(**extras)

@@ -138,6 +138,8 @@ def _fingerprint(problem: Problem) -> str:
     digest.update(problem.targets.data)
     if problem.sample_weight is not None:
         digest.update(problem.sample_weight.data)
+    if problem.offsets is not None:
+        digest.update(b"offsets" + problem.offsets.tobytes())
     return digest.hexdigest()
 
 

@@ -12,8 +12,9 @@ from .._errors import blaming, named, warn
 from .._features.encoder import Encoder
 from .._method.options import Request, check_classifies
 from .._model.model import Model, matrix_encoder, task_of
+from .watch import check_same_exposure, split_rows
 
-ChunkSource = Iterable[tuple[Any, Any]] | Callable[[], Iterable[tuple[Any, Any]]]
+ChunkSource = Iterable[tuple[Any, ...]] | Callable[[], Iterable[tuple[Any, ...]]]
 
 
 class Chunk(NamedTuple):
@@ -29,7 +30,7 @@ class ChunkChecker:
         self.request, self.encoder = request, matrix_encoder(init)
         self.task = None if init is None else task_of(init)
         self.dtype: np.dtype | None = None
-        self.rows, self.mean_weight = 0, 0.0
+        self.rows, self.mean_weight, self.has_exposure = 0, 0.0, False
         if classes is not None:
             check_classifies("classes", request)
             classes = check_classes(classes)
@@ -56,9 +57,7 @@ class ChunkChecker:
                 raise ValueError(f"the stream has no rows in epoch {epoch + 1}, or all weigh 0")
 
     def _check(self, chunk: Any) -> Problem | None:
-        if not isinstance(chunk, tuple | list) or len(chunk) != 2:
-            raise TypeError(f"each chunk must be a pair (X, y); got {type(chunk).__name__}")
-        X, y = chunk
+        X, y, exposure = split_rows(chunk, "each chunk")
         n_rows = X.shape[0] if hasattr(X, "shape") else len(X)
         if n_rows == 0 == np.shape(y)[0]:
             return None
@@ -66,8 +65,9 @@ class ChunkChecker:
         if self.task is None or self.task.lacks_a_class:
             self._learn_task(check_y(y, n_rows, self.request.loss_traits.classifies))
         X = self.encoder.narrowed_to(X).encode(X).X
-        problem = check_problem(X, y, None, self.request, self.task, self.dtype)
-        self.dtype = problem.dtype
+        check_same_exposure(exposure is not None, self.has_exposure)
+        problem = check_problem(X, y, None, self.request, self.task, self.dtype, exposure)
+        self.dtype, self.has_exposure = problem.dtype, exposure is not None
         return problem
 
     def _learn_task(self, y: np.ndarray) -> None:

@@ -43,8 +43,10 @@ def train(X: Any, y: Any, **options: Any) -> Model:
     workers
         The number of processes. None: as many as pay off. 1: this process. -1: all usable CPUs.
     loss
-        "logistic", "hinge" or "squared_hinge"; for regression, "squared" or "huber", which turns
-        linear at a residual of `huber_delta`.
+        "logistic", "hinge" or "squared_hinge"; for regression, "squared", "huber" (linear from
+        a residual of `huber_delta`), "quantile" (at `quantile`) or "poisson" (for counts).
+    exposure
+        For "poisson": how long each row was observed. The model gives counts per unit of it.
     epochs, batch_size, step_size
         None: chosen from the data. `Model.options` has the choices.
     schedule
@@ -56,8 +58,8 @@ def train(X: Any, y: Any, **options: Any) -> Model:
     shuffle, seed
         A new order each epoch: of the rows, or on large data of their batches. False: their own.
     validation, patience
-        (X, y) to score after each epoch. With `patience`, stop after that many epochs without a
-        gain, and return the best weights.
+        (X, y) or (X, y, exposure) to score after each epoch. With `patience`, stop after that many
+        epochs without a gain, and return the best weights.
     tol
         SVRG and SAGA stop when no weight moves in an epoch by more than tol × the largest weight.
     init
@@ -79,9 +81,8 @@ def train(X: Any, y: Any, **options: Any) -> Model:
     init, watch = extras.init, Watch(extras)
     check_init(init, request, options)
     encoder = matrix_encoder(init).learn(X)
-    problem = check_problem(
-        encoder.encode(X).X, y, extras.sample_weight, request, init and task_of(init)
-    )
+    rows, task = encoder.encode(X).X, init and task_of(init)
+    problem = check_problem(rows, y, extras.sample_weight, request, task, exposure=extras.exposure)
     if init:
         check_width(init, problem.rows.n_features, X)
     watch.validation = check_validation(extras.validation, problem, request, encoder)

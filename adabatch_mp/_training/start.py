@@ -58,7 +58,9 @@ def first_intercept(problem: Problem, request: Request) -> np.ndarray:
     if not request.fit_intercept:
         return np.zeros(task.outputs)
     if problem.targets.shape[1] == task.outputs:
-        return request.loss_traits.best_constant(problem.targets, weights)
+        loss, offsets = request.loss_traits, problem.offsets
+        shift = 0 if offsets is None else loss.typical_offset(offsets, weights)
+        return loss.best_constant(problem.targets, weights) - shift
     totals = np.bincount(class_numbers(problem.targets, task), weights, task.outputs)
     return request.loss_traits.margin_of_mean(2 * totals / n - 1, n, softmax=True)
 
@@ -73,7 +75,8 @@ def starting_loss(problem: Problem, request: Request, start: np.ndarray | None) 
     if problem.task.classes is not None:  # all rows then have the same loss at zero
         problem = spaced_rows(problem)
     loss = request.loss_traits
-    zero = problem.row_losses(loss, np.zeros((len(problem), problem.task.outputs))).mean()
+    margins = problem.offset(np.zeros((len(problem), problem.task.outputs)))
+    zero = problem.row_losses(loss, margins).mean()
     return float(zero if start is None else max(zero, problem.mean_loss(loss, start)))
 
 

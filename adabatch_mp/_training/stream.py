@@ -26,7 +26,7 @@ from .epochs import Training, step_at
 from .start import DIVERGED, check_init, starting_loss, weights_of_init
 from .watch import Watch, check_validation
 
-NOT_FOR_STREAMS = ("sample_weight", "patience", "tol", "checkpoint")
+NOT_FOR_STREAMS = ("sample_weight", "exposure", "patience", "tol", "checkpoint")
 HISTORY_LIMIT = 1000  # records; an endless stream must not fill memory with them
 CHUNKS_EXPECTED = 20  # when the length is unknown, for `workers=None`
 LEAST_STEP = 0.01  # of the first step, in case `rows` was too low
@@ -41,6 +41,7 @@ def train_stream(
     chunks
         An iterable of (X, y), endless if `callback` stops it. For several `epochs`, one that can
         be iterated again, or a function that returns a new one. Later chunks may be wider.
+        For the Poisson loss a chunk may be (X, y, exposure).
     classes
         All labels. Needed only if there are more than two and the first chunk lacks some.
     rows

@@ -41,26 +41,40 @@ class Watch:
         self.checkpoint: Checkpoint | None = None
 
 
-def split_validation(validation: Any, request: Request) -> tuple[Any, Any] | None:
+def split_rows(given: Any, name: str) -> tuple[Any, Any, Any]:
+    """X, y and the exposure, which is None if only a pair was given."""
+    if not isinstance(given, tuple | list) or len(given) not in (2, 3):
+        raise TypeError(
+            f"{name} must be a pair (X, y), or (X, y, exposure); got {type(given).__name__}"
+        )
+    return given[0], given[1], given[2] if len(given) == 3 else None
+
+
+def check_same_exposure(has_one: bool, training_has_one: bool) -> None:
+    if training_has_one and not has_one:
+        raise ValueError("training has an exposure, and these lack one: pass (X, y, exposure)")
+
+
+def split_validation(validation: Any, request: Request) -> tuple[Any, Any, Any] | None:
     if validation is None:
         if request.patience:
             rows = advice("validation=(X, y)", command="--validation FILE")
             raise ValueError(f"{named('patience')} needs {rows} to judge the epochs by")
         return None
-    if not isinstance(validation, tuple | list) or len(validation) != 2:
-        raise TypeError(f"validation must be a pair (X, y); got {type(validation).__name__}")
-    return validation[0], validation[1]
+    return split_rows(validation, "validation")
 
 
 def check_validation(
     validation: Any, problem: Problem, request: Request, encoder: Encoder
 ) -> Problem | None:
-    pair = split_validation(validation, request)
-    if pair is None:
+    parts = split_validation(validation, request)
+    if parts is None:
         return None
+    X, y, exposure = parts
     with blaming("validation"):
-        X, unweighted = encoder.encode(pair[0]).X, replace(request, class_weight=None)
-        return check_problem(X, pair[1], None, unweighted, problem.task, problem.dtype)
+        check_same_exposure(exposure is not None, problem.offsets is not None)
+        X, unweighted = encoder.encode(X).X, replace(request, class_weight=None)
+        return check_problem(X, y, None, unweighted, problem.task, problem.dtype, exposure)
 
 
 def check_validation_width(width: int, expected: int) -> None:

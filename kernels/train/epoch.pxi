@@ -90,6 +90,8 @@ cdef inline void take_derivatives(
         row, derivative = job.order[batch.begin + i], derivatives + i * outputs
         for c in range(outputs):
             margins[c] = (<real*>job.intercept)[c]
+            if job.offsets != NULL:
+                margins[c] += (<const real*>job.offsets)[row]
         for part in range(parts):  # in worker order, so that every worker gets the same bits
             add_scaled(
                 margins, margins_of(job, turn, part, <real*>job.margins) + i * outputs, <real>1,
@@ -240,7 +242,7 @@ def run_sweep(
     if gatherer is None:
         job.block = block_of(rows[:3], Span(0, job.rows), rows.one_valued)
     job.targets, job.target_width = address(data.targets), data.targets.shape[1]
-    job.sample_weight = address(data.sample_weight)
+    job.sample_weight, job.offsets = address(data.sample_weight), address(data.offsets)
     job.stored_derivatives = address(data.stored_derivatives)
     job.by_count = address(buffers.by_count)
     job.table, job.intercept = address(buffers.table), address(buffers.intercept)

@@ -59,6 +59,7 @@ cdef struct Job:
     const void* targets
     Py_ssize_t target_width
     const void* sample_weight
+    const void* offsets  # one for each row, added to its margins; or NULL
     const void* by_count  # a_k for each count c_k
 
     # An owner's table is private. Lock-free workers share one, and race on its weights by

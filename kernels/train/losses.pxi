@@ -52,6 +52,21 @@ cdef double huber(double z, double y, double delta, double* derivative) noexcept
 LOSSES["huber"] = <size_t>huber
 
 
+cdef double quantile(double z, double y, double level, double* derivative) noexcept nogil:
+    derivative[0] = 0 if z == y else -level if z < y else 1 - level
+    return derivative[0] * (z - y)
+
+LOSSES["quantile"] = <size_t>quantile
+
+
+cdef double poisson(double z, double y, double _, double* derivative) noexcept nogil:
+    """Half the deviance, which is 0 for a perfect prediction."""
+    derivative[0] = decay(-z) - y
+    return derivative[0] + (y * (log(y) - z) if y > 0 else 0)
+
+LOSSES["poisson"] = <size_t>poisson
+
+
 cdef double softmax_loss(
     const real* margins, Py_ssize_t label, Py_ssize_t outputs, double weight, real* derivatives
 ) noexcept nogil:

@@ -57,8 +57,16 @@ def test_workers_barriers_and_instruction_sets(mode, instruction_set):
 @every_mode
 @pytest.mark.parametrize("loss", LOSSES)
 def test_losses_and_penalties(mode, loss):
+    parameter = {"quantile": 0.8} if loss == "quantile" else {"huber_delta": 0.7}
     for penalty in PENALTIES:
-        check(*reference.problem_for(loss), mode=mode, loss=loss, huber_delta=0.7, **penalty)
+        check(*reference.problem_for(loss), mode=mode, loss=loss, **parameter, **penalty)
+
+
+@every_mode
+def test_exposure(mode):
+    X, y = small_problem("counts")
+    exposure, weights = np.random.default_rng(0).uniform(0.1, 2, len(y)), np.arange(len(y)) % 3
+    check(X, y, mode=mode, loss="poisson", exposure=exposure, sample_weight=weights, workers=2)
 
 
 @every_mode

@@ -37,6 +37,7 @@ def make_data(labels="binary", seed=0, rows=ROWS, features=FEATURES):
         "multilabel": (scores > 0).astype(int),
         "values": scores[:, 0] + 2,
         "targets": scores,
+        "counts": np.floor(np.abs(scores[:, 0])),
     }[labels]
     return sp.csr_matrix(dense), y
 
@@ -78,6 +79,7 @@ FITS = {
     "squared_hinge": arguments("words", loss="squared_hinge"),
     "squared": arguments("values", loss="squared"),
     "huber": arguments("targets", loss="huber", huber_delta=0.5),
+    "poisson": arguments("counts", loss="poisson", exposure=WEIGHTS + 0.25),
     "softmax": arguments("words", mode="adabatch_saga", l2=0.01),
     "multilabel": arguments("multilabel"),
     "weights": arguments("words", sample_weight=WEIGHTS, class_weight="balanced"),
@@ -121,8 +123,8 @@ class Rank:
 
         options = dict(whole)
         options["X"], options["y"] = self.share(whole["X"], whole["y"])
-        if "sample_weight" in whole:
-            options["sample_weight"] = whole["sample_weight"][self.rows_of(ROWS)]
+        for name in {"sample_weight", "exposure"} & set(whole):
+            options[name] = whole[name][self.rows_of(ROWS)]
         if "validation" in whole:
             options["validation"] = self.share(*whole["validation"])
         options |= own

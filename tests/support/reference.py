@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.special import expit, logsumexp, softmax
+from scipy.special import expit, logsumexp, softmax, xlogy
 
 from adabatch_mp import train
 from adabatch_mp._data.problem import check_problem
@@ -35,9 +35,9 @@ MODES = {
 LOCK_FREE = ["wild_adabatch", "wild_minibatch", "hogwild"]
 REPEATABLE = [mode for mode in MODES if mode not in LOCK_FREE]
 VARIANCE_REDUCED = [mode for mode in MODES if MODES[mode][0] != "plain"]
-LOSSES = ["logistic", "hinge", "squared_hinge", "squared", "huber"]
+LOSSES = ["logistic", "hinge", "squared_hinge", "squared", "huber", "quantile", "poisson"]
 SETTINGS = {"epochs": 3, "batch_size": 8, "step_size": 0.1, "workers": 1}
-REGRESSION = ["squared", "huber"]
+REGRESSION = ["squared", "huber", "quantile", "poisson"]
 
 
 def row_order(n, seed, epoch):
@@ -71,10 +71,12 @@ def targets_of(y, loss):
     return signs, "softmax" if loss == "logistic" else loss
 
 
-def loss_and_slope(loss, z, y, delta=1.0):
+def loss_and_slope(loss, z, y, delta=1.0, level=0.5):
     """Each row's loss, and its derivative in each margin."""
     if loss == "softmax":
         return logsumexp(z, axis=1) - z[y > 0], softmax(z, axis=1) - (y > 0)
+    if loss == "poisson":
+        return (xlogy(y, y) - y * z - y + np.exp(z)).sum(axis=1), np.exp(z) - y
     shortfall, clipped = np.maximum(0, 1 - y * z), np.clip(z - y, -delta, delta)
     value, slope = {
         "logistic": (np.logaddexp(0, -y * z), -y * expit(-y * z)),
@@ -82,6 +84,10 @@ def loss_and_slope(loss, z, y, delta=1.0):
         "squared_hinge": (shortfall**2, -2 * y * shortfall),
         "squared": ((z - y) ** 2 / 2, z - y),
         "huber": (clipped * (z - y - clipped / 2), clipped),
+        "quantile": (
+            np.maximum(level * (y - z), (1 - level) * (z - y)),
+            (z > y) * (1 - level) - (z < y) * level,
+        ),
     }[loss]
     return value.sum(axis=1), slope
 
@@ -89,7 +95,9 @@ def loss_and_slope(loss, z, y, delta=1.0):
 def mean_loss(model, X, y, sample_weight=None):
     targets, loss = targets_of(y, model.options["loss"])
     z = X @ np.atleast_2d(model.coef_).T.astype(float) + model.intercept_
-    losses, _ = loss_and_slope(loss, z, targets, model.options["huber_delta"])
+    losses, _ = loss_and_slope(
+        loss, z, targets, *map(model.options.get, ["huber_delta", "quantile"])
+    )
     return np.average(losses, weights=sample_weight)
 
 
@@ -105,10 +113,10 @@ def weights_of(model):
     return np.vstack([np.atleast_2d(model.coef_).T, model.intercept_])
 
 
-def fit(X, y, options, sample_weight=None, start=None, run_rows=None):
+def fit(X, y, options, sample_weight=None, start=None, run_rows=None, exposure=None):
     """Return the weights, as `weights_of` does, and each epoch's loss, for a model's options."""
     o, _ = check_arguments(options)
-    problem = check_problem(X, y, sample_weight, o)
+    problem = check_problem(X, y, sample_weight, o, exposure=exposure)
     w = np.zeros((X.shape[1] + 1, problem.task.outputs))
     w[-1] = first_intercept(problem, o)
     w = w if start is None else start.astype(float)
@@ -117,6 +125,7 @@ def fit(X, y, options, sample_weight=None, start=None, run_rows=None):
     s = row_weights(y, sample_weight, o.class_weight)
     targets, loss = targets_of(y, o.loss)
     X = np.column_stack([X, np.ones(len(X))])[s > 0]
+    offsets = np.log(np.ones(len(s)) if exposure is None else exposure)[s > 0, None]
     targets, s = targets[s > 0], s[s > 0, None] / s[s > 0].mean()
     n, (estimate, rule) = len(X), MODES[o.mode]
     B = 1 if o.mode in ("sgd", "hogwild") else min(o.batch_size, n)
@@ -125,7 +134,8 @@ def fit(X, y, options, sample_weight=None, start=None, run_rows=None):
     r[-1] = 0
 
     def evaluate(rows):
-        losses, slopes = loss_and_slope(loss, X[rows] @ w, targets[rows], o.huber_delta)
+        z = X[rows] @ w + offsets[rows]
+        losses, slopes = loss_and_slope(loss, z, targets[rows], o.huber_delta, o.quantile)
         return losses @ s[rows, 0], slopes * s[rows]
 
     stored, squares, losses = np.zeros(targets.shape), np.zeros(w.shape), np.zeros(o.epochs)
@@ -155,15 +165,15 @@ def fit(X, y, options, sample_weight=None, start=None, run_rows=None):
 def check(X, y, *, matrix=None, tolerance=1e-9, sample_weight=None, init=None, **options):
     """Train, and hold the weights and each epoch's loss to `fit`."""
     options = SETTINGS | options
-    run_rows = options.pop("run_rows", None)
+    run_rows, exposure = options.pop("run_rows", None), options.pop("exposure", None)
     if options["mode"] in ("sgd", "hogwild"):
         del options["batch_size"]
     if options["mode"] in LOCK_FREE:
         options["workers"] = 1
     matrix = sp.csr_matrix(X) if matrix is None else matrix
-    model = train(matrix, y, sample_weight=sample_weight, init=init, **options)
+    model = train(matrix, y, sample_weight=sample_weight, init=init, exposure=exposure, **options)
     start = init and weights_of(init)
-    expected = fit(X, y, model.options | options, sample_weight, start, run_rows)
+    expected = fit(X, y, model.options | options, sample_weight, start, run_rows, exposure)
     assert np.abs(expected.weights[:-1]).max() > 100 * tolerance
     close = {"rtol": 0, "atol": tolerance, "err_msg": str(options)}
     np.testing.assert_allclose(weights_of(model), expected.weights, **close)
@@ -198,10 +208,12 @@ def small_problem(task="binary", rows=61, features=37, seed=0):
         "19 classes": z[:, 0].argsort().argsort() % 19,  # more than one vector of lanes
         "multilabel": (z[:, :4] > 0.3).astype(int),
         "values": 2 * z[:, 0] + 1,
+        "counts": np.floor(np.exp(z[:, 0].clip(max=1.5))),
         "3 values": 2 * z[:, :3] + 1,
     }
     return X, labels[task]
 
 
 def problem_for(loss, **shape):
-    return small_problem("values" if loss in REGRESSION else "binary", **shape)
+    task = "counts" if loss == "poisson" else "values" if loss in REGRESSION else "binary"
+    return small_problem(task, **shape)

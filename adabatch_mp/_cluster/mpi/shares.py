@@ -9,7 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.labels import Task, check_sample_weight, check_y, combine_weights, encode, find_task
+from ..._data.labels import (
+    Task,
+    check_sample_weight,
+    check_targets,
+    check_y,
+    combine_weights,
+    encode,
+    find_task,
+    offsets_of_exposure,
+)
 from ..._data.matrix import MAX_ROWS, as_rows, check_rows
 from ..._data.problem import Problem, check_size
 from ..._data.rows import Rows
@@ -21,7 +30,7 @@ from ..._model.model import Model, feature_weights, matrix_encoder, task_of
 from ..._readers.columns import ColumnMap
 from ..._training.fit import fit
 from ..._training.start import check_init
-from ..._training.watch import Watch, check_validation_width, split_validation
+from ..._training.watch import Watch, check_same_exposure, check_validation_width, split_validation
 from .exchange import agree_on_cuts, exchange
 from .group import MpiGroup
 
@@ -34,6 +43,7 @@ class Share:
     squared_norms: np.ndarray
     targets: np.ndarray
     sample_weight: np.ndarray | None
+    offsets: np.ndarray | None
     task: Task
 
 
@@ -80,18 +90,21 @@ def set_up(group: MpiGroup, X: Any, y: Any, given: Mapping[str, Any]) -> Callabl
         watch = Watch(extras)
         watch.progress.enabled &= group.is_root
         # Not every rank needs rows to validate on, but `patience` needs some rank to have them.
-        pair = None if validates and validation is None else split_validation(validation, request)
+        held = None if validates and validation is None else split_validation(validation, request)
         own = matrix_encoder(init).learn(X if _has_rows(X) else None)
 
     encoder = _agree_on_encoder(group, own)
     share = _check_share(
-        group, encoder, X, y, extras.sample_weight, request, init and task_of(init)
+        group, encoder, X, y, extras.sample_weight, extras.exposure, request, init and task_of(init)
     )
     held_out = None
     if validates:
         with blaming("validation"):
-            (X, y), dtype = pair or (None, None), share.rows.values.dtype
-            held_out = _check_share(group, encoder, X, y, None, request, share.task, dtype)
+            (X, y, exposure), dtype = held or (None, None, None), share.rows.values.dtype
+            held_out = _check_share(
+                group, encoder, X, y, None, exposure, request, share.task, dtype
+            )
+            check_same_exposure(held_out.offsets is not None, share.offsets is not None)
         check_validation_width(held_out.rows.n_features, share.rows.n_features)
 
     cuts = agree_on_cuts(group, share.rows)
@@ -99,7 +112,7 @@ def set_up(group: MpiGroup, X: Any, y: Any, given: Mapping[str, Any]) -> Callabl
     problem = _distribute(group, share, cuts, request.class_weight)
     if held_out:
         watch.validation = _distribute(group, held_out, cuts, None)
-    extras = replace(extras, sample_weight=None, validation=None)
+    extras = replace(extras, sample_weight=None, exposure=None, validation=None)
     return partial(fit, problem, encoder, request, extras, watch)
 
 
@@ -115,6 +128,7 @@ def _check_share(
     X: Any,
     y: Any,
     sample_weight: Any,
+    exposure: Any,
     request: Request,
     task: Task | None,
     dtype: np.dtype | None = None,
@@ -143,10 +157,15 @@ def _check_share(
         rows, squared_norms = check_rows(rows, 1)
         columns = task.outputs if task.classes is None or task.multilabel else 1
         targets = encode(y, task, dtype) if rows else np.empty((0, columns), dtype)
+        check_targets(targets, request.loss_traits)
+        offsets = offsets_of_exposure(exposure, len(rows), request.loss_traits, dtype)
+    (exposed,) = group.agree({"having an exposure": offsets is not None} if rows else {}).values()
+    if not rows:
+        offsets = np.empty(0, dtype) if exposed else None
     if group.any(sample_weight is not None) and sample_weight is None:
         sample_weight = np.ones(len(rows))
     rows = replace(rows, n_features=max(widths))
-    return Share(rows, squared_norms, targets, sample_weight, task)
+    return Share(rows, squared_norms, targets, sample_weight, offsets, task)
 
 
 def _agree_on_encoder(group: MpiGroup, own: MatrixEncoder) -> MatrixEncoder:
@@ -179,5 +198,8 @@ def _distribute(
     weights = None if share.sample_weight is None else group.join(share.sample_weight)
     lengths = group.join(np.diff(share.rows.spans)[:, 0].astype(np.uint32))
     rows = exchange(group, share.rows, cuts)
-    problem = Problem(rows, targets, None, squared_norms, share.task, group, lengths)
+    offsets = None if share.offsets is None else group.join(share.offsets)
+    problem = Problem(
+        rows, targets, None, squared_norms, share.task, group, lengths, offsets=offsets
+    )
     return problem.weighted(*combine_weights(weights, class_weight, targets, share.task))
