@@ -18,6 +18,10 @@ EXAMPLES = {
         "adabatch predict model.npz test.svm --probabilities",
     ],
     "evaluate": ["adabatch evaluate model.npz test.svm --json"],
+    "export": [
+        "adabatch export model.npz -o model.onnx",
+        "adabatch export model.npz -o model.txt --format liblinear",
+    ],
     "demo": ["adabatch demo"],
 }
 
@@ -69,7 +73,15 @@ def make_parser() -> Parser:
     )
     flag("--margins", action="store_true", help="x.w + b, in the same columns")
     evaluate = _add_scoring(command("evaluate", "Score a model on labelled rows."))
-    evaluate.add_argument("--json", action="store_true", help="print one JSON object")
+    flag = evaluate.add_argument
+    flag("--json", action="store_true", help="print one JSON object")
+    flag("--calibration", action="store_true", help="list predicted and observed, in ten bins")
+    flag("--plot", metavar="IMAGE", help="draw those bins (.png, .svg, .pdf)")
+    flag = command("export", "Write a matrix model for ONNX Runtime or LIBLINEAR.").add_argument
+    flag("model", metavar="MODEL", help="a saved model")
+    flag("-o", "--output", metavar="FILE", required=True, help="where to write it")
+    flag("--format", choices=("onnx", "liblinear"), help="default: onnx for a name in .onnx")
+    flag("--sparse", action="store_true", help="ONNX: take indices and values, not dense rows")
     command("demo", "Compare AdaBatch with plain mini-batches on generated click data.")
     return parser
 

@@ -4,10 +4,10 @@ from argparse import Namespace
 from typing import Any
 
 from .._errors import DivergenceError
+from .._model.metrics import ranking, row_scores
 from .._model.model import Model
 from .._training.fit import train
 from ..datasets import make_sparse_classification
-from .evaluate import area_under_curve, row_scores
 
 TRAINING_ROWS, HELD_OUT_ROWS, FEATURES = 60_000, 10_000, 100_000
 EPOCHS = 2
@@ -35,7 +35,7 @@ def run(_: Namespace) -> None:
         print(f"{batch_size:>10}{mean:>14.4f}{count:>12.4f}", flush=True)
 
     model = train(*training)
-    auc = area_under_curve(model.decision_function(test[0]), test[1] > 0)
+    auc, _precision = ranking(model.decision_function(test[0]), test[1] > 0, test[1] * 0 + 1)
     print(
         "\nAdaBatch divides a feature's gradient by the rows that hold it, not by the batch size,"
         "\nso rare features keep learning in the large batches that parallel workers need.\n"

@@ -2,14 +2,15 @@
 
 import json
 from argparse import Namespace
-from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import logsumexp
 
-from .._method.losses import loss_of
+from .._model.metrics import Bin, Evaluation, Scored
 from .._model.model import Model, load_model
 from .._readers.svmlight import Labels
+from . import plot
+from .paths import check_outputs
 from .reading import indicators, read_for_model, unknown_label
 
 
@@ -17,27 +18,41 @@ def run(args: Namespace) -> None:
     model = load_model(args.model)
     if model.classes_ is None and len(model.intercept_) > 1:
         raise ValueError(f"{args.model} predicts several targets, and a file has only one")
-    rows, totals = 0, defaultdict[str, float](float)
-    ranked = []  # AUC alone needs every row at once
-    for table in read_for_model(args, model):
-        margins = model.decision_function(table.X)
-        truth = _truth(model, table.y)
-        rows += len(margins)
-        for name, scores in row_scores(model, margins.astype(np.float64), truth).items():
-            totals[name] += float(scores.mean()) * len(margins)
-        if model.classes_ is not None and margins.ndim == 1:
-            ranked.append((margins, truth > 0))
-    if not rows:
+    evaluation = Evaluation(model)
+    if (args.plot or args.calibration) and not evaluation.has_calibration:
+        raise ValueError("there is no calibration for a hinge loss, or for multilabel data")
+    if args.plot:
+        check_outputs([args.plot], [args.model, args.file])
+        plot.check_drawable(args.plot)
+    for rows in _scored_svmlight(args, model):
+        evaluation.add(rows)
+    if not evaluation.rows:
         raise ValueError(f"no rows in {args.file}")
-    results: dict[str, float | None] = {name: total / rows for name, total in totals.items()}
-    if ranked:
-        results["auc"] = area_under_curve(*map(np.concatenate, zip(*ranked, strict=True)))
+    results = {"rows": evaluation.rows, **evaluation.results()}
+    bins = evaluation.calibration() if args.calibration else []
     if args.json:
-        print(json.dumps({"rows": rows, **results}))
-        return
-    print(f"{'rows':<20}{rows}")
+        listed = {"calibration": [each._asdict() for each in bins]} if bins else {}
+        print(json.dumps(results | listed))
+    else:
+        _print_table(results, bins)
+    if args.plot:
+        plot.draw_calibration(model, evaluation.calibration(), args.plot)
+
+
+def _print_table(results: dict[str, float | None], bins: list[Bin]) -> None:
+    width = max(20, *(len(name) + 2 for name in results))
     for name, value in results.items():
-        print(f"{name:<20}{'undefined' if value is None else format(value, '.6g')}")
+        shown = "undefined" if value is None else format(value, "d" if name == "rows" else ".6g")
+        print(f"{name:<{width}}{shown}")
+    if bins:
+        print(f"\n{'share':>7}{'predicted':>14}{'observed':>14}")
+        for share, predicted, observed in bins:
+            print(f"{share:>7.1%}{predicted:>14.6g}{observed:>14.6g}")
+
+
+def _scored_svmlight(args: Namespace, model: Model) -> Iterator[Scored]:
+    for table in read_for_model(args, model):
+        yield Scored(model.decision_function(table.X), _truth(model, table.y))
 
 
 def _truth(model: Model, labels: Labels) -> np.ndarray:
@@ -52,27 +67,3 @@ def _truth(model: Model, labels: Labels) -> np.ndarray:
     if len(unknown):
         raise unknown_label(unknown[0].item(), model.classes_)
     return np.searchsorted(model.classes_, labels)
-
-
-def row_scores(model: Model, margins: np.ndarray, truth: np.ndarray) -> dict[str, np.ndarray]:
-    """The terms of each metric that is a mean."""
-    if model.classes_ is None:
-        return {"mean_squared_error": (loss_of(model.options).predict(margins) - truth) ** 2}
-    if margins.ndim == 1 or model.multilabel:
-        losses = np.logaddexp(0, np.where(truth, -margins, margins))
-        right = ((margins > 0) == truth).reshape(len(truth), -1).all(axis=1)
-    else:
-        losses = logsumexp(margins, axis=1) - margins[np.arange(len(truth)), truth]
-        right = margins.argmax(axis=1) == truth
-    gives_probabilities = model.options["loss"] == "logistic"
-    return {"log_loss": losses, "accuracy": right} if gives_probabilities else {"accuracy": right}
-
-
-def area_under_curve(scores: np.ndarray, positive: np.ndarray) -> float | None:
-    """The share of (positive, negative) pairs in the right order; a tie counts half."""
-    positives, negatives = np.sort(scores[positive]), np.sort(scores[~positive])
-    if not (len(positives) and len(negatives)):
-        return None
-    below = np.searchsorted(negatives, positives, "left").mean()
-    not_above = np.searchsorted(negatives, positives, "right").mean()
-    return float((below + not_above) / 2 / len(negatives))

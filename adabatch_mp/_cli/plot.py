@@ -1,7 +1,10 @@
-"""The learning curve of `adabatch train --plot`."""
+"""The pictures of `--plot`. matplotlib loads only when one is asked for."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
+from .._method.losses import Quantile, loss_of
+from .._model.metrics import Bin
 from .._model.model import Model
 
 
@@ -14,7 +17,7 @@ def check_drawable(path: str) -> None:
         raise ValueError(f"--plot needs a name that ends in .png, .svg or .pdf; got {path}")
 
 
-def draw(model: Model, path: str) -> None:
+def draw_learning_curve(model: Model, path: str) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(layout="constrained")
@@ -24,5 +27,23 @@ def draw(model: Model, path: str) -> None:
         if key in model.history[0]:
             axes.plot(rows, [record[key] for record in model.history], marker=".", label=name)
     axes.set(xlabel="rows seen", ylabel=f"{model.options['loss']} loss")
+    axes.legend()
+    figure.savefig(path)
+
+
+def draw_calibration(model: Model, bins: list[Bin], path: str) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(layout="constrained")
+    axes = figure.subplots()
+    _, predicted, observed = zip(*bins, strict=True)
+    if isinstance(loss_of(model.options), Quantile):
+        across: Sequence[float] = range(1, len(bins) + 1)
+        axes.set(xlabel="bin, by rising prediction", ylabel="share of labels at or below it")
+    else:
+        across = predicted
+        axes.set(xlabel="mean prediction", ylabel="observed")
+    axes.plot(across, predicted, linestyle="--", color="grey", label="calibrated")
+    axes.plot(across, observed, marker="o", label="model")
     axes.legend()
     figure.savefig(path)

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from .._method.options import check_arguments
-from .._model.archive import check_writable
 from .._model.model import Model, load_model, widened
 from .._readers.columns import ColumnMap
 from .._readers.svmlight import read_table
 from .._training.fit import train
 from . import plot, reading
 from .messages import say
+from .paths import check_outputs
 
 SHOWN = (
     "mode", "loss", "workers", "epochs", "batch_size", "step_size", "schedule", "l2", "l1", "tol"
@@ -174,23 +174,9 @@ def _check_paths(args: Namespace) -> None:
         for path in args.files:
             if not reading.can_reread(path):
                 raise ValueError(f"--stream with several epochs cannot read {path} again")
-    for path in (args.output, args.plot, args.options.get("checkpoint")):
-        if path == "-":
-            raise ValueError("cannot write to standard output (-); name a file")
-        if path is not None:
-            if any(_same_file(path, other) for other in taken):
-                raise ValueError(f"{path} is named twice, and would be overwritten")
-            check_writable(path)
-            taken.append(path)
+    check_outputs([args.output, args.plot, args.options.get("checkpoint")], taken)
     if args.plot:
         plot.check_drawable(args.plot)
-
-
-def _same_file(path: str, other: str) -> bool:
-    try:
-        return os.path.samefile(path, other)
-    except OSError:
-        return os.path.realpath(path) == os.path.realpath(other)
 
 
 def _finish(args: Namespace, model: Model) -> None:
@@ -208,4 +194,4 @@ def _finish(args: Namespace, model: Model) -> None:
         )
         say(f"saved {args.output}")
     if args.plot:
-        plot.draw(model, args.plot)
+        plot.draw_learning_curve(model, args.plot)

@@ -18,7 +18,10 @@ class Loss:
     option: str | None = None  # the option that holds its parameter
     curvature = 1.0  # the largest second derivative, or a stand-in for a loss that has none
     reach = 1.0  # how far a typical margin has to move, in units of the targets' spread
-    metrics: tuple[str, ...] = ("mean_squared_error",)  # for `adabatch evaluate`
+    metrics: tuple[str, ...] = (
+        "mean_squared_error",
+        "mean_absolute_error",
+    )  # for `adabatch evaluate`
 
     def __init__(self, parameter: float = 0.0) -> None:
         self.parameter = parameter
@@ -86,7 +89,7 @@ class Huber(Loss):
 
 class Quantile(Loss):
     name, option = "quantile", "quantile"
-    metrics = ("pinball_loss",)
+    metrics = ("pinball_loss", "coverage", "mean_absolute_error")
 
     @property
     def largest_slope(self) -> float:
@@ -98,7 +101,7 @@ class Quantile(Loss):
 
 class Poisson(Loss):
     name, models_counts = "poisson", True
-    metrics = ("poisson_deviance",)
+    metrics = ("poisson_deviance", "mean_squared_error", "mean_absolute_error")
 
     def predict(self, margins: "ndarray") -> "ndarray":
         import numpy as np

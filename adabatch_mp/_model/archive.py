@@ -69,19 +69,24 @@ class Writer:
 
 
 @contextmanager
-def write_archive(path: FilePath, kind: str, header: dict[str, Any]) -> Iterator[Writer]:
+def replacing(path: FilePath) -> Iterator[IO[bytes]]:
     """The file appears whole or not at all."""
-    header = {"format": f"adabatch-mp {kind}", "version": VERSIONS[kind], **header}
     with _beside(path) as (file, target):
-        with zipfile.ZipFile(file, "w") as archive:
-            writer = Writer(archive)
-            writer.add("header", np.frombuffer(json.dumps(header).encode(), np.uint8))
-            yield writer
+        yield file
         file.flush()
         os.fsync(file.fileno())
         with suppress(OSError):
             shutil.copymode(target, file.name)
         os.replace(file.name, target)
+
+
+@contextmanager
+def write_archive(path: FilePath, kind: str, header: dict[str, Any]) -> Iterator[Writer]:
+    header = {"format": f"adabatch-mp {kind}", "version": VERSIONS[kind], **header}
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        writer = Writer(archive)
+        writer.add("header", np.frombuffer(json.dumps(header).encode(), np.uint8))
+        yield writer
 
 
 class Reader:

@@ -125,9 +125,10 @@ def test_evaluate_two_classes(adabatch, model):
         "accuracy": metrics.accuracy_score(labels, model.predict(rows)),
         "auc": metrics.roc_auc_score(labels, model.decision_function(rows)),
     }
-    assert json.loads(adabatch("evaluate model test --json").out) == pytest.approx(expected)
+    results = json.loads(adabatch("evaluate model test --json").out)
+    assert {name: results[name] for name in expected} == pytest.approx(expected)
     table = dict(line.split() for line in adabatch("evaluate model test").out.splitlines())
-    assert {name: float(value) for name, value in table.items()} == pytest.approx(expected, 1e-5)
+    assert {name: float(value) for name, value in table.items()} == pytest.approx(results, 1e-5)
     Path("test").write_text("1 1:1")
     assert json.loads(adabatch("evaluate model test --json").out)["auc"] is None
 
@@ -139,19 +140,20 @@ def test_many_classes(adabatch):
     predicted = np.array(adabatch("predict model many").out.split(), int)
     assert_array_equal(predicted, chances.argmax(axis=1) * 5 - 5)
     loss = -np.log(chances[np.arange(1500), MANY // 5 + 1]).mean()
-    assert json.loads(adabatch("evaluate model many --json").out) == pytest.approx(
-        {"rows": 1500, "log_loss": loss, "accuracy": (predicted == MANY).mean()}
-    )
+    results = json.loads(adabatch("evaluate model many --json").out)
+    assert results["log_loss"] == pytest.approx(loss)
+    assert results["accuracy"] == pytest.approx((predicted == MANY).mean())
 
 
 def test_regression_and_hinge(adabatch):
     adabatch(f"train train -o model --loss squared {FLAGS}")
     error = np.array(adabatch("predict model test").out.split(), float) - y[1000:]
-    assert json.loads(adabatch("evaluate model test --json").out) == pytest.approx(
-        {"rows": 500, "mean_squared_error": (error**2).mean()}
-    )
+    results = json.loads(adabatch("evaluate model test --json").out)
+    assert results["mean_squared_error"] == pytest.approx((error**2).mean())
     adabatch(f"train train -o model --loss hinge {FLAGS}")
-    assert list(json.loads(adabatch("evaluate model test --json").out))[1:] == ["accuracy", "auc"]
+    results = json.loads(adabatch("evaluate model test --json").out)
+    assert list(results) == ["rows", "accuracy", "auc", "average_precision", "constant_accuracy"]
+    assert "no calibration" in adabatch("evaluate model test --calibration", 1).err
     assert "need --loss logistic" in adabatch("predict model test --probabilities", 1).err
 
 
@@ -252,6 +254,17 @@ def test_plot(adabatch):
     assert {"training", "validation"} <= set(
         re.findall("<!-- (.*) -->", Path("curve.svg").read_text())
     )
+
+
+def test_calibration_is_listed_and_drawn(adabatch, model):
+    pytest.importorskip("matplotlib")
+    output = adabatch("evaluate model test --json --calibration --plot bins.svg")
+    bins = json.loads(output.out)["calibration"]
+    assert sum(each["share"] * each["observed"] for each in bins) == pytest.approx(
+        np.mean(y[1000:] > 0)
+    )
+    assert "<!-- mean prediction -->" in Path("bins.svg").read_text()
+    assert adabatch("evaluate model test --calibration").out.count("%") == len(bins) == 10
 
 
 def test_plot_without_matplotlib(adabatch, monkeypatch):

@@ -1,0 +1,1 @@
+"""A matrix model in the formats of other programs."""
