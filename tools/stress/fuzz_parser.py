@@ -1,161 +1,66 @@
-"""Fuzz the svmlight parser under AddressSanitizer and UBSan.
+"""Fuzz the text parsers under AddressSanitizer and UBSan.
 
-python -m tools.stress.fuzz_parser [--seconds 20] [--seed 0]
+python -m tools.stress.fuzz_parser [svmlight] [delimited] [vowpal] [--seconds 20] [--seed 0]
 
-Builds the parser in a temporary folder, and holds it to a Python reader on mutated lines: both
+Builds each parser in a temporary folder, and holds it to a Python reader on mutated lines: both
 must refuse the same line, or give the same rows. Needs Linux, Cython and GCC.
 """
 
 import argparse
-import math
 import os
 import random
-import re
 import subprocess
 import sys
 import sysconfig
 import tempfile
 import time
+from importlib import import_module
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-KERNELS = Path(__file__).resolve().parents[2] / "kernels"
-NUMBER = re.compile(rb"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-FRAGMENTS = [
-    *(bytes([byte]) for byte in b" \t\v\r\n#:,.-+eE019\0\xff"),
-    *(b"qid:", b"\xef\xbb\xbf", b"nan", b"1e308", b"e-330", b"0" * 25, b"9" * 25, b" 1:1" * 60),
-    *(str(2**bits + step).encode() for bits in (31, 53, 64) for step in (-1, 0, 1)),
-]
+ROOT = Path(__file__).resolve().parents[2]
+KERNELS = ROOT / "kernels" / "text"
+PARSERS = [path.stem for path in sorted(KERNELS.glob("*.pyx"))]
 
 
-def build(folder: Path) -> None:
-    source = folder / "svmlight.c"
+def build(name: str, folder: Path) -> None:
+    source = folder / f"{name}.c"
     directives = "boundscheck=False,wraparound=False,cdivision=True,auto_pickle=False"
     cython = [sys.executable, "-m", "cython", "-3", "-X", directives]
-    subprocess.run([*cython, KERNELS / "text" / "svmlight.pyx", "-o", source], check=True)
+    subprocess.run([*cython, KERNELS / f"{name}.pyx", "-o", source], check=True)
     flags = ["-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=undefined"]
-    flags += ["-shared", "-fPIC", f"-I{KERNELS}", f"-I{sysconfig.get_path('include')}"]
-    subprocess.run(["gcc", *flags, source, "-o", folder / "svmlight.so"], check=True)
+    flags += ["-shared", "-fPIC", f"-I{KERNELS.parent}", f"-I{sysconfig.get_path('include')}"]
+    subprocess.run(["gcc", *flags, source, "-o", folder / f"{name}.so"], check=True)
 
 
-def sample(rng: random.Random) -> bytes:
-    def number() -> str:
-        x = rng.gauss(0, 1) * 10.0 ** rng.choice([0, 0, rng.randint(-320, 300)])
-        return rng.choice(["1", repr(x), f"{x:.{rng.randint(1, 22)}g}"])
-
-    lines = []
-    for _ in range(rng.randint(1, 4)):
-        bits, value = rng.choice([3, 12, 20, 31, 31, 64]), rng.choice([number, number().strip])
-        entries = [f"{rng.getrandbits(bits)}:{value()}" for _ in range(rng.choice([0, 1, 5, 50]))]
-        lines.append(" ".join([number(), *entries]))
-    # The densest texts test the sizes of the parser's arrays.
-    densest = rng.choice(["1\n" * 99, "1," * 99 + "1", "1" + " 1:1" * 99])
-    text = bytearray((densest if rng.random() < 0.1 else "\n".join(lines)).encode())
-    for _ in range(rng.choice([0, 1, 1, 2, 8])):
-        at = rng.randint(0, len(text))
-        text[at : at + rng.choice([0, 0, 1, 9])] = rng.choice([*FRAGMENTS, rng.randbytes(1), b""])
-    return bytes(text) + rng.choice([b"\n", b"\r"])
-
-
-def finite(text: bytes) -> float:
-    if not NUMBER.fullmatch(text) or math.isinf(float(text)):
-        raise ValueError
-    return float(text)
-
-
-def splitmix64(z: int) -> int:
-    z = (z + 0x9E3779B97F4A7C15) % 2**64
-    z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
-    z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
-    return z ^ z >> 31
-
-
-def reference_row(tokens: list[bytes], options: dict[str, Any]) -> tuple[list, list]:
-    if not options["multilabel"]:
-        labels = [finite(tokens.pop(0))]
-    else:
-        labels = [] if b":" in tokens[0] else [finite(y) for y in tokens.pop(0).split(b",")]
-    if tokens and re.fullmatch(rb"qid:-?\d+", tokens[0]):
-        tokens.pop(0)
-    row: dict[int, float] = {}
-    for token in tokens:
-        index, _, text = token.partition(b":")
-        value, bits = finite(text), options["hash_bits"]
-        if not index.isdigit() or int(index) >= 2**64:
-            raise ValueError
-        column = splitmix64(int(index)) >> (64 - bits) if bits else int(index) - options["base"]
-        if 0 <= column < options["width"]:
-            row[column] = row.get(column, 0) + value
-        elif not options["lenient"]:
-            raise ValueError
-    if not all(map(math.isfinite, row.values())):
-        raise ValueError
-    return labels, sorted(row.items())
-
-
-def reference(text: bytes, options: dict[str, Any]) -> list | int:
-    """Return the rows, or the number of lines before the first bad one."""
-    rows = []
-    for number, line in enumerate(text.splitlines()):
-        if tokens := re.sub(rb"^(\xef\xbb\xbf)+", b"", line).partition(b"#")[0].split():
-            try:
-                rows.append(reference_row(tokens, options))
-            except ValueError:
-                return number
-    return rows
-
-
-def parsed(kernel: Any, text: bytes, options: dict[str, Any]) -> list | int:
-    parser = kernel.Parser(**options)
-    # A copy, since the spare byte at the end of a bytes object would hide a stray read.
-    arrays = parser.parse(np.frombuffer(text + kernel.PADDING, np.uint8).copy())
-    if parser.fault:
-        return parser.lines
-    values, columns, row_ends, labels, label_ends = (array.tolist() for array in arrays)
-    entries = list(zip(columns, values, strict=True))
-    bounds = zip([0, *label_ends], label_ends, [0, *row_ends], row_ends, strict=False)
-    return [(labels[a:b], entries[c:d]) for a, b, c, d in bounds]
-
-
-def fuzz(folder: str, seconds: float, seed: int) -> None:
+def fuzz(name: str, folder: str, seconds: float, seed: int) -> None:
     sys.path.insert(0, folder)
-    kernel, rng = __import__("svmlight"), random.Random(seed)
-    cases = refused = 0
+    kernel, check = import_module(name), import_module(f"tools.stress.parsers.{name}").check
+    rng, cases, refused = random.Random(seed), 0, 0
     deadline = time.monotonic() + seconds
     while time.monotonic() < deadline:
-        text, bits = sample(rng), rng.choice([0, 0, 0, 3, 30])
-        options = {
-            "base": rng.randint(0, 1),
-            "width": 2**bits if bits else rng.choice([100, 2**31 - 1]),
-            "hash_bits": bits,
-            "lenient": rng.random() < 0.7,
-            "multilabel": rng.random() < 0.5,
-            "overflow": math.inf,
-        }
-        result = parsed(kernel, text, options)
-        if result != reference(text, options):
-            sys.exit(f"the parser and the reference differ on {text!r} with {options}")
-        cases, refused = cases + 1, refused + isinstance(result, int)
-    print(f"{cases} cases, {refused} of them refused by both readers; no difference, no bad access")
+        cases, refused = cases + 1, refused + check(kernel, rng)
+    print(f"{name}: {cases} cases, {refused} refused by both readers; no difference, no bad access")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seconds", type=float, default=20)
+    parser.add_argument("parsers", nargs="*", default=PARSERS, help=", ".join(PARSERS))
+    parser.add_argument("--seconds", type=float, default=20, help="for each parser")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--built", help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.built:
-        return fuzz(args.built, args.seconds, args.seed)
-    with tempfile.TemporaryDirectory() as folder:
-        build(Path(folder))
-        # The sanitizer must be loaded before Python is, hence a second process.
-        library = subprocess.check_output(["gcc", "-print-file-name=libasan.so"], text=True).strip()
-        env = os.environ | {"LD_PRELOAD": library, "ASAN_OPTIONS": "detect_leaks=0"}
-        command = [sys.executable, __file__, *sys.argv[1:], "--built", folder]
-        sys.exit(subprocess.run(command, env=env).returncode)
+        return fuzz(args.parsers[0], args.built, args.seconds, args.seed)
+    # The sanitizer must be loaded before Python is, hence a second process.
+    library = subprocess.check_output(["gcc", "-print-file-name=libasan.so"], text=True).strip()
+    env = os.environ | {"LD_PRELOAD": library, "ASAN_OPTIONS": "detect_leaks=0"}
+    for name in args.parsers:
+        with tempfile.TemporaryDirectory() as folder:
+            build(name, Path(folder))
+            flags = [f"--seconds={args.seconds}", f"--seed={args.seed}", f"--built={folder}"]
+            command = [sys.executable, "-m", "tools.stress.fuzz_parser", name, *flags]
+            if status := subprocess.run(command, env=env, cwd=ROOT).returncode:
+                sys.exit(status)
 
 
 if __name__ == "__main__":
