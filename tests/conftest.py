@@ -10,7 +10,6 @@ from adabatch_mp import _kernels
 from adabatch_mp._data import problem as _problem
 from adabatch_mp._engine import packing as _packing
 from adabatch_mp._engine import storage as _storage
-from adabatch_mp._kernels import system
 
 from .support import leaks
 
@@ -34,7 +33,7 @@ def nothing_is_left(request):
         assert not leaked, f"the test left behind: {leaked}"
 
 
-@pytest.fixture(params=system.instruction_sets())
+@pytest.fixture(params=_kernels.USABLE)
 def instruction_set(request, monkeypatch):
     """Use one build of the loops here, in forked workers and in spawned ones."""
     monkeypatch.setenv("ADABATCH_ISA", request.param)

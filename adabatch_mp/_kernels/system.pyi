@@ -3,6 +3,7 @@ HAS_NATIVE_BARRIER: bool
 BARRIER_BYTES: int
 
 def instruction_sets() -> list[str]: ...
+def memory_file() -> int: ...
 
 class Mapping:
     size: int

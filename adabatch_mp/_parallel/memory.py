@@ -15,7 +15,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._kernels.system import HUGE_PAGE, Mapping
+from .._errors import named
+from .._kernels.system import HUGE_PAGE, Mapping, memory_file
 from .threads import interrupt_deferred, map_blocks
 
 view: Any = np.ndarray  # its stubs accept only the buffer types that they list
@@ -35,7 +36,7 @@ def shared_weights(shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
 
 
 def shared_zeros(shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
-    """Zeros in a memory file, which never has a name: a stream makes several for each chunk."""
+    """Shared zeros, by preference in a memory file, which is cheaper to make than a segment."""
     return _in_first_with_room([_memory_file, _posix_segment, _temporary_file], shape, dtype)
 
 
@@ -47,7 +48,7 @@ def _in_first_with_room(
     # SharedMemory would fail too, but with a traceback from the resource tracker.
     if 0 <= (limit := resource.getrlimit(resource.RLIMIT_FSIZE)[0]) < size:
         reason = f"cannot share {size:,} bytes under a file size limit (ulimit -f) of {limit:,}"
-        raise OSError(errno.EFBIG, f"{reason}; raise it, or pass workers=1")
+        raise OSError(errno.EFBIG, f"{reason}; raise it, or pass {named('workers', 1)}")
     for open_segment in homes:
         try:
             with interrupt_deferred():
@@ -59,7 +60,7 @@ def _in_first_with_room(
     raise OSError(
         code,
         f"cannot share {size:,} bytes in /dev/shm, in memory or in a temporary file ({reason}); "
-        "make room, or pass workers=1",
+        f"make room, or pass {named('workers', 1)}",
     )
 
 
@@ -68,7 +69,8 @@ def _whole_pages(size: int) -> int:
 
 
 def _posix_segment(size: int) -> int:
-    for spare in os.pipe():  # short of two descriptors, SharedMemory upsets the resource tracker
+    # Fail here if two descriptors are not free: SharedMemory would upset the resource tracker.
+    for spare in os.pipe():
         os.close(spare)
     segment = SharedMemory(create=True, size=size)
     try:
@@ -79,9 +81,7 @@ def _posix_segment(size: int) -> int:
 
 
 def _memory_file(size: int) -> int:
-    if not hasattr(os, "memfd_create"):
-        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
-    with open(os.memfd_create("adabatch"), "wb", buffering=0) as file:
+    with open(memory_file(), "wb", buffering=0) as file:
         return _resized(file, size)
 
 
@@ -96,18 +96,18 @@ def _resized(file: IO[bytes], size: int) -> int:
 
 
 def _reserve(mapping: Mapping) -> None:
-    """Claim a segment's pages now: found missing later, they would raise SIGBUS."""
+    """Claim a segment's pages now. Running out of them during training would raise SIGBUS."""
     descriptor, size = mapping.descriptor, mapping.size
     try:
         room = os.fstatvfs(descriptor)
     except OSError:  # macOS keeps segments on no file system
         return
-    # Asking first spares other programs a moment with /dev/shm full. 0 blocks means no limit.
+    # Check first, since a failed claim fills /dev/shm for a moment. 0 blocks means no limit.
     if room.f_blocks and room.f_bavail * room.f_frsize < size:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     def make_huge(pages: slice) -> None:
-        # Far cheaper than 512 small pages, each to be faulted in by every process.
+        # One huge page is far cheaper than 512 small ones, which every process must fault in.
         for offset in range(pages.start * HUGE_PAGE, pages.stop * HUGE_PAGE, HUGE_PAGE):
             os.posix_fallocate(descriptor, offset, 1)
             if not mapping.collapse(offset):

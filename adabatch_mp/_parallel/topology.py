@@ -37,7 +37,7 @@ def choose_cpus(workers: int, pin: str | None) -> list[list[int] | None]:
     for node in _best_nodes():
         if sum(map(len, cores)) < workers:
             cores += node
-    # A second hardware thread of a core comes after the first thread of every core.
+    # Every core gets one worker before any core gets two.
     cpus = [cpu for _, cpu in sorted(pair for core in cores for pair in enumerate(core))]
     if pin == "core":
         return [[cpus[rank % len(cpus)]] for rank in range(workers)]
@@ -47,7 +47,7 @@ def choose_cpus(workers: int, pin: str | None) -> list[list[int] | None]:
 def available_memory() -> int:
     limits = [psutil.virtual_memory().available + psutil.swap_memory().free]
     for folder in _cgroup_folders(ROOT, "memory"):
-        for name in ("memory.max", "memory.limit_in_bytes"):
+        for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
             with suppress(ValueError):  # absent, or "max"
                 limits.append(int(_read(folder / name)) - _memory_held(folder))
     return max(0, min(limits))
@@ -62,9 +62,10 @@ def _memory_held(cgroup: Path) -> int:
 
 
 def _best_nodes() -> list[list[list[int]]]:
-    """Those with the most allowed cores first, and among equals the one that we run on.
+    """The NUMA nodes, those with the most allowed cores first.
 
-    The data is likely to be there, and two jobs do not both crowd onto the first node.
+    A tie goes to the node that we run on. The data is likely to be there, and two jobs then do
+    not both crowd onto node 0.
     """
     nodes = _nodes(ROOT, frozenset(allowed_cpus()))
     here = _current_cpu() if len(nodes) > 1 else None
@@ -81,7 +82,7 @@ def _nodes(root: Path, allowed: frozenset[int]) -> list[list[list[int]]]:
     """Each node's cores, each as its allowed CPUs."""
     system = root / "sys/devices/system"
     nodes = [_cpu_list(path) & allowed for path in sorted(system.glob("node/node*/cpulist"))]
-    nodes.append(set(allowed).difference(*nodes))  # all of them, where sysfs is silent
+    nodes.append(set(allowed).difference(*nodes))  # the CPUs that sysfs puts in no node
 
     def core_of(cpu: int) -> tuple[int, ...]:
         siblings = _cpu_list(system / f"cpu/cpu{cpu}/topology/thread_siblings_list")
@@ -106,9 +107,13 @@ def _cgroup_folders(root: Path, controller: str) -> Iterator[Path]:
     for line in _read(root / "proc/self/cgroup").splitlines():
         _, controllers, path = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
-            group = Path(path.lstrip("/"))
-            for folder in (group, *group.parents):
-                yield root / "sys/fs/cgroup" / (controllers and controller) / folder
+            mounts = root / "sys/fs/cgroup"
+            mount = mounts / (controllers if (mounts / controllers).is_dir() else controller)
+            # A container may see only a subtree, and then the path's first parts are missing.
+            parts = Path(path).parts[1:]
+            while parts and not mount.joinpath(*parts).is_dir():
+                parts = parts[1:]
+            yield from (mount.joinpath(*parts[:depth]) for depth in range(len(parts) + 1))
 
 
 def _cpu_list(path: Path) -> set[int]:

@@ -10,7 +10,8 @@ import re
 import stat
 import sys
 from collections.abc import Iterable, Iterator
-from typing import Any, BinaryIO
+from functools import partial
+from typing import BinaryIO
 
 from .._kernels.svmlight import PADDING
 
@@ -21,9 +22,15 @@ BLOCK_BYTES = 2**19
 MAX_LINE_BYTES = 2**28
 
 _HEAD_BYTES = 6
-_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\0": "lzma"}
+_COMPRESSIONS = {b"\x1f\x8b": "zlib", b"BZh": "bz2", b"\xfd7zXZ\0": "lzma"}
+# From each module: what unpacks one stream, and the error that it raises.
+_DECOMPRESSORS = {
+    "zlib": lambda zlib: (partial(zlib.decompressobj, 16 + zlib.MAX_WBITS), zlib.error),
+    "bz2": lambda bz2: (bz2.BZ2Decompressor, OSError),
+    "lzma": lambda lzma: (partial(lzma.LZMADecompressor, lzma.FORMAT_XZ), lzma.LZMAError),
+}
 _ARCHIVES = {b"PK\3\4": "zip", b"\x28\xb5\x2f\xfd": "zstd", b"7z\xbc\xaf": "7z"}
-# A byte-order mark, or else the zeros around the first character, which is ASCII.
+# Known by a byte-order mark, or else by the zero bytes of the first character, which is ASCII.
 _WIDE_ENCODINGS = {
     rb"(\xff\xfe|[^\0]\0)\0\0": "utf-32-le",
     rb"\0\0(\xfe\xff|\0[^\0])": "utf-32-be",
@@ -33,7 +40,7 @@ _WIDE_ENCODINGS = {
 
 
 class SourceError(Exception):
-    """The line after the blocks given so far cannot be had."""
+    """Reading failed at the first line after the blocks that were yielded."""
 
 
 class Source:
@@ -69,7 +76,7 @@ class Source:
         self.blocks = _blocks(pieces, block_bytes)
 
     def lines_before(self) -> int:
-        """Count the lines of earlier parts. Only an error message is worth this pass."""
+        """Count the lines of earlier parts. This reads them, so it is done only for an error."""
         if not self._start:
             return 0
         self._stream.seek(self._origin)
@@ -113,7 +120,7 @@ def open_source(file: File, part: tuple[int, int], block_bytes: int) -> Iterator
 
 
 def _bytes_left(stream: BinaryIO) -> int | None:
-    # Wrappers such as GzipFile have a descriptor too, but not that of the bytes they give.
+    # A wrapper such as GzipFile has a descriptor too, but its size is that of the packed file.
     raw = getattr(stream, "raw", stream)
     if isinstance(raw, io.FileIO) and stat.S_ISREG((status := os.fstat(raw.fileno())).st_mode):
         return max(status.st_size - stream.tell(), 0)
@@ -142,35 +149,32 @@ def _peek(pieces: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
     return head[:_HEAD_BYTES], itertools.chain([head] if head else [], pieces)
 
 
-class _Joined(io.RawIOBase):
-    """Pieces as the file object that the decompressors need."""
-
-    def __init__(self, pieces: Iterator[bytes]):
-        self._pieces, self._rest = pieces, memoryview(b"")
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        rest = self._rest or memoryview(next(self._pieces, b""))
-        size = min(len(buffer), len(rest))
-        buffer[:size], self._rest = rest[:size], rest[size:]
-        return size
-
-
 def _decompress(pieces: Iterator[bytes], compression: str, size: int) -> Iterator[bytes]:
-    # Imported on demand, since Python can be built without them.
-    module = importlib.import_module(compression)
-    damage = module.zlib.error if compression == "gzip" else getattr(module, "LZMAError", OSError)
-    try:
-        with module.open(io.BufferedReader(_Joined(pieces))) as stream:
-            # Unlike read, read1 hands over all that precedes the damage.
-            while piece := stream.read1(size):
-                yield piece
-    except EOFError:
-        raise SourceError("the compressed file is truncated") from None
-    except (OSError, damage) as error:
-        raise SourceError(f"the compressed file is damaged ({error})") from None
+    """Unpack any number of joined streams, which zeros may pad. Anything else is damage.
+
+    Python's `bz2.open` and `lzma.open` would stop at padding or at a bad stream, without a word.
+    """
+    module = importlib.import_module(compression)  # on demand, as Python can be built without it
+    begin_stream, damage = _DECOMPRESSORS[compression](module)
+    # The input that is left at a stream's end gets copied, so feed only a little at a time.
+    feed = (piece[at : at + 2**15] for piece in pieces for at in range(0, len(piece), 2**15))
+    stream = None
+    for packed in feed:
+        while stream or (packed := packed.lstrip(b"\0")):
+            stream = stream or begin_stream()
+            try:
+                text = stream.decompress(packed, size)
+            except damage as error:
+                raise SourceError(f"the compressed file is damaged ({error})") from None
+            if text:
+                yield text
+            packed = getattr(stream, "unconsumed_tail", b"")  # only zlib hands it back
+            if stream.eof:
+                packed, stream = stream.unused_data, None
+            elif not text:
+                break
+    if stream:
+        raise SourceError("the compressed file is truncated")
 
 
 def _decode(pieces: Iterator[bytes]) -> Iterator[bytes]:

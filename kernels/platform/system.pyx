@@ -1,4 +1,4 @@
-"""What Python's library lacks: the CPU's instruction sets, and mappings on huge pages."""
+"""What Python's library lacks: the CPU's instruction sets, memory files, and huge pages."""
 
 from cpython.buffer cimport PyBuffer_FillInfo
 from cpython.exc cimport PyErr_SetFromErrno
@@ -29,8 +29,17 @@ cdef extern from *:
     #define prefer_huge_pages(start, size) (-1)
     #define collapse_to_huge_pages(start, size) (-1)
     #endif
+
+    #include <errno.h>
+    #include <sys/syscall.h>
+    #ifdef SYS_memfd_create
+    #define create_memory_file() syscall(SYS_memfd_create, "adabatch", 1 /* MFD_CLOEXEC */)
+    #else
+    #define create_memory_file() (errno = ENOSYS, -1)
+    #endif
     """
     const bint HAS_AVX2
+    int create_memory_file()
     int prefer_huge_pages(void* start, size_t size) nogil
     int collapse_to_huge_pages(void* start, size_t size) nogil
 
@@ -46,11 +55,19 @@ def instruction_sets():
     return ["portable"] + ["avx2"] * HAS_AVX2
 
 
+def memory_file():
+    """The descriptor of a new, empty file in memory. conda's Python has no `os.memfd_create`."""
+    cdef int descriptor = create_memory_file()
+    if descriptor < 0:
+        PyErr_SetFromErrno(OSError)
+    return descriptor
+
+
 cdef class Mapping:
     """A buffer that starts on a huge-page boundary, which `mmap.mmap` cannot ask for.
 
-    It maps and takes over `descriptor`, or else is private, zero, and free until touched.
-    It lasts as long as any array over it, so no array can dangle.
+    Given a descriptor, it maps that file, and closes it in the end. Otherwise it holds private
+    zeros, which take no memory until written. Every array over it keeps it alive.
     """
 
     cdef void* reserved

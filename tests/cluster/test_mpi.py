@@ -277,6 +277,29 @@ def test_mpiexec_runs_the_command_on_a_pipe_and_a_file(files):
     assert_same([load_model(files / "piped.npz")], expected)
 
 
+@needs_mpi
+def test_a_launcher_that_mpi_does_not_see_is_refused(files):
+    script = """
+import os
+from adabatch_mp import mpi
+from adabatch_mp._cli import main
+for name, value in [("SLURM_STEP_NUM_TASKS", "2"), ("PMI_SIZE", "2"), ("PMIX_RANK", "1"),
+                    ("OMPI_COMM_WORLD_SIZE", "4"), ("PMI_SIZE", "1"), ("SLURM_NTASKS", "8")]:
+    os.environ[name] = value
+    print(main("train --mpi all.svm -q -o alone.npz".split()), os.path.exists("alone.npz"), end=" ")
+    mpi.train([[1], [-1]], [1, 0], mpi.MPI.COMM_SELF)
+    try:
+        mpi.train([[1], [-1]], [1, 0], mpi.MPI.COMM_WORLD)
+        print("trained")
+    except ValueError as error:
+        print(f"{name}={value}" in str(error))
+    del os.environ[name]
+"""
+    job = subprocess.run([sys.executable, "-c", script], cwd=files, capture_output=True, text=True)
+    assert job.stdout.splitlines() == ["1 False True"] * 4 + ["0 True trained"] * 2, job.stderr
+    assert job.stderr.count("MPI sees only one rank") == 4
+
+
 def test_without_mpi4py_the_rest_works_and_this_says_what_to_install():
     script = (
         "import sys; sys.modules['mpi4py'] = None; import adabatch_mp;"

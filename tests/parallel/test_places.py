@@ -4,19 +4,22 @@ import errno
 import io
 import multiprocessing
 import os
+import shutil
 import signal
 import socket
 import subprocess
 import sys
+import sysconfig
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
 
-from adabatch_mp import WorkerError
+from adabatch_mp import WorkerError, _kernels
 from adabatch_mp._data.rows import Rows
 from adabatch_mp._kernels.system import HAS_NATIVE_BARRIER
 from adabatch_mp._parallel import memory, topology
@@ -245,6 +248,7 @@ print(*set(os.listdir("/dev/shm")) - {{"filler"}})
 @on_linux
 @pytest.mark.parametrize(("full", "home"), [(1, "/memfd:"), (2, "(deleted)"), (3, None)])
 def test_each_fallback_when_pages_are_refused(full, home, monkeypatch):
+    monkeypatch.delattr(os, "memfd_create", raising=False)  # as in conda-forge's Python
     allocate, refused = os.posix_fallocate, []
 
     def refuse(descriptor, offset, size):
@@ -300,10 +304,31 @@ if __name__ == "__main__":
     print(topology.CAN_PIN, options["start_method"], options["barrier"], options["workers"])
     def refuse(*_, **__):
         raise PermissionError
-    memory.SharedMemory = refuse
+    memory.SharedMemory = memory.memory_file = refuse
     jobs.assert_trains("wild_adabatch")
 """)
     assert output_of(script) == "False spawn multiprocessing 2"
+
+
+def test_a_build_without_avx2_uses_the_portable_loops(tmp_path):
+    ignored = shutil.ignore_patterns("avx2.*", "__pycache__")
+    shutil.copytree(Path(_kernels.__file__).parents[1], tmp_path / "adabatch_mp", ignore=ignored)
+    program = f"""import os, sys
+os.environ.pop("ADABATCH_ISA", None)
+sys.path.insert(0, {str(tmp_path)!r})
+sys.meta_path[:] = [f for f in sys.meta_path if "editable" not in f.__module__]
+from adabatch_mp._kernels import loops
+print(loops.__name__)"""
+    assert output_of("-c", program) == "adabatch_mp._kernels.portable"
+
+
+def test_every_kernel_leaves_a_free_threaded_python_without_its_gil():
+    if not sysconfig.get_config_var("Py_GIL_DISABLED"):
+        pytest.skip("needs a free-threaded Python")
+    program = (
+        "import sys; from adabatch_mp import load_svmlight, train; print(sys._is_gil_enabled())"
+    )
+    assert output_of("-W", "error", "-c", program) == "False"
 
 
 def affinities(**options):

@@ -104,6 +104,9 @@ def version_1(folder, quota):
         ("3:cpu,cpuacct:/a", version_1("cpu/a", 400000), 4),
         ("3:cpu,cpuacct:/a", version_1("cpu/a", -1), 16),
         ("3:cpu:/docker/unseen\n0::/", version_1("cpu", 200000), 2),  # mounted at its own folder
+        ("3:cpu,cpuacct:/docker/unseen/job", version_1("cpu/job", 200000), 2),
+        ("3:cpu,cpuacct:/unseen/a/b", version_1("cpu,cpuacct/a/b", 200000), 2),
+        ("0::/docker/unseen/job", {"cpu.max": "max 100000", "job/cpu.max": "200000 100000"}, 2),
         ("4:cpuset:/a\n3:cpu:/", version_1("cpu/a", 100000), 16),
     ],
 )
@@ -132,6 +135,8 @@ def test_cpus_that_have_gone_do_not_stop_training(machine):
         ("0::/a", {"a/memory.max": "max", "memory.max": 5000}, 5000),
         ("0::/", {"memory.max": 5000, "memory.stat": "anon 1000\nfile 3000\nshmem 500"}, 3500),
         ("0::/", {"memory.max": 5000, "memory.stat": "anon 6000"}, 0),
+        ("0::/a", {"a/memory.max": "max", "a/memory.high": 4000, "memory.high": "max"}, 4000),
+        ("4:memory:/docker/unseen/job", {"memory/job/memory.limit_in_bytes": 3000}, 3000),
         (
             "4:memory:/",
             {

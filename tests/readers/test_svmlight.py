@@ -302,6 +302,19 @@ def test_broken_archives(compress, workers):
         load(b"PK\3\4" + packed, workers=workers)
 
 
+@pytest.mark.parametrize("compress", [gzip.compress, bz2.compress, lzma.compress])
+@pytest.mark.parametrize("block", [23, 2**19])
+def test_joined_streams_are_all_read_or_refused(compress, block, monkeypatch):
+    monkeypatch.setattr(sources, "BLOCK_BYTES", block)
+    first, second = compress(b"1 1:1\n" * 50), compress(b"2 2:1\n" * 30)
+    for padding in (bytes(4), bytes(100), compress(b"")):
+        assert load(first + padding + second + padding)[1].tolist() == [1] * 50 + [2] * 30
+    flipped = [second[:at] + bytes([second[at] ^ 1]) + second[at + 1 :] for at in (0, 1, 2, 14)]
+    for rest in (*flipped, second[:1], second[:-1], b"2 2:1\n" * 9, bytes(4) + b"x"):
+        with pytest.raises(ValueError, match=r"<file>, line \d+: the compressed file is"):
+            load(first + rest)
+
+
 def test_an_endless_line_is_refused(small_blocks, monkeypatch):
     monkeypatch.setattr(sources, "MAX_LINE_BYTES", 100)
     assert load("1 1:1".ljust(100) + "\n2")[1].tolist() == [1, 2]

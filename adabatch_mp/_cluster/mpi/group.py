@@ -16,6 +16,12 @@ from . import MPI
 
 MESSAGE_BYTES = 2**24  # far below MPI's limit of 2 GB, since it also bounds the send buffers
 GRACE = 10.0  # seconds that a failed rank waits for the others to fail too
+# Variables that launchers set, each with its value in a job of one task. PMIx gives only the rank.
+LAUNCHER_VARIABLES = {
+    **dict.fromkeys(["SLURM_STEP_NUM_TASKS", "PMI_SIZE", "OMPI_COMM_WORLD_SIZE"], 1),
+    **dict.fromkeys(["MV2_COMM_WORLD_SIZE", "PALS_LOCAL_SIZE"], 1),
+    **dict.fromkeys(["PMIX_RANK", "PMI_RANK", "OMPI_COMM_WORLD_RANK"], 0),
+}
 
 
 def pieces(count: int, item_bytes: int) -> list[slice]:
@@ -121,6 +127,8 @@ def open_group(comm: MPI.Intracomm | None) -> Iterator[MpiGroup]:
     comm = MPI.COMM_WORLD if comm is None else comm
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
         raise TypeError(f"comm must be an mpi4py intracommunicator with this rank; got {comm!r}")
+    if MPI.COMM_WORLD.size == 1 and comm == MPI.COMM_WORLD:
+        _check_started_alone()
     # Duplicates keep our messages from the caller's, and news of a failure from a collective
     # that other ranks are still in.
     working, failing = comm.Dup(), comm.Dup()
@@ -135,6 +143,17 @@ def open_group(comm: MPI.Intracomm | None) -> Iterator[MpiGroup]:
     finally:
         working.Free()
         failing.Free()
+
+
+def _check_started_alone() -> None:
+    """Under the launcher of another MPI library, each task takes itself for the whole job."""
+    for name, alone in LAUNCHER_VARIABLES.items():
+        if (value := os.environ.get(name, "")).isdecimal() and int(value) > alone:
+            raise ValueError(
+                f"the launcher started several tasks ({name}={value}), but MPI sees only one rank, "
+                "so each would train alone; use the mpiexec of the MPI library that mpi4py loads, "
+                "or srun with a matching --mpi= setting"
+            )
 
 
 def _all_arrive(comm: MPI.Intracomm) -> bool:
