@@ -15,7 +15,7 @@ class DivergenceError(ArithmeticError):
 
 
 class WorkerError(RuntimeError):
-    """A worker process died or raised. The message says which one, and how."""
+    """A worker died or raised. The message says which one, and how."""
 
     __module__ = "adabatch_mp"
 

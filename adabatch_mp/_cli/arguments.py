@@ -161,7 +161,7 @@ def _add_training(parser: Parser) -> None:
     option("--workers", int, "N", "processes; -1 for all CPUs (default: as many as pay off)")
     option("--checkpoint", str, "FILE", "written after each epoch; a rerun resumes from it")
     option("--barrier", str, "NAME", "auto (default), native or multiprocessing")
-    option("--start-method", str, "NAME", "fork, forkserver or spawn")
+    option("--start-method", str, "NAME", "thread, fork, forkserver or spawn")
     option("--pin", lambda text: None if text == "none" else text, "NAME", "node, core or none")
     switch("--progress", "progress", True, "show the bar even when not on a terminal")
 

@@ -8,7 +8,6 @@ import numpy as np
 from .._data.problem import Problem
 from .._data.rows import Rows
 from .._errors import TooLargeError
-from .._kernels.system import BARRIER_BYTES
 from .._method.options import Request
 from .._parallel import topology
 from .._parallel.team import Team
@@ -54,7 +53,7 @@ class Engine:
             table=None if owners else team.weights(table_shape(plan), dtype),
             margins=margins,
             derivatives=zeros(derivatives, dtype) if owners and splits and team.size > 1 else None,
-            barrier=zeros([BARRIER_BYTES], np.uint8) if native else None,
+            barrier=team.native_barrier() if native else None,
             batches_done=zeros([1], np.int64),
             spin_nanoseconds=SPIN_NANOSECONDS if spins else 0,
             exchange=None if margins is None else problem.group.margin_exchange(margins),

@@ -1,6 +1,6 @@
 """A worker's own copy of its entries, with each feature's number replaced by its slot."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ class Share(NamedTuple):
     rows: Rows
     cuts: np.ndarray
     part: int
+    poll: Callable[[], object] | None = None  # called between blocks; it may raise, to stop
 
     @property
     def row_length(self) -> float:
@@ -36,6 +37,8 @@ class Share(NamedTuple):
         gatherer, n = self.gatherer(one_valued), len(self.rows if order is None else order)
         size = 1 + int(BLOCK_ENTRIES / (self.row_length + 8))
         for first in range(0, n, size):
+            if self.poll:
+                self.poll()
             last = min(first + size, n)
             yield gatherer.gather(np.arange(first, last) if order is None else order[first:last])
 

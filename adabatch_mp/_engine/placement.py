@@ -2,6 +2,7 @@
 
 import multiprocessing
 import sys
+import threading
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from .._kernels.system import HAS_NATIVE_BARRIER
 from .._method.options import Settings
 from .._parallel import topology
 from .._parallel.team import ProcessTeam, Team
+from .._parallel.thread_team import ThreadTeam
 from .worker import Worker
 
 CACHE_BYTES = 2**21  # about what a core has to itself
@@ -20,11 +22,14 @@ CACHE_BYTES = 2**21  # about what a core has to itself
 # Nanoseconds, as measured on 2 cores. Only their ratios matter, and only to `workers=None`.
 ENTRY_COST = {"cached": 4, "scattered": 9}
 ROW_COST = 60
-START_COST = {"fork": 20e6, "forkserver": 150e6, "spawn": 150e6}
-TEAM_COST = 25e6  # shared arrays, and the pages that both sides of a fork then copy
-EPOCH_COST = 1e6  # a command, its replies and a multiprocessing.Barrier
+MEMORY_COST = 25e6  # for processes: shared arrays, and pages that both sides of a fork then copy
+START_COST = {"thread": 1.2e6, "fork": 20e6, "forkserver": 150e6, "spawn": 150e6}  # of a worker
+EPOCH_COST = {"thread": 0.3e6, "process": 1e6}  # a command, its replies, and sleeping at a barrier
 MEETING_COST = {"native": 600, "multiprocessing": 150e3}
 EFFICIENCY = 0.8  # a team moves at the pace of whichever worker is slowest at the moment
+# Between kernels, threads queue for the GIL, with each other and with the program's own threads.
+# So a training that is long enough to hide the cost of forking goes to processes.
+GIL_ALLOWANCE = 1.02
 CONTENDED_WEIGHTS = 2**16
 
 _warned_of_daemon = False
@@ -40,7 +45,7 @@ class Placement(NamedTuple):
 
     @property
     def copies_data(self) -> bool:
-        return self.workers > 1 and self.start_method != "fork"
+        return self.workers > 1 and self.start_method not in ("fork", "thread")
 
 
 def place(problem: Problem, settings: Settings, passes: float) -> Placement:
@@ -53,23 +58,31 @@ def place(problem: Problem, settings: Settings, passes: float) -> Placement:
     alone = Placement(1, barrier, start_method, settings.pin)
     if settings.mode_traits.sequential or settings.workers == 1:
         return alone
-    usable = topology.usable_cpu_count()
+    usable, methods = topology.usable_cpu_count(), _start_methods(settings, start_method)
     if settings.workers is None:
-        most = min(usable, len(topology.node_cores()))
-        candidates = (alone._replace(workers=count) for count in range(1, most + 1))
-        placement = min(candidates, key=partial(_cost, problem, settings, passes))
-    else:
-        placement = alone._replace(workers=usable if settings.workers == -1 else settings.workers)
-    if placement.workers > 1 and multiprocessing.current_process().daemon:
-        global _warned_of_daemon
-        if settings.workers is not None and not _warned_of_daemon:
-            _warned_of_daemon = True
-            warn("a daemonic process may not start workers, so training runs in this process")
-        return alone
+        counts = range(2, min(usable, len(topology.node_cores())) + 1)
+        teams = [Placement(n, barrier, method, settings.pin) for method in methods for n in counts]
+        return min([alone, *teams], key=partial(_cost, problem, settings, passes))
+    workers = usable if settings.workers == -1 else settings.workers
+    placement = Placement(workers, barrier, methods[0], settings.pin)
     if placement.workers > usable:
         asked = named("workers", placement.workers)
         warn(f"{asked} exceeds the {usable} usable CPUs; fewer would be faster")
     return placement
+
+
+def _start_methods(settings: Settings, usual: str) -> list[str]:
+    """The ways in which workers may be started here."""
+    global _warned_of_daemon
+    if multiprocessing.current_process().daemon:
+        if settings.start_method not in (None, "thread") and not _warned_of_daemon:
+            _warned_of_daemon = True
+            warn("a daemonic process may not start processes, so the workers are threads")
+        return ["thread"]
+    if settings.workers is not None or settings.start_method is not None:
+        return [usual]
+    # Spawning is never chosen unasked, as it copies X and needs a guard in the script.
+    return ["thread", "fork"] if usual == "fork" else ["thread"]
 
 
 def _cost(problem: Problem, settings: Settings, passes: float, placement: Placement) -> float:
@@ -83,21 +96,27 @@ def _cost(problem: Problem, settings: Settings, passes: float, placement: Placem
     if mode.lock_free and weights <= CONTENDED_WEIGHTS:
         return float("inf")  # the workers would fight over the few cache lines there are
     meetings = 0 if mode.row_at_a_time else len(problem) / settings.batch_size
-    epoch = entries / workers / EFFICIENCY + rows + EPOCH_COST
+    epoch = entries / workers / EFFICIENCY + rows
     epoch += meetings * MEETING_COST[placement.barrier] * workers**0.5
-    return passes * epoch + TEAM_COST + workers * START_COST[placement.start_method]
+    start = workers * START_COST[placement.start_method]
+    if placement.start_method == "thread":
+        return start + passes * (epoch * GIL_ALLOWANCE + EPOCH_COST["thread"])
+    return start + MEMORY_COST + passes * (epoch + EPOCH_COST["process"])
 
 
 def start_team(placement: Placement, problem: Problem | None) -> Team:
     """Forked workers see the problem's arrays without a copy."""
     if placement.workers == 1:
         return Team(Worker)
+    cpus = topology.choose_cpus(placement.workers, placement.pin)
+    if placement.start_method == "thread":
+        native = placement.barrier == "native"
+        return ThreadTeam(Worker, cpus, None if native else threading.Barrier(placement.workers))
     inherited: list[np.ndarray] = []
     if problem is not None:
         rows = problem.rows
         arrays = rows.indices, rows.values, rows.spans, problem.targets, problem.sample_weight
         inherited = [array for array in (*arrays, problem.offsets) if array is not None]
-    cpus = topology.choose_cpus(placement.workers, placement.pin)
     make_barrier = partial(_make_barrier, placement)
     return ProcessTeam(Worker, cpus, placement.start_method, make_barrier, inherited)
 

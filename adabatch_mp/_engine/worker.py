@@ -1,6 +1,6 @@
 """What one worker does: it keeps its share of the training state, and calls the kernels on it.
 
-The same class serves the calling process, a worker process and an MPI rank.
+The same class serves the calling process, a thread, a worker process and an MPI rank.
 """
 
 from collections.abc import Callable
@@ -125,8 +125,9 @@ class Worker:
         """Get ready to train on these rows: borrow them from the caller, or pack a copy."""
         plan, self.data, cuts = self.plan, data, self.workspace.cuts
         self.kept = self._draw_batches(0) if plan.batches_per_run else None
-        looked_after = Share(data.rows, cuts, self.rank)
-        trained = looked_after if plan.split == "features" else Share(data.rows, cuts[[0, -1]], 0)
+        looked_after = Share(data.rows, cuts, self.rank, self.tick)
+        whole_rows = looked_after._replace(cuts=cuts[[0, -1]], part=0)
+        trained = looked_after if plan.split == "features" else whole_rows
         self.batches_per_block = 1 + int(
             GATHERED_ENTRIES / (trained.row_length + 8) / plan.settings.batch_size
         )
@@ -235,6 +236,6 @@ class Worker:
     def _meet(self, _batch: int = 0) -> None:
         if self.barrier is not None:
             self.barrier.wait()
-        elif self.size > 1:  # the system had no semaphores for a multiprocessing.Barrier
+        elif self.size > 1:  # threads, or a system with no semaphores for a multiprocessing.Barrier
             assert self.workspace.barrier is not None
             loops.wait_at_barrier(self.workspace.barrier, self.size)

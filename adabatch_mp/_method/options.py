@@ -56,7 +56,7 @@ class Request:
     patience: int | None = _option(None, checks.check_integer)
     tol: float | None = _option(None, _non_negative)
     barrier: str = _choice("auto", ("auto", "multiprocessing", "native"))
-    start_method: str | None = _choice(None, multiprocessing.get_all_start_methods())
+    start_method: str | None = _choice(None, (*multiprocessing.get_all_start_methods(), "thread"))
     pin: str | None = _choice("node", ("node", "core"), may_be_none=True)
 
     @property

@@ -26,6 +26,7 @@ import numpy as np
 import psutil
 
 from .._errors import WorkerError
+from .._kernels.system import BARRIER_BYTES
 from . import topology
 from .memory import private_zeros, shared_weights, shared_zeros
 from .messages import Message, receive
@@ -56,17 +57,22 @@ os.register_at_fork(after_in_child=_after_fork)
 class Membership(NamedTuple):
     rank: int = 0
     size: int = 1
-    barrier: Any = None  # a multiprocessing.Barrier, where there is one
+    barrier: Any = None  # a Barrier of multiprocessing or threading, where there is one
 
 
 class Team:
     """A team of one, in the calling process."""
 
     size = 1
+    uses_shared_memory = False
     zeros = weights = staticmethod(private_zeros)
 
     def __init__(self, make_worker: Callable[[Membership], Any]) -> None:
         self.worker = make_worker(Membership())
+
+    def native_barrier(self) -> np.ndarray:
+        """The memory of a barrier that the kernels can wait at."""
+        return self.zeros([BARRIER_BYTES], np.uint8)
 
     def run(
         self, command: str, *arguments: Any, tick: Callable[[], object] = lambda: None
@@ -86,12 +92,13 @@ class Team:
 
 
 class ProcessTeam(Team):
+    uses_shared_memory = True
     zeros, weights = staticmethod(shared_zeros), staticmethod(shared_weights)
 
     def __init__(
         self,
         make_worker: Callable[[Membership], Any],
-        cpus: Sequence[list[int] | None],
+        cpus: Sequence[list[int]],
         start_method: str,
         make_barrier: Callable[[], Any],
         inherited: Sequence[np.ndarray],
@@ -121,9 +128,7 @@ class ProcessTeam(Team):
         with interrupt_deferred():  # or a finalizer would swallow it
             self.barrier = getattr(self.barrier, "_wrapper", None)  # its counters must stay
 
-    def _start(
-        self, make_worker: Callable[[Membership], Any], rank: int, cpus: list[int] | None
-    ) -> None:
+    def _start(self, make_worker: Callable[[Membership], Any], rank: int, cpus: list[int]) -> None:
         context: Any = multiprocessing.get_context(self.start_method)
         member = Membership(rank, self.size, self.barrier)
         # The fork server's own mask may be out of date, so even an unpinned worker is given one.
@@ -263,9 +268,7 @@ def _serve(
     try:
         _leave_signals_to_parent()
         pipe.setblocking(True)
-        if topology.CAN_PIN and set(cpus) != topology.allowed_cpus():
-            with suppress(OSError, ValueError, psutil.Error):  # only ever an optimisation
-                psutil.Process().cpu_affinity(cpus)
+        topology.pin_process(cpus)
         threading.Thread(target=_exit_with_parent, args=[start_method], daemon=True).start()
         worker = make_worker(member)
         while True:

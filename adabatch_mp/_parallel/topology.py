@@ -3,8 +3,10 @@
 import functools
 import math
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import zip_longest
 from pathlib import Path
 
 import psutil
@@ -29,19 +31,37 @@ def node_cores() -> list[list[int]]:
     return _best_nodes()[0]
 
 
-def choose_cpus(workers: int, pin: str | None) -> list[list[int] | None]:
-    """Each worker's CPUs: in one node if it has room for all, else in as few nodes as do."""
+def choose_cpus(workers: int, pin: str | None) -> list[list[int]]:
+    """Each worker's CPUs: in one node if it has room for all, else in as few nodes as do.
+
+    The first in each list differs from worker to worker. An empty list leaves a worker unpinned.
+    """
     if pin is None or not CAN_PIN:
-        return [None] * workers
+        return [[]] * workers
     cores: list[list[int]] = []
     for node in _best_nodes():
         if sum(map(len, cores)) < workers:
             cores += node
+    if pin == "node" and len(cores) > workers:  # start at our own core, so that two jobs differ
+        here = _current_cpu()
+        first = next((at for at, core in enumerate(cores) if here in core), 0)
+        cores = cores[first:] + cores[:first]
     # Every core gets one worker before any core gets two.
-    cpus = [cpu for _, cpu in sorted(pair for core in cores for pair in enumerate(core))]
-    if pin == "core":
-        return [[cpus[rank % len(cpus)]] for rank in range(workers)]
-    return [sorted(cpus)] * workers
+    cpus = [cpu for turn in zip_longest(*cores) for cpu in turn if cpu is not None]
+    turned = [cpus[rank % len(cpus) :] + cpus[: rank % len(cpus)] for rank in range(workers)]
+    return [own[:1] for own in turned] if pin == "core" else turned
+
+
+def pin_process(cpus: list[int]) -> None:
+    if CAN_PIN and set(cpus) != allowed_cpus():
+        with suppress(OSError, ValueError, psutil.Error):  # a failure only costs speed
+            psutil.Process().cpu_affinity(cpus)
+
+
+def pin_thread(cpus: list[int]) -> None:
+    if cpus and sys.platform == "linux":  # elsewhere the call would pin the whole process
+        with suppress(OSError):
+            os.sched_setaffinity(0, cpus)
 
 
 def available_memory() -> int:

@@ -152,7 +152,8 @@ class Training:
         """The final model. The team is dismissed."""
         weights = self.publish() if self.best is None else self.best
         self.engine.team.dismiss()
-        return self._model(weights, own=self.best is not None or self.engine.team.size == 1)
+        own = self.best is not None or not self.engine.team.uses_shared_memory
+        return self._model(weights, own)
 
     def _model(self, weights: np.ndarray, own: bool) -> Model:
         if not own:

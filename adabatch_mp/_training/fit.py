@@ -41,7 +41,8 @@ def train(X: Any, y: Any, **options: Any) -> Model:
         "wild_minibatch", "sgd", "minibatch", "preconditioned", "inverse_frequency", "adagrad",
         "svrg", "adabatch_svrg" and "adabatch_saga".
     workers
-        The number of processes. None: as many as pay off. 1: this process. -1: all usable CPUs.
+        The number of processes. 1: this process. -1: all usable CPUs. None: as many threads or
+        processes as pay off.
     loss
         "logistic", "hinge" or "squared_hinge"; for regression, "squared", "huber" (linear from
         a residual of `huber_delta`), "quantile" (at `quantile`) or "poisson" (for counts).
@@ -67,8 +68,8 @@ def train(X: Any, y: Any, **options: Any) -> Model:
     checkpoint
         A file written after each epoch. The same call, made again, resumes from it.
     barrier, start_method, pin
-        "auto", "native" or "multiprocessing"; a start method of `multiprocessing`; "node", "core"
-        or None.
+        "auto", "native" or "multiprocessing"; "thread" or a start method of `multiprocessing`;
+        "node", "core" or None.
     progress
         Show a bar. None: on a terminal or in a notebook, if the run is long.
     callback

@@ -1,26 +1,33 @@
-/* A barrier between processes, in zeroed shared memory: spin, then yield, then sleep on a futex.
+/* A barrier between workers, in zeroed shared memory: spin, then yield, then sleep on a futex.
 
    Ordering, which must hold on ARM as well as x86:
    - Each arrival is a release on `arrived`, and the last one also acquires, so the last worker
      sees all that the others wrote before the barrier. Its store to `round` releases that, and
      its own writes, to every waiter, whose load of `round` acquires.
    - `arrived` is reset before `round` is released, so no worker can arrive at the next round
-     ahead of the reset. `round` cannot advance before this worker arrives, so the relaxed load
-     of it on entry is current. It is only compared for equality, so it may wrap.
+     ahead of the reset. `round` cannot advance before this worker arrives, so the load of it
+     on entry is current. It is only compared for equality, so it may wrap.
    - A waiter writes `sleepers` then reads `round`; the last worker writes `round` then reads
      `sleepers`. All four are sequentially consistent, so one of the two sees the other's write:
      either the waiter does not sleep, or it is woken. The kernel compares `round` again before
      it sleeps, which covers a wake that comes in between.
+   - `barrier_break` sets `broken` and then advances `round`. A worker that read the old round is
+     released as usual. One that reads the new round also sees `broken`, and does not wait.
 
-   There is no timeout, so a suspended job resumes. A dead worker is the supervisor's concern:
-   it kills the rest. */
+   There is no timeout, so a suspended job resumes. If a worker fails, the supervisor kills the
+   other processes, or breaks the barrier to stop the other threads. */
 #include <stdint.h>
 
 typedef struct {
     _Alignas(128) uint32_t arrived;
     _Alignas(128) uint32_t round;
     uint32_t sleepers;
+    uint32_t broken;
 } Barrier;
+
+static inline int barrier_is_broken(Barrier *barrier) {
+    return __atomic_load_n(&barrier->broken, __ATOMIC_ACQUIRE);
+}
 
 #if defined(__linux__) && !defined(ADABATCH_PORTABLE)
 #include <limits.h>
@@ -59,8 +66,10 @@ static inline int spin_until_released(Barrier *barrier, uint32_t round, int64_t 
     return 0;
 }
 
+/* The caller must then check `barrier_is_broken`. */
 static void barrier_wait(Barrier *barrier, uint32_t parties, int64_t spin_nanoseconds) {
-    uint32_t round = __atomic_load_n(&barrier->round, __ATOMIC_RELAXED);
+    uint32_t round = __atomic_load_n(&barrier->round, __ATOMIC_ACQUIRE);
+    if (barrier_is_broken(barrier)) return;
     if (__atomic_add_fetch(&barrier->arrived, 1, __ATOMIC_ACQ_REL) == parties) {
         __atomic_store_n(&barrier->arrived, 0, __ATOMIC_RELAXED);
         __atomic_store_n(&barrier->round, round + 1, __ATOMIC_SEQ_CST);
@@ -74,7 +83,14 @@ static void barrier_wait(Barrier *barrier, uint32_t parties, int64_t spin_nanose
         syscall(SYS_futex, &barrier->round, SHARED_FUTEX_WAIT, round, NULL, NULL, 0);
     __atomic_sub_fetch(&barrier->sleepers, 1, __ATOMIC_RELAXED);
 }
+
+static void barrier_break(Barrier *barrier) {
+    __atomic_store_n(&barrier->broken, 1, __ATOMIC_SEQ_CST);
+    __atomic_add_fetch(&barrier->round, 1, __ATOMIC_SEQ_CST);
+    syscall(SYS_futex, &barrier->round, SHARED_FUTEX_WAKE, INT_MAX, NULL, NULL, 0);
+}
 #else
 #define HAS_NATIVE_BARRIER 0
+#define barrier_break(barrier) (void)(barrier)
 #define barrier_wait(barrier, parties, spin_nanoseconds) __builtin_trap()
 #endif

@@ -5,6 +5,8 @@ cdef extern from "platform/barrier.h" nogil:
     ctypedef struct Barrier:
         pass
     void barrier_wait(Barrier* barrier, uint32_t parties, int64_t spin_nanoseconds)
+    void barrier_break(Barrier* barrier)
+    bint barrier_is_broken(Barrier* barrier)
 
 cdef struct Layout:
     Py_ssize_t outputs
@@ -84,5 +86,5 @@ cdef struct Job:
 
     Barrier* barrier
     void* meet  # a Python callable, used where there is no native barrier
-    void* poll  # a Python callable, or NULL
+    void* poll  # likewise, or NULL
     int64_t* batches_done  # written by worker 0 and read by the progress bar; the race is harmless

@@ -186,18 +186,19 @@ def test_a_death_ends_its_own_training_only():
         assert futures[0].result().options["workers"] == 2
 
 
-def train_every_family():
+def train_every_family(**options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         warnings.filterwarnings("ignore", ".*usable CPU")
-        workers = {assert_trains(family).options["workers"] for family in FAMILIES}
+        workers = {assert_trains(family, **options).options["workers"] for family in FAMILIES}
     return workers, [str(warning.message) for warning in caught]
 
 
-def test_in_a_pool_it_trains_alone_and_warns_once():
+def test_in_a_pool_the_workers_are_threads():
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        workers, messages = pool.apply(train_every_family)
-    assert workers == {1}
+        assert pool.apply(train_every_family) == ({2}, [])
+        workers, messages = pool.apply(train_every_family, [], {"start_method": "spawn"})
+    assert workers == {2}
     assert len(messages) == 1
     assert "daemonic" in messages[0]
 

@@ -34,13 +34,19 @@ TWO_SOCKETS = sockets("0-3,8-11", "4-7,12-15")
 FIRST, SECOND = [0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15]
 
 
+def node_cpus(workers):
+    chosen = topology.choose_cpus(workers, "node")
+    assert len({cpus[0] for cpus in chosen}) == min(workers, len(chosen[0]))
+    return [sorted(cpus) for cpus in chosen]
+
+
 def test_workers_share_one_node_while_it_has_room(machine):
     machine(TWO_SOCKETS)
     assert topology.node_cores() == [[0, 8], [1, 9], [2, 10], [3, 11]]
-    assert topology.choose_cpus(2, "node") == [FIRST] * 2
-    assert topology.choose_cpus(8, "node") == [FIRST] * 8
-    assert topology.choose_cpus(9, "node") == [list(range(16))] * 9
-    assert topology.choose_cpus(2, None) == [None, None]
+    assert node_cpus(2) == [FIRST] * 2
+    assert node_cpus(8) == [FIRST] * 8
+    assert node_cpus(9) == [list(range(16))] * 9
+    assert topology.choose_cpus(2, None) == [[], []]
 
 
 def test_every_core_gets_a_worker_before_any_gets_two(machine):
@@ -58,7 +64,7 @@ def test_siblings_numbered_side_by_side_and_a_node_of_memory_alone(machine):
 def test_of_equal_nodes_the_callers_own_is_taken(machine, cpu, expected):
     fields = ["S", *["0"] * 35, str(cpu), "0"]  # from the third, up to the 39th and beyond
     machine(TWO_SOCKETS | {"proc/thread-self/stat": f"7 (odd) name) {' '.join(fields)}"})
-    assert topology.choose_cpus(2, "node") == [expected] * 2
+    assert node_cpus(2) == [expected] * 2
 
 
 @pytest.mark.parametrize(
@@ -73,7 +79,7 @@ def test_a_restricted_mask(machine, allowed, cores, for_three):
     machine(TWO_SOCKETS, allowed)
     assert topology.usable_cpu_count() == len(allowed)
     assert topology.node_cores() == cores
-    assert topology.choose_cpus(3, "node") == [for_three] * 3
+    assert node_cpus(3) == [for_three] * 3
 
 
 def test_without_sysfs_each_cpu_is_a_core_of_one_node(machine):

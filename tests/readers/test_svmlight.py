@@ -309,7 +309,7 @@ def test_joined_streams_are_all_read_or_refused(compress, block, monkeypatch):
     first, second = compress(b"1 1:1\n" * 50), compress(b"2 2:1\n" * 30)
     for padding in (bytes(4), bytes(100), compress(b"")):
         assert load(first + padding + second + padding)[1].tolist() == [1] * 50 + [2] * 30
-    flipped = [second[:at] + bytes([second[at] ^ 1]) + second[at + 1 :] for at in (0, 1, 2, 14)]
+    flipped = [second[:at] + bytes([second[at] ^ 1]) + second[at + 1 :] for at in (0, 1, 2, -5)]
     for rest in (*flipped, second[:1], second[:-1], b"2 2:1\n" * 9, bytes(4) + b"x"):
         with pytest.raises(ValueError, match=r"<file>, line \d+: the compressed file is"):
             load(first + rest)

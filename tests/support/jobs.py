@@ -18,7 +18,7 @@ import adabatch_mp
 ROOT = Path(__file__).parents[2]
 PATIENCE = 90  # seconds for what has no promised deadline, such as an import
 FAMILIES = ["adabatch", "wild_adabatch", "hogwild", "adabatch_svrg", "saga", "stream"]
-LOCK_FREE = ["wild_adabatch", "hogwild"]
+LOCK_FREE = ["wild_adabatch", "hogwild", "wild_minibatch"]
 
 
 @functools.cache
