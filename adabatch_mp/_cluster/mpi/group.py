@@ -2,10 +2,12 @@
 
 import os
 import sys
+import threading
 import time
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ import numpy as np
 from ..._parallel import topology
 from ..._parallel.group import Group
 from . import MPI
+from .heartbeat import heartbeat, timeout_seconds
 
 MESSAGE_BYTES = 2**24  # far below MPI's limit of 2 GB, since it also bounds the send buffers
 GRACE = 10.0  # seconds that a failed rank waits for the others to fail too
@@ -22,6 +25,7 @@ LAUNCHER_VARIABLES = {
     **dict.fromkeys(["MV2_COMM_WORLD_SIZE", "PALS_LOCAL_SIZE"], 1),
     **dict.fromkeys(["PMIX_RANK", "PMI_RANK", "OMPI_COMM_WORLD_RANK"], 0),
 }
+ABORT_SECONDS = 5.0  # after which a rank that MPI has not ended ends itself
 
 
 def pieces(count: int, item_bytes: int) -> list[slice]:
@@ -133,13 +137,11 @@ def open_group(comm: MPI.Intracomm | None) -> Iterator[MpiGroup]:
     # that other ranks are still in.
     working, failing = comm.Dup(), comm.Dup()
     try:
-        yield MpiGroup(working)
-    except BaseException as error:
-        interrupted = isinstance(error, KeyboardInterrupt)
-        if comm.size > 1 and (interrupted or not _all_arrive(failing)):
-            _abort(comm, error)
-        _raise_alike(failing, error)
-        raise
+        group = MpiGroup(working)
+        with group.together():
+            timeout = timeout_seconds()
+        with heartbeat(comm, timeout, partial(_abort, comm)), _failing_alike(failing):
+            yield group
     finally:
         working.Free()
         failing.Free()
@@ -156,6 +158,19 @@ def _check_started_alone() -> None:
             )
 
 
+@contextmanager
+def _failing_alike(comm: MPI.Intracomm) -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        if comm.size > 1 and isinstance(error, KeyboardInterrupt):
+            _abort(comm, "was interrupted", status=130)
+        if comm.size > 1 and not _all_arrive(comm):
+            _abort(comm, "failed alone", error)
+        _raise_alike(comm, error)
+        raise
+
+
 def _all_arrive(comm: MPI.Intracomm) -> bool:
     request, deadline = comm.Ibarrier(), time.monotonic() + GRACE
     while not request.Test():
@@ -165,16 +180,18 @@ def _all_arrive(comm: MPI.Intracomm) -> bool:
     return True
 
 
-def _abort(comm: MPI.Intracomm, error: BaseException) -> None:
-    interrupted = isinstance(error, KeyboardInterrupt)
+def _abort(
+    comm: MPI.Intracomm, cause: str, error: BaseException | None = None, status: int = 1
+) -> None:
     try:
-        if not interrupted:
+        if error is not None:
             traceback.print_exception(error)
-        cause = "was interrupted" if interrupted else "failed alone"
         print(f"adabatch: rank {comm.rank} {cause}; ending the job", file=sys.stderr, flush=True)
         time.sleep(0.2)  # mpiexec drops the output that it has not yet forwarded
+        # Abort waits for the launcher, which a host that is cut off cannot reach.
+        threading.Timer(ABORT_SECONDS, os._exit, [status]).start()
     finally:
-        comm.Abort(130 if interrupted else 1)
+        comm.Abort(status)
 
 
 def _raise_alike(comm: MPI.Intracomm, error: BaseException | None) -> None:
