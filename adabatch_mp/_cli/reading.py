@@ -11,7 +11,8 @@ import scipy.sparse as sp
 from .._errors import warn
 from .._model.model import Model
 from .._readers.columns import ColumnMap, mark
-from .._readers.sources import SourceError, open_source
+from .._readers.compression import SourceError
+from .._readers.sources import open_source
 from .._readers.svmlight import Labels, Table, read_chunks, read_table
 from .messages import label_text
 

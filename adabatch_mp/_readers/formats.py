@@ -5,22 +5,26 @@ import io
 import itertools
 import os
 import re
+import shutil
 import stat
 import sys
+import tempfile
 from collections.abc import Iterator
 from typing import Any, BinaryIO, NamedTuple, cast
 
-from .sources import File, SourceError, open_source
+from .compression import SourceError
+from .sources import File, open_source
 
 _SAMPLE_BYTES = 2**16
 _SAMPLE_LINES = 20
 _START_OF_LINE = 2**12  # enough to tell a line's format
+_PARQUET, _ZIP = b"PAR1", b"PK\3\4"
 _NOT_READ = {
     b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
     b"ARROW1": "an Arrow file; load it with pyarrow.feather.read_table",
     b"SQLite format 3\0": "an SQLite database; export the table as CSV",
     b"\x93NUMPY": "a NumPy array; load it with numpy.load",
-    b"PAR1": "a compressed Parquet file; unpack it, since Parquet compresses its own pages",
+    _PARQUET: "a compressed Parquet file; unpack it, since Parquet compresses its own pages",
 }
 _NUMBER = rb"[-+]?[.\d]+(?:[eE][-+]?\d+)?"
 _LINES = {
@@ -70,36 +74,62 @@ def is_file(data: Any) -> bool:
 @contextlib.contextmanager
 def recognise(file: File | Recognised) -> Iterator[Recognised]:
     """Find the format of a path, "-" or a binary file object. What is nothing else is "csv"."""
-    if isinstance(file, Recognised):
-        yield file
-    elif file == "-":
-        yield _recognise_stream(sys.stdin.buffer, "<stdin>")
-    elif isinstance(file, str | os.PathLike):
-        with open(file, "rb") as stream:
-            name, status = os.fsdecode(file), os.fstat(stream.fileno())
-            found = _recognise_stream(stream, name)
-            if not stat.S_ISREG(status.st_mode):
+    with contextlib.ExitStack() as stack:
+        if isinstance(file, Recognised):
+            yield file
+        elif file == "-":
+            yield _recognise_pipe(sys.stdin.buffer, "<stdin>", stack)
+        elif isinstance(file, str | os.PathLike):
+            stream, name = stack.enter_context(open(file, "rb")), os.fsdecode(file)
+            if stat.S_ISREG((status := os.fstat(stream.fileno())).st_mode):
+                found = _recognise_file(stream, name)._replace(file=file, size=status.st_size)
+                stream.close()
                 yield found
-                return
-        yield found._replace(file=file, size=status.st_size)
-    elif isinstance(file.read(0), bytes):
-        given = getattr(file, "name", None)
-        yield _recognise_stream(file, given if given and isinstance(given, str) else "<file>")
-    else:
-        raise TypeError("a file must be opened in binary mode, as by open(path, 'rb')")
+            else:
+                yield _recognise_pipe(stream, name, stack)
+        elif isinstance(file.read(0), bytes):
+            given = getattr(file, "name", None)
+            yield _recognise_pipe(
+                file, given if given and isinstance(given, str) else "<file>", stack
+            )
+        else:
+            raise TypeError("a file must be opened in binary mode, as by open(path, 'rb')")
 
 
-def _recognise_stream(stream: BinaryIO, name: str) -> Recognised:
+def _recognise_pipe(stream: BinaryIO, name: str, stack: contextlib.ExitStack) -> Recognised:
     replaying = _Replaying(stream, name)
     file = cast(BinaryIO, replaying)
-    is_parquet = replaying.read(4) == b"PAR1"
-    replaying.rewind(for_the_last_time=False)
-    text = b""
-    if not is_parquet:
-        # The reader meets the same damage, and knows its line.
-        with contextlib.suppress(SourceError), open_source(file, (0, 1), _SAMPLE_BYTES) as source:
-            text = next(source.blocks, b"").removesuffix(bytes(8))
+    is_indexed_at_end = replaying.read(4) in (_PARQUET, _ZIP)
+    replaying.rewind(for_the_last_time=is_indexed_at_end)
+    if is_indexed_at_end:
+        copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        shutil.copyfileobj(file, copy)
+        copy.raw.name = name  # type: ignore[attr-defined]
+        return _recognise_file(copy, name)
+    found = _recognise_text(file, name)
     replaying.rewind(for_the_last_time=True)
+    return found
+
+
+def _recognise_file(file: BinaryIO, name: str) -> Recognised:
+    file.seek(0)
+    is_parquet = file.read(4) == _PARQUET
+    file.seek(0)
+    found = (
+        Recognised(file, name, "parquet", "", None) if is_parquet else _recognise_text(file, name)
+    )
+    file.seek(0)
+    return found
+
+
+def _recognise_text(file: BinaryIO, name: str) -> Recognised:
+    try:
+        with open_source(file, (0, 1), _SAMPLE_BYTES) as source:
+            text = next(source.blocks, b"").removesuffix(bytes(8))
+    except SourceError as error:
+        raise ValueError(f"{name}, line 1: {error}") from None
+    if text[257:262] == b"ustar" and b"\0" in text[:257]:
+        raise ValueError(f"{name}: this is a tar archive; unpack it, or pipe in tar -xOf")
     for start, kind in _NOT_READ.items():
         if text.startswith(start):
             raise ValueError(f"{name}: this is {kind}")
@@ -107,7 +137,7 @@ def _recognise_stream(stream: BinaryIO, name: str) -> Recognised:
     kept = (_start(line) for line in stripped if line and not line.startswith(b"#"))
     lines = list(itertools.islice(kept, _SAMPLE_LINES))
     first_line = lines[0].decode(errors="replace") if lines else ""
-    return Recognised(file, name, "parquet" if is_parquet else _format_of(lines), first_line, None)
+    return Recognised(file, name, _format_of(lines), first_line, None)
 
 
 def _format_of(lines: list[bytes]) -> str:

@@ -2,7 +2,6 @@
 
 import codecs
 import contextlib
-import importlib
 import io
 import itertools
 import os
@@ -10,10 +9,10 @@ import re
 import stat
 import sys
 from collections.abc import Iterable, Iterator
-from functools import partial
 from typing import BinaryIO
 
 from .._kernels.svmlight import PADDING
+from .compression import SourceError, compression_of, unpack
 
 File = str | os.PathLike[str] | BinaryIO
 
@@ -22,14 +21,6 @@ BLOCK_BYTES = 2**19
 MAX_LINE_BYTES = 2**28
 
 _HEAD_BYTES = 6
-_COMPRESSIONS = {b"\x1f\x8b": "zlib", b"BZh": "bz2", b"\xfd7zXZ\0": "lzma"}
-# From each module: what unpacks one stream, and the error that it raises.
-_DECOMPRESSORS = {
-    "zlib": lambda zlib: (partial(zlib.decompressobj, 16 + zlib.MAX_WBITS), zlib.error),
-    "bz2": lambda bz2: (bz2.BZ2Decompressor, OSError),
-    "lzma": lambda lzma: (partial(lzma.LZMADecompressor, lzma.FORMAT_XZ), lzma.LZMAError),
-}
-_ARCHIVES = {b"PK\3\4": "zip", b"\x28\xb5\x2f\xfd": "zstd", b"7z\xbc\xaf": "7z"}
 # Known by a byte-order mark, or else by the zero bytes of the first character, which is ASCII.
 _WIDE_ENCODINGS = {
     rb"(\xff\xfe|[^\0]\0)\0\0": "utf-32-le",
@@ -37,10 +28,6 @@ _WIDE_ENCODINGS = {
     rb"\xff\xfe|[^\0]\0": "utf-16-le",
     rb"\xfe\xff|\0[^\0]": "utf-16-be",
 }
-
-
-class SourceError(Exception):
-    """Reading failed at the first line after the blocks that were yielded."""
 
 
 class Source:
@@ -54,14 +41,11 @@ class Source:
         self._stream, self._start = stream, 0
         self._origin = stream.tell() if self.size is not None else 0
         head, pieces = _peek(_pieces(stream, block_bytes))
-        compression = _by_magic(head, _COMPRESSIONS)
-        if archive := _by_magic(head, _ARCHIVES):
-            raise ValueError(f"{name}, line 1: this is a {archive} file; unpack it, or pipe it in")
+        compression = compression_of(head)
+        if compression:
+            pieces = unpack(compression, pieces, block_bytes, None if self.size is None else stream)
         if compression or _wide_encoding(head):
-            self.size = None
-            if compression:
-                pieces = _decompress(pieces, compression, block_bytes)
-            pieces = _decode(pieces)
+            self.size, pieces = None, _decode(pieces)
         index, count = part
         if count > 1:
             if self.size is None:
@@ -127,10 +111,6 @@ def _bytes_left(stream: BinaryIO) -> int | None:
     return None
 
 
-def _by_magic(head: bytes, names: dict[bytes, str]) -> str | None:
-    return next((name for magic, name in names.items() if head.startswith(magic)), None)
-
-
 def _wide_encoding(head: bytes) -> str | None:
     return next((name for start, name in _WIDE_ENCODINGS.items() if re.match(start, head)), None)
 
@@ -147,34 +127,6 @@ def _peek(pieces: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
     while len(head) < _HEAD_BYTES and (piece := next(pieces, b"")):
         head += piece
     return head[:_HEAD_BYTES], itertools.chain([head] if head else [], pieces)
-
-
-def _decompress(pieces: Iterator[bytes], compression: str, size: int) -> Iterator[bytes]:
-    """Unpack any number of joined streams, which zeros may pad. Anything else is damage.
-
-    Python's `bz2.open` and `lzma.open` would stop at padding or at a bad stream, without a word.
-    """
-    module = importlib.import_module(compression)  # on demand, as Python can be built without it
-    begin_stream, damage = _DECOMPRESSORS[compression](module)
-    # The input that is left at a stream's end gets copied, so feed only a little at a time.
-    feed = (piece[at : at + 2**15] for piece in pieces for at in range(0, len(piece), 2**15))
-    stream = None
-    for packed in feed:
-        while stream or (packed := packed.lstrip(b"\0")):
-            stream = stream or begin_stream()
-            try:
-                text = stream.decompress(packed, size)
-            except damage as error:
-                raise SourceError(f"the compressed file is damaged ({error})") from None
-            if text:
-                yield text
-            packed = getattr(stream, "unconsumed_tail", b"")  # only zlib hands it back
-            if stream.eof:
-                packed, stream = stream.unused_data, None
-            elif not text:
-                break
-    if stream:
-        raise SourceError("the compressed file is truncated")
 
 
 def _decode(pieces: Iterator[bytes]) -> Iterator[bytes]:

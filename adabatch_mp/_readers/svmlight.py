@@ -24,7 +24,8 @@ from .._method.checks import check_integer
 from .._parallel.topology import usable_cpu_count
 from . import sources
 from .columns import ColumnMap, mark
-from .sources import File, Source, SourceError, open_source
+from .compression import SourceError
+from .sources import File, Source, open_source
 
 MAX_HASH_BITS = 30
 _MAX_INT32_ENTRIES = 2**31 - 1
@@ -74,7 +75,7 @@ def load_svmlight(
     like: Any = None,
     workers: int | None = None,
 ) -> tuple[csr_matrix, Labels]:
-    """Read a file in svmlight or LIBSVM format, plain or compressed with gzip, bzip2 or xz.
+    """Read a file in svmlight or LIBSVM format, plain or as gzip, bzip2, xz, zstd or zip.
 
     Parameters
     ----------

@@ -298,8 +298,8 @@ def test_broken_archives(compress, workers):
         load(packed[:-2], workers=workers)
     with pytest.raises(ValueError, match=r"line 1: .* damaged"):
         load(packed[:10] + b"\xff" * 40, workers=workers)
-    with pytest.raises(ValueError, match="line 1: this is a zip file"):
-        load(b"PK\3\4" + packed, workers=workers)
+    with pytest.raises(ValueError, match="line 1: this is a 7z file"):
+        load(b"7z\xbc\xaf" + packed, workers=workers)
 
 
 @pytest.mark.parametrize("compress", [gzip.compress, bz2.compress, lzma.compress])

@@ -19,9 +19,7 @@ class ParquetReader(Reader):
 
     def __init__(self, found: Recognised):
         self.name = found.name
-        file = found.file
-        # A Parquet file's index is at its end, so a pipe has to be read whole.
-        self._file = os.fspath(file) if isinstance(file, str | os.PathLike) else file.read()
+        self._file = os.fspath(found.file) if isinstance(found.file, os.PathLike) else found.file
         with self._opened() as parquet:
             self._metadata, schema = parquet.metadata, parquet.schema_arrow
         # pandas saves the numbers of a filtered frame's rows, which are no part of the data.
@@ -31,10 +29,9 @@ class ParquetReader(Reader):
 
     @contextmanager
     def _opened(self) -> Iterator[pq.ParquetFile]:
-        file = pa.BufferReader(self._file) if isinstance(self._file, bytes) else self._file
         try:
             # With a buffer, pages are read as they are needed and not a row group at once.
-            with pq.ParquetFile(file, buffer_size=2**16, pre_buffer=False) as parquet:
+            with pq.ParquetFile(self._file, buffer_size=2**16, pre_buffer=False) as parquet:
                 yield parquet
         except (pa.ArrowException, OSError) as error:
             cause = str(error).strip()

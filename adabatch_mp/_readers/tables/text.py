@@ -12,8 +12,9 @@ import pyarrow as pa
 
 from ..._kernels.delimited import Cells, count_lines
 from ..._kernels.svmlight import PADDING
+from ..compression import SourceError
 from ..formats import Recognised
-from ..sources import SourceError, open_source
+from ..sources import open_source
 from . import chunk
 from .chunk import Chunk, Part, Piece, Reader
 
