@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 from importlib import import_module
 
-from .._errors import DivergenceError, WorkerError
+from .._errors import DivergenceError, WorkerError, speaking
 from .arguments import make_parser
-from .messages import in_flags, say
+from .messages import COMMAND, say
 
 EXPECTED = (ValueError, OSError, ImportError, MemoryError, DivergenceError, WorkerError)
 
@@ -19,9 +19,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     try:
         args = make_parser().parse_args(arguments)
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), speaking(COMMAND):
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda text, *_: say(f"adabatch: warning: {in_flags(str(text))}")
+            warnings.showwarning = lambda text, *_: say(f"adabatch: warning: {text}")
             import_module(f".{args.command}", __name__).run(args)
         if sys.stdout:
             sys.stdout.flush()
@@ -40,11 +40,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _describe(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    return in_flags(" ".join(str(error).splitlines())) or type(error).__name__
+    return " ".join(str(error).splitlines()) or type(error).__name__
 
 
 def _drop_unwritable_output() -> None:
-    """Python would try again at exit, and complain."""
+    """If output cannot be flushed, discard it. Python would otherwise print an error at exit."""
     for stream in filter(None, (sys.stdout, sys.stderr)):
         try:
             stream.flush()

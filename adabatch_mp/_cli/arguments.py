@@ -2,10 +2,14 @@
 
 import argparse
 import re
-from typing import Any, NoReturn
+from collections.abc import Callable, Mapping
+from dataclasses import Field, fields
+from functools import partial, wraps
+from typing import Any, NoReturn, get_args, get_origin
 
 from .._method.losses import LOSSES
-from .._method.modes import MODES
+from .._method.options import OBJECTIVE, PLACEMENT, Request
+from .messages import as_flag
 
 EXAMPLES = {
     "train": [
@@ -63,7 +67,11 @@ def make_parser() -> Parser:
         )
 
     usage = "adabatch train FILE... -o MODEL [options]"
-    _add_training(command("train", "Fit a model and save it.", usage=usage))
+    _add_training(
+        command(
+            "train", "Fit a model and save it. Settings left out are chosen for you.", usage=usage
+        )
+    )
     predict = _add_scoring(command("predict", "Print a prediction for each row."))
     flag = predict.add_mutually_exclusive_group().add_argument
     flag(
@@ -130,40 +138,34 @@ def _add_training(parser: Parser) -> None:
     flag("--rows", type=int, metavar="N", help="with --stream: about how many rows there are")
     flag("--mpi", action="store_true", help="train across the ranks that mpiexec starts")
 
-    def option(name: str, kind: Any, metavar: str, text: str) -> None:
-        group.add_argument(name, action=TrainOption, type=kind, metavar=metavar, help=text)
+    groups = {name: parser.add_argument_group(name) for name in ("objective", "method", "running")}
+    objective = {*OBJECTIVE, *(loss.option for loss in LOSSES.values())}
+    for option in fields(Request):
+        usual = "running" if option.name in PLACEMENT else "method"
+        _add_option(groups["objective" if option.name in objective else usual], option)
+    flag = partial(groups["running"].add_argument, action=TrainOption)
+    flag("--checkpoint", metavar="FILE", help="written after each epoch; a rerun resumes from it")
+    flag("--progress", nargs=0, const=True, help="show the bar even when not on a terminal")
 
-    def switch(name: str, dest: str, value: bool, text: str) -> None:
-        group.add_argument(name, action=TrainOption, nargs=0, dest=dest, const=value, help=text)
 
-    group = parser.add_argument_group("objective")
-    option("--loss", str, "NAME", f"{', '.join(LOSSES)} (default: logistic)")
-    option("--l2", float, "X", "the weight of the L2 penalty (default: 0)")
-    option("--l1", float, "X", "the weight of the L1 penalty (default: 0)")
-    option("--penalty-weighting", str, "NAME", "uniform (default) or frequency")
-    option("--class-weight", class_weights, "WEIGHTS", "balanced, or LABEL=WEIGHT,...")
-    option("--huber-delta", float, "X", "where the Huber loss turns linear (default: 1)")
-    option("--quantile", float, "X", "the level of the quantile loss (default: 0.5)")
-    switch("--no-intercept", "fit_intercept", False, "fit no intercept")
+def _add_option(group: Any, option: Field[Any]) -> None:
+    """The flag for one row of the table of options."""
+    name, default, about = option.name, option.default, option.metadata["about"]
+    flag = partial(group.add_argument, action=TrainOption, dest=name)
+    if isinstance(default, bool):
+        text = f"do not {about}" if default else about
+        flag(as_flag(name, (not default,)), nargs=0, const=not default, help=text)
+        return
+    kind = (get_args(option.type) or [option.type])[0]
+    read, metavar = _READERS[get_origin(kind) or kind]
 
-    group = parser.add_argument_group("method")
-    option("--mode", str, "NAME", f"{', '.join(MODES)} (default: adabatch)")
-    option("--epochs", int, "N", "passes over the rows (default: chosen from the data)")
-    option("--batch-size", int, "N", "rows in a step (default: chosen from the data)")
-    option("--step-size", float, "X", "the first step (default: chosen from the data)")
-    option("--schedule", str, "NAME", "linear decay of the step, or constant")
-    option("--patience", int, "N", "stop after N epochs with no gain on --validation")
-    option("--tol", float, "X", "SVRG and SAGA stop once the weights move less than this")
-    option("--seed", int, "N", "seeds the order of the rows (default: 0)")
-    switch("--no-shuffle", "shuffle", False, "keep the rows in their order")
+    @wraps(read, updated=())  # argparse names the type in its errors
+    def value(text: str) -> Any:
+        return None if text == "none" and option.metadata["optional"] else read(text)
 
-    group = parser.add_argument_group("running")
-    option("--workers", int, "N", "processes; -1 for all CPUs (default: as many as pay off)")
-    option("--checkpoint", str, "FILE", "written after each epoch; a rerun resumes from it")
-    option("--barrier", str, "NAME", "auto (default), native or multiprocessing")
-    option("--start-method", str, "NAME", "thread, fork, forkserver or spawn")
-    option("--pin", lambda text: None if text == "none" else text, "NAME", "node, core or none")
-    switch("--progress", "progress", True, "show the bar even when not on a terminal")
+    if default is not None:
+        about += ", none" * option.metadata["optional"] + f" (default: {default})"
+    flag(as_flag(name, ()), type=value, metavar=metavar, help=about)
 
 
 def labels(text: str) -> list[float]:
@@ -179,3 +181,12 @@ def class_weights(text: str) -> dict[float, float] | str:
     except ValueError:
         expected = "expected balanced, or pairs such as 1=5,-1=1"
         raise argparse.ArgumentTypeError(f"{expected}; got {text!r}") from None
+
+
+# For each type of option: what reads it, and what stands for it in the help.
+_READERS: dict[Any, tuple[Callable[[str], Any], str]] = {
+    int: (int, "N"),
+    float: (float, "X"),
+    str: (str, "NAME"),
+    Mapping: (class_weights, "WEIGHTS"),
+}

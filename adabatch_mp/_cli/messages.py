@@ -1,33 +1,32 @@
 """What the command tells its user, on standard error."""
 
-import re
 import sys
+from collections.abc import Mapping
 from contextlib import suppress
 
-# The library's messages name arguments; the user of the command knows flags.
-_FLAGS = {
-    r"multilabel=True": "--multilabel",
-    r"zero_based=False": "the indices are taken to start at 1",
-    r"validation=\(X, y\)": "--validation FILE",
-    r"pass validation and patience": "pass --validation and --patience",
-    r"(classes|rows)=(?!\S)": r"--\1",
-    r"or None to have it chosen": "or leave it out to have it chosen",
-    r"use train(, which does)?(?!\w)": "leave out --stream",
-    r"class_weight='balanced'": "--class-weight balanced",
-    r"pass a dict": "pass pairs such as 1=5,-1=1",
-    r"""(loss|mode|barrier|workers|schedule)=["']?(\w+)["']?""": r"--\1 \2",
-    r"(hash|step|batch|class|sample|huber)_(bits|size|weight|delta)(?![\w/-]|\.\w)": r"--\1-\2",
-}
+from .._errors import Dialect
 
 
-def in_flags(message: str) -> str:
-    for pattern, flag in _FLAGS.items():
-        message = re.sub(rf"(?<!\S){pattern}", flag, message)
-    return message
+def as_flag(option: str, value: tuple[object, ...]) -> str:
+    """An option of the library, with its value if there is one, as the command takes it."""
+    name = option.removeprefix("fit_").replace("_", "-")
+    match value:
+        case (bool(zero),) if option == "zero_based":
+            return "--zero-based" if zero else "--one-based"
+        case () | (True,):
+            return f"--{name}"
+        case (False,):
+            return f"--no-{name}"
+        case (Mapping() as pairs,):
+            return f"--{name} " + ",".join(f"{label_text(k)}={v:g}" for k, v in pairs.items())
+    return f"--{name} {'none' if value[0] is None else value[0]}"
+
+
+COMMAND = Dialect("command", as_flag)
 
 
 def say(line: str) -> None:
-    """Nobody listening is no reason to lose a model."""
+    """A closed or broken standard error must not end the training."""
     if sys.stderr:
         with suppress(OSError):
             sys.stderr.write(line + "\n")

@@ -19,6 +19,9 @@ from . import reading
 
 Result = TypeVar("Result")
 
+WORLD = MPI.COMM_WORLD
+HYDRA_VARIABLE = "HYDI_CONTROL_FD"  # set by the launcher of MPICH and of libraries built on it
+
 
 class Assignment(NamedTuple):
     """The ranks that read a file, each an equal range of its bytes."""
@@ -28,8 +31,12 @@ class Assignment(NamedTuple):
     readers: range
 
 
-def is_root() -> bool:
-    return MPI.COMM_WORLD.rank == 0
+def check_standard_input(paths: Sequence[str]) -> None:
+    if "-" in paths and HYDRA_VARIABLE in os.environ:
+        raise ValueError(
+            "MPICH's mpiexec aborts once 64 kB are waiting on standard input, so --mpi cannot read "
+            "it (-); pass a file, which may be compressed, or a named pipe"
+        )
 
 
 def on_all_ranks(call: Callable[[], Result]) -> Result:
@@ -44,31 +51,38 @@ def train_files(
     read_options: dict[str, Any],
     train_options: dict[str, Any],
     prepare: Callable[[], None],
+    see_labels: Callable[[Any], None],
 ) -> Model | None:
-    """Train on the files' rows, in order. The root alone runs `prepare`, and gets the model."""
+    """Train on the files' rows, in order. The root alone runs `prepare`, and gets the model.
+
+    Every rank calls `see_labels` with the labels that it has read.
+    """
     with open_group(None) as group:
         agree_on_arguments(group, train_options)  # before the long read
         group.agree({"whether to validate": validation_path is not None, **read_options})
         with group.together():
             if group.is_root:
                 prepare()
-        fit, classes = _read_and_set_up(group, paths, validation_path, read_options, train_options)
+        init = train_options.get("init")
+        table = read_share(group, paths, init.coef_.shape[-1] if init else 1, read_options)
+        see_labels(table.y)
+        fit, classes = _set_up(group, table, validation_path, read_options, train_options)
+        del table  # the features have been shared out, so the rows as read can be freed
         model = fit()
     if not group.is_root:
         return None
     return model if classes is None else replace(model, classes_=classes)
 
 
-def _read_and_set_up(
+def _set_up(
     group: MpiGroup,
-    paths: Sequence[str],
+    table: Table,
     validation_path: str | None,
     read_options: dict[str, Any],
     train_options: dict[str, Any],
 ) -> tuple[Callable[[], Model], np.ndarray | None]:
-    """The call that trains, and the labels of multilabel columns. What was read is freed."""
+    """The call that trains, and the labels of multilabel columns."""
     options, init, classes = dict(train_options), train_options.get("init"), None
-    table = read_share(group, paths, init.coef_.shape[-1] if init else 1, read_options)
     width = table.X.shape[1]
     if init:
         options["init"] = widened(init, width)
@@ -104,7 +118,7 @@ def _plan(group: MpiGroup, paths: Sequence[str]) -> list[Assignment]:
 def assign(paths: Sequence[str], ranks: int) -> list[Assignment]:
     """Give each rank about the same number of bytes, so that the ranks' rows keep their order."""
     sizes = [_size(path) for path in paths]
-    # mpiexec gives standard input to rank 0, which so has to read all that comes before it too.
+    # Only rank 0 gets standard input. To keep the rows in order, it reads every file up to a pipe.
     piped = max((at + 1 for at, size in enumerate(sizes) if size is None), default=0)
     ends = np.cumsum([0] * (piped + 1) + sizes[piped:])
     ends = (ends * ranks / max(1, ends[-1])).tolist()
@@ -133,7 +147,7 @@ def read_share(
     """This rank's rows of the files. The width, index base and `ignored` are those of them all."""
     plan = _plan(group, paths)
     hash_bits, zero_based = options["hash_bits"], options["zero_based"]
-    # Indices stay as written until the lowest is known. Other ranks have the other cores.
+    # Keep indices as written until all ranks know the lowest. Each rank parses on one core.
     own = options | {"zero_based": zero_based is not False, "workers": 1}
     with group.together():
         tables = [_read(file, group.rank, own) for file in plan if group.rank in file.readers]

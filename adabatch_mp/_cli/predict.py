@@ -16,7 +16,7 @@ def run(args: Namespace) -> None:
     model = load_model(args.model)
     if sys.stdout is None:
         raise ValueError("standard output is closed")
-    for table in read_for_model(args, model):
+    for table in read_for_model(args, model, needs_labels=False):
         sys.stdout.writelines(f"{line}\n" for line in _lines(model, table.X, args))
         sys.stdout.flush()
 

@@ -63,13 +63,14 @@ def read_in_chunks(paths: Sequence[str], **options: Any) -> Iterator[Table]:
         yield from read_chunks(path, chunk_bytes=CHUNK_BYTES, **options)
 
 
-def read_for_model(args: Namespace, model: Model) -> Iterator[Table]:
+def read_for_model(args: Namespace, model: Model, needs_labels: bool = True) -> Iterator[Table]:
     """The rows of `args.file` in the model's columns; a chunk at a time if the base is known."""
     options: dict[str, Any] = {
         "like": model,
         "zero_based": zero_based(args, model),
         "dtype": model.coef_.dtype,
         "multilabel": model.multilabel,
+        "needs_labels": needs_labels,
     }
     if options["zero_based"] == "auto":
         tables = iter([whole := read_table(args.file, **options)])

@@ -3,12 +3,15 @@
 import os
 import time
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .._errors import named
 from .._method.options import check_arguments
 from .._model.model import Model, load_model, widened
 from .._readers.columns import ColumnMap
@@ -17,10 +20,7 @@ from .._training.fit import train
 from . import plot, reading
 from .messages import say
 from .paths import check_outputs
-
-SHOWN = (
-    "mode", "loss", "workers", "epochs", "batch_size", "step_size", "schedule", "l2", "l1", "tol"
-)  # fmt: skip
+from .report import count_classes, report_classes, report_model
 
 
 def run(args: Namespace) -> None:
@@ -33,19 +33,24 @@ def run(args: Namespace) -> None:
 
 
 def _run_with_mpi(args: Namespace) -> None:
-    from .mpi import is_root, on_all_ranks, train_files
+    from .mpi import WORLD, check_standard_input, on_all_ranks, train_files
+
+    def see_labels(labels: Any) -> None:
+        counts = WORLD.reduce(count_classes(job.request, labels))
+        if counts is not None:  # on the root
+            report_classes(args, counts)
 
     try:
+        on_all_ranks(lambda: check_standard_input(_inputs(args)))
         job = on_all_ranks(lambda: Job(args))
-        model = train_files(
-            args.files, args.validation, job.read_options, job.options, lambda: _check_paths(args)
-        )
+        hooks = partial(_check_paths, args), see_labels
+        model = train_files(args.files, args.validation, job.read_options, job.options, *hooks)
     except Exception:
-        if is_root():
+        if WORLD.rank == 0:
             raise
         return  # every rank has the error; the root reports it, and sets mpiexec's status
     if model is not None:
-        _finish(args, model)
+        _finish(args, model, WORLD.size)
 
 
 class Job:
@@ -69,8 +74,8 @@ class Job:
             self.options = {"loss": init.options["loss"], "init": init, **self.options}
         if args.quiet:
             self.options.setdefault("progress", False)
-        # Now, since the files may take minutes to read.
-        checked, _ = check_arguments(self.options)
+        # Check the options first, since the files may take minutes to read.
+        self.request = checked = check_arguments(self.options)[0]
         if self.multilabel and not checked.loss_traits.classifies:
             raise ValueError(f"--multilabel needs a classification loss; got {checked.loss}")
         self.read_options: dict[str, Any] = {
@@ -93,6 +98,7 @@ class Job:
                 f"read {X.shape[0]:,} rows, {X.shape[1]:,} features and {X.nnz:,} non-zeros "
                 f"in {time.perf_counter() - began:.2f} s"
             )
+        report_classes(args, count_classes(self.request, labels))
         if self.init:
             self.options["init"] = widened(self.init, X.shape[1])
         if args.sample_weight:
@@ -107,8 +113,12 @@ class Job:
         if self.multilabel and self.classes is None:
             raise ValueError("--stream with --multilabel needs --classes")
 
+        counts = Counter[Any]()
+
         def chunks() -> Iterator[tuple[Any, Any]]:
+            counts.clear()  # each epoch reads the same rows
             for table in reading.read_in_chunks(args.files, **self.read_options):
+                counts.update(count_classes(self.request, table.y))
                 yield table.X, self._targets(table.y)
                 del table  # or it would live on while the next one is read
 
@@ -120,6 +130,7 @@ class Job:
             validation=self._validation(ColumnMap(base, None), None),
             **self.options,
         )
+        report_classes(args, counts)
         return self._labelled(model)
 
     def _targets(self, labels: Any) -> Any:
@@ -152,7 +163,7 @@ def _check_flags(args: Namespace) -> None:
     for name, others in clashes.items():
         for other in others:
             if {name, other} <= given:
-                raise ValueError(f"--{other.replace('_', '-')} does not go with --{name}")
+                raise ValueError(f"{named(other)} does not go with --{name}")
     for name, needed in (("classes", "stream"), ("rows", "stream"), ("patience", "validation")):
         if name in given and needed not in given:
             raise ValueError(f"--{name} needs --{needed}")
@@ -165,7 +176,7 @@ def _inputs(args: Namespace) -> list[str]:
 
 
 def _check_paths(args: Namespace) -> None:
-    """Whatever can be known to fail, before any time is spent."""
+    """Refuse missing inputs and unwritable outputs before anything is read."""
     taken = [path for path in _inputs(args) if path != "-"]
     for path in taken:
         if not args.mpi:  # where the files may be on other machines
@@ -179,19 +190,10 @@ def _check_paths(args: Namespace) -> None:
         plot.check_drawable(args.plot)
 
 
-def _finish(args: Namespace, model: Model) -> None:
+def _finish(args: Namespace, model: Model, ranks: int | None = None) -> None:
     model.save(args.output)
     if not args.quiet:
-        last = model.history[-1]
-        # In full, so that the same flags give the same model.
-        names = [name for name in SHOWN if model.options[name] is not None]
-        settings = (f"--{name.replace('_', '-')} {model.options[name]}" for name in names)
-        say("settings: " + " ".join(settings))
-        losses = (f"{name} {last[name]:.4g}" for name in last if name.endswith("loss"))
-        say(
-            f"trained on {last['rows']:,} rows to epoch {last['epoch']} "
-            f"in {last['seconds']:.2f} s: " + ", ".join(losses).replace("_", " ")
-        )
+        report_model(model, ranks)
         say(f"saved {args.output}")
     if args.plot:
         plot.draw_learning_curve(model, args.plot)

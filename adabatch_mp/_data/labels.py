@@ -147,7 +147,9 @@ def check_targets(targets: np.ndarray, loss: Loss) -> None:
 
 
 def check_sample_weight(sample_weight: Any, n_rows: int) -> np.ndarray | None:
-    return None if sample_weight is None else _amounts(sample_weight, n_rows, "sample_weight")
+    return (
+        None if sample_weight is None else _amounts(sample_weight, n_rows, named("sample_weight"))
+    )
 
 
 def offsets_of_exposure(

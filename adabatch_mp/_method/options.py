@@ -21,43 +21,55 @@ PLACEMENT = ("workers", "barrier", "start_method", "pin")
 OBJECTIVE = ("loss", "l2", "l1", "penalty_weighting", "fit_intercept", "class_weight")
 
 
-def _option(default: Any, check: Callable[[str, Any], Any], may_be_none: bool = False) -> Any:
-    optional = may_be_none or default is None
-    return field(default=default, metadata={"check": check, "optional": optional})
+def _option(
+    default: Any, check: Callable[[str, Any], Any], about: str, optional: bool = False
+) -> Any:
+    """`about` is the command's help for the option. An optional one may be None."""
+    rules = {"check": check, "about": about, "optional": optional or default is None}
+    return field(default=default, metadata=rules)
 
 
-def _choice(default: str | None, allowed: Collection[str], may_be_none: bool = False) -> Any:
-    return _option(default, partial(checks.check_choice, allowed=allowed), may_be_none)
+def _choice(
+    default: str | None, allowed: Collection[str], about: str, optional: bool = False
+) -> Any:
+    check = partial(checks.check_choice, allowed=allowed)
+    return _option(default, check, f"{about}: {', '.join(allowed)}", optional)
 
 
 _non_negative = partial(checks.check_number, may_be_zero=True)
+_seed = partial(checks.check_integer, lowest=0, highest=2**64 - 1)
+_START_METHODS = ("thread", *multiprocessing.get_all_start_methods())
 
 
 @dataclass(frozen=True)
 class Request:
     """The options as the caller gave them. None leaves a choice to us."""
 
-    mode: str = _choice("adabatch", MODES)
-    workers: int | None = _option(None, checks.check_workers)
-    loss: str = _choice("logistic", LOSSES)
-    epochs: int | None = _option(None, checks.check_integer)
-    batch_size: int | None = _option(None, checks.check_integer)
-    step_size: float | None = _option(None, checks.check_number)
-    schedule: str | None = _choice(None, ("constant", "linear"))
-    l2: float = _option(0.0, _non_negative)
-    l1: float = _option(0.0, _non_negative)
-    penalty_weighting: str = _choice("uniform", ("uniform", "frequency"))
-    fit_intercept: bool = _option(True, checks.check_flag)
-    class_weight: Mapping[Any, float] | str | None = _option(None, checks.check_class_weight)
-    huber_delta: float = _option(1.0, checks.check_number)
-    quantile: float = _option(0.5, checks.check_fraction)
-    shuffle: bool = _option(True, checks.check_flag)
-    seed: int = _option(0, partial(checks.check_integer, lowest=0, highest=2**64 - 1))
-    patience: int | None = _option(None, checks.check_integer)
-    tol: float | None = _option(None, _non_negative)
-    barrier: str = _choice("auto", ("auto", "multiprocessing", "native"))
-    start_method: str | None = _choice(None, (*multiprocessing.get_all_start_methods(), "thread"))
-    pin: str | None = _choice("node", ("node", "core"), may_be_none=True)
+    mode: str = _choice("adabatch", MODES, "the algorithm")
+    workers: int | None = _option(None, checks.check_workers, "processes; -1 for all CPUs")
+    loss: str = _choice("logistic", LOSSES, "what is minimised")
+    epochs: int | None = _option(None, checks.check_integer, "passes over the rows")
+    batch_size: int | None = _option(None, checks.check_integer, "rows in a step")
+    step_size: float | None = _option(None, checks.check_number, "the first step")
+    schedule: str | None = _choice(None, ("constant", "linear"), "the step's decay")
+    l2: float = _option(0.0, _non_negative, "the weight of the L2 penalty")
+    l1: float = _option(0.0, _non_negative, "the weight of the L1 penalty")
+    penalty_weighting: str = _choice("uniform", ("uniform", "frequency"), "each feature's penalty")
+    fit_intercept: bool = _option(True, checks.check_flag, "fit an intercept")
+    class_weight: Mapping[Any, float] | str | None = _option(
+        None, checks.check_class_weight, "balanced, or LABEL=WEIGHT,..."
+    )
+    huber_delta: float = _option(1.0, checks.check_number, "where the Huber loss turns linear")
+    quantile: float = _option(0.5, checks.check_fraction, "the level of the quantile loss")
+    shuffle: bool = _option(True, checks.check_flag, "shuffle the rows")
+    seed: int = _option(0, _seed, "seeds the order of the rows")
+    patience: int | None = _option(
+        None, checks.check_integer, "stop after this many epochs with no gain in validation"
+    )
+    tol: float | None = _option(None, _non_negative, "SVRG and SAGA stop once weights move less")
+    barrier: str = _choice("auto", ("auto", "multiprocessing", "native"), "where workers meet")
+    start_method: str | None = _choice(None, _START_METHODS, "how workers start")
+    pin: str | None = _choice("node", ("node", "core"), "where workers stay", optional=True)
 
     @property
     def mode_traits(self) -> Mode:

@@ -25,7 +25,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import psutil
 
-from .._errors import WorkerError
+from .._errors import WorkerError, named
 from .._kernels.system import BARRIER_BYTES
 from . import topology
 from .memory import private_zeros, shared_weights, shared_zeros
@@ -190,8 +190,8 @@ class ProcessTeam(Team):
         hint = ""
         if not self.has_answered and self.start_method != "fork":
             hint = (
-                f" while starting. With start_method={self.start_method!r} a script must call "
-                "train under `if __name__ == '__main__':`, and not from joblib's workers"
+                f" while starting. With {named('start_method', self.start_method)} a script must "
+                "call train under `if __name__ == '__main__':`, and not from joblib's workers"
             )
         return WorkerError(f"worker {rank} exited with status {status}{hint}")
 

@@ -1,5 +1,6 @@
 """Passes that the calling process spreads over threads, all joined before any fork."""
 
+import contextvars
 import signal
 import threading
 from collections import deque
@@ -53,7 +54,7 @@ def map_threads(
     try:
         with interrupt_deferred(), suppress(RuntimeError):  # at a limit on threads, make do
             for _ in range(min(threads, len(items)) - 1):
-                helper = threading.Thread(target=work)
+                helper = threading.Thread(target=contextvars.copy_context().run, args=[work])
                 helper.start()
                 helpers.append(helper)
         work()

@@ -18,7 +18,7 @@ from scipy.sparse import csr_matrix
 
 from .._data.growing import GrowingVector
 from .._data.matrix import MAX_FEATURES
-from .._errors import warn
+from .._errors import advice, named, warn
 from .._kernels.svmlight import PADDING, Parser, drop_column
 from .._method.checks import check_integer
 from .._parallel.topology import usable_cpu_count
@@ -36,20 +36,22 @@ _OVERFLOW = {"float32": 2.0**128 - 2.0**103, "float64": float("inf")}
 
 _CAUSES = {
     "label": "the label {token} is not a finite number",
-    "labels": "the label {token} has a comma: pass multilabel=True if rows have several labels; "
+    "labels": "the label {token} has a comma: pass {multilabel} if rows have several labels; "
     "CSV files and decimal commas are not read",
     "weight": "the line starts with {token}: the label is missing, or has the form label:weight, "
     "which is not read",
     "qid": "the query id in {token} is not an integer",
     "entry": "expected index:value with an index of 0 or more, found {token}",
-    "index": "the index in {token} does not fit 64 bits, the limit even with hash_bits",
-    "width": f"the index in {{token}} is above {MAX_FEATURES - 1}: pass hash_bits (such as 22) to "
-    "hash the indices",
-    "base": "{token} has index 0, but zero_based=False",
+    "index": "the index in {token} does not fit 64 bits, the limit even with {hash_bits}",
+    "width": f"the index in {{token}} is above {MAX_FEATURES - 1}: pass {{hash_bits}} (such as 22) "
+    "to hash the indices",
+    "base": "{token} has index 0, but {one_based}",
     "value": "the value in {token} is not a finite number such as 2, -0.5 or 1e-3",
     "overflow": "the value in {token} is too large for {dtype}",
     "sum": "the values of one column sum to more than {dtype} holds",
 }
+
+_BLANK_LINES = "blank lines are skipped; write 0 on a line for a row that has no entries"
 
 Labels = np.ndarray | list[tuple[float, ...]]
 
@@ -162,6 +164,7 @@ class _Options(NamedTuple):
     multilabel: bool
     hash_bits: int | None
     threads: int
+    needs_labels: bool
 
 
 def _options(
@@ -172,6 +175,7 @@ def _options(
     hash_bits: int | None = None,
     like: Any = None,
     workers: int | None = None,
+    needs_labels: bool = True,  # if not, a row without a label gets NaN
 ) -> _Options:
     if zero_based not in (True, False, "auto"):
         raise ValueError(f'zero_based must be True, False or "auto", got {zero_based!r}')
@@ -199,7 +203,8 @@ def _options(
     if workers is None or workers == -1:
         workers = usable_cpu_count()
     threads = min(check_integer("workers", workers, 1, 2**16), _MAX_THREADS)
-    return _Options(n_features, base, np.dtype(dtype), bool(multilabel), hash_bits, threads)
+    dtype, multilabel = np.dtype(dtype), bool(multilabel)
+    return _Options(n_features, base, dtype, multilabel, hash_bits, threads, needs_labels)
 
 
 class _Rows:
@@ -269,6 +274,7 @@ class _Reader:
                 hash_bits=options.hash_bits or 0,
                 lenient=options.width is not None,
                 multilabel=options.multilabel,
+                needs_labels=options.needs_labels,
                 overflow=_OVERFLOW[options.dtype.name],
             )
             for _ in range(options.threads + 2 if options.threads > 1 else 1)
@@ -283,6 +289,8 @@ class _Reader:
                     self.lines += parser.lines
                     if parser.fault:
                         raise SourceError(self._cause(text, *parser.fault))
+                    if parser.unlabelled and parser.blank_lines:
+                        warn(f"{self.source.name}: {_BLANK_LINES}")
                     done += len(text) - len(PADDING)
                     # Expect the rest of the file to resemble what has been seen.
                     rows.add(parser, arrays, 1.25 * max(size / done, 1) if size else 2)
@@ -322,4 +330,10 @@ class _Reader:
         elif kind == "label" and re.match(rb"[-+.,\d]+:", token):
             kind = "weight"
         shown = token[:40].decode(errors="replace") + "..." * (len(token) > 40)
-        return _CAUSES[kind].format(token=repr(shown), dtype=self.options.dtype)
+        return _CAUSES[kind].format(
+            token=repr(shown),
+            dtype=self.options.dtype,
+            multilabel=named("multilabel", True),
+            hash_bits=named("hash_bits"),
+            one_based=advice("zero_based=False", command="the indices are taken to start at 1"),
+        )

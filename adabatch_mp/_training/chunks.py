@@ -8,7 +8,7 @@ import numpy as np
 
 from .._data.labels import Task, check_classes, check_y, class_numbers, find_task
 from .._data.problem import Problem, check_problem
-from .._errors import blaming, named, warn
+from .._errors import advice, blaming, named, warn
 from .._features.encoder import Encoder
 from .._method.options import Request, check_classifies
 from .._model.model import Model, matrix_encoder, task_of
@@ -109,5 +109,6 @@ class OrderWatch:
             self.active = False
             warn(
                 "the stream looks sorted by label, so the model will favour the last class; "
-                "shuffle the rows first, or use train, which does"
+                "shuffle the rows first, or "
+                + advice("use train, which does", command="leave out --stream")
             )

@@ -9,7 +9,7 @@ from .._data.labels import Task
 from .._data.problem import Problem, threads_for
 from .._engine.engine import Engine, EpochResult
 from .._engine.placement import Placement
-from .._errors import DivergenceError, warn
+from .._errors import DivergenceError, named, warn
 from .._features.encoder import Encoder
 from .._method.options import Settings
 from .._model.model import Model, build_model
@@ -71,8 +71,8 @@ class Training:
             elif settings.tol and self.finished and must_converge and problem.group.is_root:
                 warn(
                     f"the weights still moved by {result.change:.2g} in the last of {epoch + 1} "
-                    f"epochs, more than tol={settings.tol:g}; scale the columns, or raise the "
-                    "penalty, tol or epochs"
+                    f"epochs, more than {named('tol', settings.tol)}; scale the columns, or raise "
+                    f"the penalty, {named('tol')} or {named('epochs')}"
                 )
             if self.record(epoch + 1, (epoch + 1) * n, result.loss):
                 break

@@ -1,7 +1,7 @@
 """Parse blocks of svmlight lines into CSR arrays, without the GIL."""
 
 from libc.float cimport DBL_MAX
-from libc.math cimport fabs
+from libc.math cimport NAN, fabs
 from libc.stdint cimport INT32_MAX, UINT64_MAX, int32_t, int64_t, uint64_t
 from libc.string cimport memcmp, memcpy, memmove, memset
 
@@ -105,7 +105,7 @@ cdef class Parser:
 
     cdef uint64_t base, width
     cdef int hash_bits
-    cdef bint lenient, multilabel
+    cdef bint lenient, multilabel, needs_labels
     cdef double overflow
 
     cdef tuple arrays
@@ -119,14 +119,15 @@ cdef class Parser:
     cdef const char *fault_kind
     cdef const char *fault_token
 
-    cdef readonly Py_ssize_t lines, ignored, columns
+    cdef readonly Py_ssize_t lines, blank_lines, unlabelled, ignored, columns
     cdef readonly object fault
 
-    def __init__(self, *, base, width, hash_bits, lenient, multilabel, overflow):
+    def __init__(self, *, base, width, hash_bits, lenient, multilabel, needs_labels, overflow):
         if not (0 <= width <= <int64_t>INT32_MAX + 1 and 0 <= hash_bits <= 30):
             raise ValueError("columns must fit 31 bits")
         self.base, self.width, self.hash_bits = base, width, hash_bits
         self.lenient, self.multilabel, self.overflow = lenient, multilabel, overflow
+        self.needs_labels = needs_labels
 
     @property
     def lowest_index(self):
@@ -143,7 +144,7 @@ cdef class Parser:
         cdef const char *start = <const char *>&text[0]
         if size > self.capacity:
             self.reserve(size)
-        self.n_rows = self.n_entries = self.n_labels = 0
+        self.n_rows = self.n_entries = self.n_labels = self.blank_lines = self.unlabelled = 0
         self.lines = self.ignored = self.columns = 0
         self.lowest, self.has_index, self.fault = UINT64_MAX, False, None
         with nogil:
@@ -189,6 +190,8 @@ cdef class Parser:
                 self.row_ends[self.n_rows] = self.n_entries
                 self.label_ends[self.n_rows] = self.n_labels
                 self.n_rows += 1
+            elif p[0] != c"#":
+                self.blank_lines += 1
             while p[0] != c"\n" and p[0] != c"\r":
                 p += 1
             p += 1 + (p[0] == c"\r" and p[1] == c"\n")
@@ -199,7 +202,12 @@ cdef class Parser:
         """Read what precedes the entries: the labels, and a query id, which is not kept."""
         cdef const char *token = p
         cdef double label = 0
-        while not (self.multilabel and p == token and has_colon(p)):
+        cdef bint absent = (self.multilabel or not self.needs_labels) and has_colon(p)
+        if absent and not self.multilabel:
+            self.labels[self.n_labels] = NAN
+            self.n_labels += 1
+            self.unlabelled += 1
+        while not absent:
             p = read_number(p, &label)
             if not p or fabs(label) > DBL_MAX:
                 return self.fail("label", token)

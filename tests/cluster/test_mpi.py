@@ -16,7 +16,7 @@ import pytest
 import scipy.sparse as sp
 
 import adabatch_mp
-from adabatch_mp import DivergenceError, load_model, train
+from adabatch_mp import DivergenceError, load_model, load_svmlight, train
 from adabatch_mp._cli import main
 
 from ..support import mpi_cases
@@ -266,10 +266,25 @@ def test_the_command_reports_an_error_once(files, commands, name):
 
 
 @needs_mpi
+def test_standard_input_is_refused_under_mpichs_launcher(files):
+    if "HYDRA" not in subprocess.run([MPIEXEC, "--version"], capture_output=True, text=True).stdout:
+        pytest.skip("needs MPICH")
+    command = ["-m", "adabatch_mp", "train", "--mpi", "-", "-o", files / "refused.npz"]
+    job = mpiexec(2, *command, stdin="1 1:1\n-1 2:1\n")
+    assert job.returncode == 1
+    assert job.stderr.count("pass a file, which may be compressed, or a named pipe") == 1
+
+
+@needs_mpi
 def test_mpiexec_runs_the_command_on_a_pipe_and_a_file(files):
     command = ["-m", "adabatch_mp", "train", "--mpi", "--progress", *SETTINGS.split()]
-    piped = (files / "0.svm").read_text()
-    job = mpiexec(3, *command, "-", files / "all.svm", "-o", files / "piped.npz", stdin=piped)
+    os.mkfifo(pipe := files / "pipe")
+    with subprocess.Popen(["cp", files / "0.svm", pipe]) as writer:
+        job = mpiexec(3, *command, pipe, files / "all.svm", "-o", files / "piped.npz")
+        writer.kill()
+    assert "on 3 MPI ranks" in job.stderr
+    labels = np.concatenate([load_svmlight(files / name)[1] for name in ("0.svm", "all.svm")])
+    assert job.stderr.count(f"({np.sum(labels == labels.max()):,})") == 1
     assert job.returncode == 0, job.stderr
     assert job.stderr.count("saved") == 1
     assert "training: 100%" in job.stderr
