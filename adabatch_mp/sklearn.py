@@ -22,11 +22,11 @@ except ImportError as error:
 
 from ._data.labels import Task, check_classes, check_sample_weight, check_y, find_task
 from ._data.matrix import as_rows, keep_sparse
-from ._errors import PYTHON, speaking
+from ._errors import PYTHON, Dialect, speaking
 from ._features.matrix import MatrixEncoder
 from ._method.checks import check_integer
 from ._method.losses import LOSSES, loss_named
-from ._method.options import Extras, Request, lists_arguments, refuse_unknown
+from ._method.options import Extras, Request, check_arguments, lists_arguments, refuse_unknown
 from ._model.model import Model, build_model, check_width, matrix_encoder
 from ._parallel.topology import usable_cpu_count
 from ._training.fit import train
@@ -50,8 +50,21 @@ _OWN_PARAMETERS = {
 }
 
 
+_STAND_INS = {
+    "workers": "n_jobs",
+    "seed": "random_state",
+    "progress": "verbose",
+    "init": "warm_start",
+    "validation": "early_stopping",
+    "patience": "n_iter_no_change",
+}
+_ESTIMATOR = Dialect(
+    "estimator", lambda option, value: PYTHON.spell(_STAND_INS.get(option, option), value)
+)
+
+
 def _lists_parameters(classifies: bool) -> Any:
-    replaced = ["workers", "seed", "patience", *vars(Extras())]
+    replaced = [*_STAND_INS, *vars(Extras())]
     of_other_losses = [loss.option for loss in LOSSES.values() if loss.classifies != classifies]
     return lists_arguments(
         [*replaced, *filter(None, of_other_losses), *["class_weight"] * (not classifies)],
@@ -60,11 +73,33 @@ def _lists_parameters(classifies: bool) -> Any:
 
 
 class _Estimator(BaseEstimator):
+    # Fitting replaces these. They serve as they are if the caller has set `coef_` by hand.
+    _model: Any = None
+    _pace: tuple[Any, ...] = ()
+
+    @speaking(_ESTIMATOR)
     def _keep(self, init: Any, given: dict[str, Any]) -> None:
         parameters = dict(list(inspect.signature(init).parameters.items())[1:])
         refuse_unknown(given, parameters)
         for name, parameter in parameters.items():
             setattr(self, name, given.get(name, parameter.default))
+
+    @speaking(_ESTIMATOR)
+    def set_params(self, **parameters: Any) -> Any:
+        """Set parameters, or say what to write for one of another estimator. Return self."""
+        try:
+            own = [name.partition("__")[0] for name in parameters]  # a subclass may nest others
+            refuse_unknown(own, self._get_param_names())
+        except TypeError as error:
+            raise ValueError(f"Invalid parameter for {type(self).__name__}: {error}") from None
+        return super().set_params(**parameters)
+
+    @property
+    def penalty(self) -> str | None:
+        """`l1` and `l2` in scikit-learn's terms. By "l1", SelectFromModel keeps all non-zeros."""
+        if self.l1:
+            return "elasticnet" if self.l2 else "l1"
+        return "l2" if self.l2 else None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -79,9 +114,23 @@ class _Estimator(BaseEstimator):
     @property
     def model_(self) -> Model:
         """The fitted `Model`, with its `options`, `history` and `save`. It shares `coef_`."""
-        check_is_fitted(self)
-        return replace(self._model, coef_=self.coef_, intercept_=self.intercept_)
+        check_is_fitted(self, ["coef_", "intercept_"])
+        coef = np.asarray(self.coef_.toarray() if sp.issparse(self.coef_) else self.coef_)
+        coef = coef.astype(np.float32 if coef.dtype == np.float32 else np.float64, copy=False)
+        outputs, intercept = len(np.atleast_2d(coef)), np.ravel(self.intercept_).astype(coef.dtype)
+        if coef.ndim not in (1, 2) or len(intercept) not in (1, outputs):
+            raise ValueError(f"coef_ has shape {coef.shape}, but intercept_ {intercept.shape}")
+        classes = None
+        if is_classifier(self):
+            classes = np.array(list(getattr(self, "classes_", range(max(2, outputs)))))
+            if classes.shape != (max(2, outputs),):
+                raise ValueError(f"coef_ has shape {coef.shape}, but classes_ {classes.shape}")
+        parts = {"coef_": coef, "intercept_": np.resize(intercept, outputs), "classes_": classes}
+        if self._model is None:
+            return Model(**parts, options=dict(vars(check_arguments(self._options())[0])))
+        return replace(self._model, **parts)
 
+    @speaking(_ESTIMATOR)
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
         """Train from zero, or with `warm_start` from the present weights. Return self."""
         options = self._options()
@@ -105,8 +154,10 @@ class _Estimator(BaseEstimator):
 
     def predict(self, X: Any) -> np.ndarray:
         """The predicted labels or values."""
+        check_is_fitted(self, ["coef_", "classes_"] if is_classifier(self) else ["coef_"])
         return self.model_.predict(self._check_X(X))
 
+    @speaking(_ESTIMATOR)
     def _learn_batch(self, X: Any, y: Any, sample_weight: Any, classes: Any = None) -> Any:
         options, first = self._options(), not hasattr(self, "coef_")
         if self.early_stopping:
@@ -115,11 +166,12 @@ class _Estimator(BaseEstimator):
         if first:
             model, pace = _zero_model(rows, y, classes) if is_classifier(self) else None, Pace()
         else:
-            model, pace = self.model_, Pace._make(self._pace)
-            if classes is not None and not np.array_equal(np.unique(classes), self.classes_):
+            model, pace = self.model_, Pace(*self._pace)
+            if classes is not None and not np.array_equal(
+                np.unique(classes), np.sort(self.classes_)
+            ):
                 raise ValueError(f"classes={classes!r} differs from the earlier {self.classes_!r}")
-        with speaking(PYTHON._replace(name="estimator")):
-            return self._adopt(X, *learn_batch(model, pace, rows, y, sample_weight, options))
+        return self._adopt(X, *learn_batch(model, pace, rows, y, sample_weight, options))
 
     def _adopt(self, X: Any, model: Model, pace: Pace) -> Any:
         """Only now does the estimator change, so a failed call leaves it as it was."""
@@ -138,7 +190,7 @@ class _Estimator(BaseEstimator):
         for name in ("warm_start", "early_stopping", "validation_fraction", "n_iter_no_change"):
             del options[name]
         losses = [name for name, loss in LOSSES.items() if loss.classifies == is_classifier(self)]
-        if getattr(loss_named(self.loss), "name", None) not in losses:
+        if (loss := loss_named(self.loss)) and loss.name not in losses:
             raise ValueError(f"loss must be one of {str(losses)[1:-1]}; got {self.loss!r}")
         jobs, seed = options.pop("n_jobs"), options.pop("random_state")
         if jobs is not None and check_integer("n_jobs", jobs, -1024, 1024) < -1:
@@ -164,19 +216,13 @@ class _Estimator(BaseEstimator):
             else self._check_X(X)
         )
         if not first:
-            self._model._encoder.encode(X)  # refuses a file that was read in another way
-            check_width(self.model_, rows.shape[1], X)
+            model = self.model_
+            model._encoder.encode(X)  # refuses a file that was read in another way
+            check_width(model, rows.shape[1], X)
         y = y.toarray() if sp.issparse(y) else y
         if is_classifier(self) and np.asarray(y).shape[1:] == (1,):
             y = column_or_1d(y, warn=True)
-        try:
-            return rows, check_y(y, rows.shape[0], is_classifier(self))
-        except ValueError as error:
-            if is_classifier(self) and "fraction" in str(error):
-                raise ValueError(
-                    "Unknown label type: y is continuous; for regression, use AdaBatchRegressor"
-                ) from error
-            raise
+        return rows, check_y(y, rows.shape[0], is_classifier(self))
 
 
 def _zero_model(X: Any, y: np.ndarray, classes: Any) -> Model:
@@ -237,7 +283,7 @@ class AdaBatchClassifier(ClassifierMixin, _Estimator):
         margins = self.decision_function(X).astype(np.float64)
         if margins.ndim == 1:
             return log_expit(np.stack([-margins, margins], axis=1))
-        return log_expit(margins) if self._model.multilabel else log_softmax(margins, axis=1)
+        return log_expit(margins) if self.model_.multilabel else log_softmax(margins, axis=1)
 
 
 class AdaBatchRegressor(RegressorMixin, _Estimator):

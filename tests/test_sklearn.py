@@ -75,10 +75,10 @@ def test_conventions_of_n_jobs_and_random_state():
 
 
 def test_the_penalties_convert_as_the_docs_say():
-    exact = {"mode": "adabatch_saga", "epochs": 300, "batch_size": 8, "step_size": 0.3, "tol": 1e-7}
+    exact = {"mode": "saga", "tol": 1e-7}
     ours = AdaBatchClassifier(l2=1 / (0.5 * len(y)), **exact).fit(X, y)
     assert_allclose(ours.coef_, LogisticRegression(C=0.5, tol=1e-10).fit(X, y).coef_, atol=1e-3)
-    ours = AdaBatchRegressor(l2=5 / len(y), **exact | {"step_size": 0.1}).fit(X, y)
+    ours = AdaBatchRegressor(l2=5 / len(y), **exact).fit(X, y)
     assert_allclose(ours.coef_, Ridge(alpha=5).fit(X.toarray(), y).coef_, atol=1e-3)
 
 

@@ -131,7 +131,8 @@ def encode(y: np.ndarray, task: Task, dtype: np.dtype) -> np.ndarray:
         negative = y == classes[0]
         _refuse(~negative & (y != classes[-1]), y, unknown)
         return 1 - 2 * negative.astype(dtype)[:, None]
-    numbers = np.searchsorted(classes, y).clip(max=len(classes) - 1)
+    order = classes.argsort()  # the caller may have renamed a model's classes
+    numbers = order[np.searchsorted(classes[order], y).clip(max=len(classes) - 1)]
     _refuse(classes[numbers] != y, y, unknown)
     return numbers.astype(dtype)[:, None]
 

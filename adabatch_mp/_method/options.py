@@ -132,13 +132,24 @@ _SCIKIT_LEARN = {
     "verbose": "pass progress=",
     "warm_start": "pass init=model",
 }
+_NEAREST_LOSS = {
+    "log": "logistic",
+    "modified_huber": "squared_hinge",
+    "perceptron": "hinge",
+    "absolute_error": "quantile",
+    "epsilon_insensitive": "quantile",
+    "squared_epsilon_insensitive": "squared",
+}
 
 
 def refuse_unknown(given: Collection[str], known: Collection[str]) -> None:
     for name in given:
         if name not in known:
             near = "".join(f"did you mean {n}?" for n in difflib.get_close_matches(name, known, 1))
-            remedy = _SCIKIT_LEARN.get(name) or near or f"the options are {', '.join(known)}"
+            renamed = f"pass {named(name)}=" if named(name) in known else None
+            remedy = (
+                renamed or _SCIKIT_LEARN.get(name) or near or f"the options are {', '.join(known)}"
+            )
             raise TypeError(f"unexpected keyword argument {name!r}; {remedy}")
 
 
@@ -153,6 +164,8 @@ def check_arguments(
         rules = ARGUMENTS[name].metadata
         if name == "loss" and (loss := loss_named(value)):
             value = loss.name
+        elif name == "loss" and (nearest := _NEAREST_LOSS.get(str(value))):
+            raise ValueError(f"there is no {value!r} loss; the nearest is {named('loss', nearest)}")
         if not rules:
             extras[name] = value
         else:
