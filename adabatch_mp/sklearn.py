@@ -101,6 +101,11 @@ class _Estimator(BaseEstimator):
             return "elasticnet" if self.l2 else "l1"
         return "l2" if self.l2 else None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A parameter that was added after the pickle was made takes its default."""
+        ours = AdaBatchClassifier if isinstance(self, ClassifierMixin) else AdaBatchRegressor
+        super().__setstate__(ours().get_params() | state)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -125,7 +130,8 @@ class _Estimator(BaseEstimator):
             classes = np.array(list(getattr(self, "classes_", range(max(2, outputs)))))
             if classes.shape != (max(2, outputs),):
                 raise ValueError(f"coef_ has shape {coef.shape}, but classes_ {classes.shape}")
-        parts = {"coef_": coef, "intercept_": np.resize(intercept, outputs), "classes_": classes}
+        intercept = np.resize(intercept, outputs)
+        parts: dict[str, Any] = {"coef_": coef, "intercept_": intercept, "classes_": classes}
         if self._model is None:
             return Model(**parts, options=dict(vars(check_arguments(self._options())[0])))
         return replace(self._model, **parts)
