@@ -70,7 +70,7 @@ def make_sparse_classification(
     indptr = indptr.astype(index_type)
     column_of_rank = np.arange(n_features, dtype=index_type)
     rng.shuffle(column_of_rank[dense_columns:])
-    weights = np.empty(n_features, np.int8)  # looked up at random, so small is fast
+    weights = np.empty(n_features, np.int8)  # one byte each, so that more stay in cache
     fade = np.hypot(1, np.arange(n_features) / (n_rows / 10))
     weights[column_of_rank] = np.clip(30 * rng.standard_normal(n_features) / fade, -127, 127)
 
@@ -86,7 +86,7 @@ def make_sparse_classification(
         bounds = indptr[first : first + block_rows + 1]
         starts, lengths = bounds[:-1] - bounds[0], np.diff(bounds)
         columns, values = indices[bounds[0] : bounds[-1]], data[bounds[0] : bounds[-1]]
-        # Adding this keeps rows apart, so that one flat operation acts on each row by itself.
+        # Adding each row's key lets one sort of the whole block sort every row by itself.
         row_key = np.repeat(np.arange(lengths.size, dtype=index_type) * n_features, lengths)
         ranks = _draw_ranks(rng, starts, lengths, row_key, n_features, dense_columns, offset)
         columns[:] = np.sort(row_key + column_of_rank.take(ranks)) - row_key
@@ -136,9 +136,9 @@ def _row_starts(
     """Return the ``indptr`` of rows whose lengths vary about ``mean``, within the limits."""
     deviation = rng.lognormal(sigma=0.5, size=n_rows)
     deviation = deviation / deviation.mean() - 1
-    # Narrowing the spread keeps the mean where clipping would move it.
+    # Narrow the spread to fit the limits, as clipping would move the mean.
     spread = min(mean - shortest, (longest - mean) / max(deviation.max(), 1))
-    # So does rounding the running total, not each length.
+    # Rounding the running total, and not each length, also keeps the mean.
     extra = np.cumsum(mean - shortest + spread * deviation).round().astype(np.int64)
     lengths = np.minimum(shortest + np.diff(extra, prepend=0), longest)
     return np.concatenate([[0], np.cumsum(lengths)])
@@ -156,7 +156,7 @@ def _draw_ranks(
     """Return each row's features in turn, as distinct ranks of popularity, dense ones first."""
     place = np.arange(row_key.size, dtype=row_key.dtype) - np.repeat(starts, lengths)
     length = np.repeat(lengths, lengths)
-    # One draw from each of a row's equal slices of the distribution: they come out in order.
+    # Cut the distribution into a slice for each entry, and draw from each: the ranks are sorted.
     slice_index = place - dense_columns
     quantile = (slice_index + rng.random(place.size)) / np.maximum(length - dense_columns, 1)
     rank = offset * np.expm1(quantile * np.log1p((n_features - dense_columns) / offset))

@@ -34,10 +34,6 @@ from ._training.partial import Pace, learn_batch
 
 __all__ = ["AdaBatchClassifier", "AdaBatchRegressor"]
 
-# `train` converts and checks the values itself, faster, and names the row at fault.
-_LIGHT_CHECKS: dict[str, Any] = {"accept_sparse": True, "ensure_all_finite": False}
-
-
 # The parameters that stand in for options of `train`, or have none there.
 _OWN_PARAMETERS = {
     "early_stopping": False,
@@ -120,7 +116,8 @@ class _Estimator(BaseEstimator):
     def model_(self) -> Model:
         """The fitted `Model`, with its `options`, `history` and `save`. It shares `coef_`."""
         check_is_fitted(self, ["coef_", "intercept_"])
-        coef = np.asarray(self.coef_.toarray() if sp.issparse(self.coef_) else self.coef_)
+        coef = sp.csr_matrix(self.coef_).toarray() if sp.issparse(self.coef_) else self.coef_
+        coef = np.asarray(coef)
         coef = coef.astype(np.float32 if coef.dtype == np.float32 else np.float64, copy=False)
         outputs, intercept = len(np.atleast_2d(coef)), np.ravel(self.intercept_).astype(coef.dtype)
         if coef.ndim not in (1, 2) or len(intercept) not in (1, outputs):
@@ -180,7 +177,7 @@ class _Estimator(BaseEstimator):
         return self._adopt(X, *learn_batch(model, pace, rows, y, sample_weight, options))
 
     def _adopt(self, X: Any, model: Model, pace: Pace) -> Any:
-        """Only now does the estimator change, so a failed call leaves it as it was."""
+        """Store a result. Nothing is stored earlier, so a failed call changes nothing."""
         validate_data(self, X, skip_check_array=True)
         model = replace(model, _encoder=matrix_encoder(model).learn(X))  # `train` saw a bare array
         self._model, self._pace = model, tuple(pace)
@@ -208,7 +205,7 @@ class _Estimator(BaseEstimator):
         return options | {"workers": jobs, "seed": seed, "progress": progress}
 
     def _check_X(self, X: Any) -> Any:
-        rows = check_array(keep_sparse(X), input_name="X", **_LIGHT_CHECKS)
+        rows = _as_array(X)
         validate_data(self, X, reset=False, skip_check_array=True)
         return rows
 
@@ -216,11 +213,7 @@ class _Estimator(BaseEstimator):
         if y is None:
             name = type(self).__name__
             raise ValueError(f"{name} requires y to be passed, but the target y is None")
-        rows = (
-            check_array(keep_sparse(X), input_name="X", **_LIGHT_CHECKS)
-            if first
-            else self._check_X(X)
-        )
+        rows = _as_array(X) if first else self._check_X(X)
         if not first:
             model = self.model_
             model._encoder.encode(X)  # refuses a file that was read in another way
@@ -229,6 +222,11 @@ class _Estimator(BaseEstimator):
         if is_classifier(self) and np.asarray(y).shape[1:] == (1,):
             y = column_or_1d(y, warn=True)
         return rows, check_y(y, rows.shape[0], is_classifier(self))
+
+
+def _as_array(X: Any) -> Any:
+    # `train` checks the values itself. That is faster, and names the row at fault.
+    return check_array(keep_sparse(X), input_name="X", accept_sparse=True, ensure_all_finite=False)
 
 
 def _zero_model(X: Any, y: np.ndarray, classes: Any) -> Model:

@@ -3,6 +3,13 @@ import numpy as np
 PADDING: bytes
 
 class Parser:
+    lines: int
+    blank_lines: int
+    unlabelled: int
+    ignored: int
+    columns: int
+    lowest_index: int | None
+    fault: tuple[str, int] | None
     def __init__(
         self,
         *,
@@ -15,21 +22,3 @@ class Parser:
         overflow: float,
     ) -> None: ...
     def parse(self, text: bytes) -> tuple[np.ndarray, ...]: ...
-    @property
-    def lines(self) -> int: ...
-    @property
-    def blank_lines(self) -> int: ...
-    @property
-    def unlabelled(self) -> int: ...
-    @property
-    def ignored(self) -> int: ...
-    @property
-    def columns(self) -> int: ...
-    @property
-    def lowest_index(self) -> int | None: ...
-    @property
-    def fault(self) -> tuple[str, int] | None: ...
-
-def drop_column(
-    indptr: np.ndarray, columns: np.ndarray, values: np.ndarray, column: int
-) -> int: ...

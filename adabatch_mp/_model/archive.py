@@ -29,7 +29,7 @@ def check_writable(path: FilePath) -> None:
 
 @contextmanager
 def _beside(path: FilePath) -> Iterator[tuple[IO[bytes], Path]]:
-    """A temporary file in the folder of `path`, and the real file that it may replace."""
+    """Open a temporary file beside `path`. Yield it, and `path` with its links resolved."""
     target = Path(os.path.realpath(path))
     if target.is_dir() or os.fspath(path).endswith(os.sep):
         raise IsADirectoryError(f"cannot write {path}: it is a directory")
@@ -98,7 +98,7 @@ class Reader:
         return f"{name}.npy" in self.archive.namelist()
 
     def read(self, name: str, rows: slice = slice(None)) -> np.ndarray:
-        """Some rows of an array. All of it passes through, so that its checksum is verified."""
+        """Return some rows of an array. The rest is read too, so that the checksum is verified."""
         with self.archive.open(f"{name}.npy") as member:
             npy.read_magic(member)
             shape, fortran_order, dtype = npy.read_array_header_1_0(member)

@@ -19,7 +19,7 @@ from .._errors import named
 from .._kernels.system import HUGE_PAGE, Mapping, memory_file
 from .threads import interrupt_deferred, map_blocks
 
-view: Any = np.ndarray  # its stubs accept only the buffer types that they list
+view: Any = np.ndarray  # NumPy's stubs would not accept a Mapping as the buffer
 
 
 def private_zeros(shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:

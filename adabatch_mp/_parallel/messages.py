@@ -47,9 +47,10 @@ class _Descriptor:
 
 
 class Message(ForkingPickler):
-    """A value pickled once for all workers. `inherited` are arrays that they have by fork."""
+    """A value pickled once for all workers. `inherited` arrays came by fork, and are not sent."""
 
-    # A Barrier lets itself be pickled only for a process being spawned, so a message poses as one.
+    # multiprocessing pickles a Barrier only while it spawns a process. These two attributes let a
+    # message stand in for that process.
     DupFd = _Descriptor
     duplicate_for_child = int
 

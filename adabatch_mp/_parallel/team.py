@@ -1,4 +1,4 @@
-"""Teams of workers, which all carry out each command: in this process, or in processes of theirs.
+"""Teams of workers, each of which carries out every command: a team of one, and one of processes.
 
     supervisor ── command ──▶ worker 0 … worker W−1 ◀─▶ shared arrays, barriers
                ◀── reply, or the death of a process ──┘
@@ -33,10 +33,10 @@ from .messages import Message, receive
 from .threads import interrupt_deferred
 
 TICK = 0.1  # seconds between looks at the workers and the progress bar
-UNKNOWN_STATUS = 255  # as the fork server has it
+UNKNOWN_STATUS = 255  # what the fork server reports when it does not know
 
-# Held to start or reap a worker. A fork by one thread would take along the pipe ends of another's
-# half-started worker, and `Process.start` reaps the dead children of every thread.
+# Only one thread at a time may start or reap a worker. Otherwise a fork could inherit the pipe of
+# another thread's half-started worker, and `Process.start` could reap another thread's child.
 _children_lock = threading.RLock()
 _forking = threading.local()
 
@@ -114,24 +114,24 @@ class ProcessTeam(Team):
             for rank in range(self.size):
                 self._start(make_worker, rank, cpus[rank])
             if start_method != "fork":
-                self._hand_out(make_barrier)
+                self._hand_out_barrier(make_barrier)
         except BaseException:
             self.close()
             raise
 
-    def _hand_out(self, make_barrier: Callable[[], Any]) -> None:
-        """Without fork its semaphores need names, which would outlive a killed parent. So it is
-        made only after the workers' slow imports, and dropped as soon as they have opened it."""
+    def _hand_out_barrier(self, make_barrier: Callable[[], Any]) -> None:
+        """Send spawned workers the barrier. Its semaphores have names, which a killed parent would
+        leave behind, so it is made after the slow imports and dropped once all have opened it."""
         self.run("answer")
         self.barrier = make_barrier()
         self.run("adopt", self.barrier)
-        with interrupt_deferred():  # or a finalizer would swallow it
-            self.barrier = getattr(self.barrier, "_wrapper", None)  # its counters must stay
+        with interrupt_deferred():  # Ctrl-C inside a finalizer would be lost
+            self.barrier = getattr(self.barrier, "_wrapper", None)  # keep only its shared memory
 
     def _start(self, make_worker: Callable[[Membership], Any], rank: int, cpus: list[int]) -> None:
         context: Any = multiprocessing.get_context(self.start_method)
         member = Membership(rank, self.size, self.barrier)
-        # The fork server's own mask may be out of date, so even an unpinned worker is given one.
+        # The fork server's affinity may be out of date, so even an unpinned worker gets ours.
         cpus = cpus or sorted(topology.allowed_cpus())
         with interrupt_deferred(), _children_lock, _starting_worker(self.start_method):
             ours, theirs = socket.socketpair()
@@ -164,22 +164,22 @@ class ProcessTeam(Team):
         for rank, (pipe, process) in enumerate(zip(self.pipes, self.processes, strict=True)):
             # A process that the program forked meanwhile may hold a dead worker's ends open.
             dead = process.sentinel in ready if ready else _exit_status(process, 0) is not None
-            if pipe in ready or (dead and wait([pipe], 0)):  # its last words come first
+            if pipe in ready or (dead and wait([pipe], 0)):  # it may have sent an error first
                 replies[rank] = self._read_reply(rank)
             elif dead:
-                raise self._obituary(rank)
+                raise self._death_error(rank)
         return replies
 
     def _read_reply(self, rank: int) -> Any:
         try:
             succeeded, reply = receive(self.pipes[rank])
         except (EOFError, ConnectionError):
-            raise self._obituary(rank) from None
+            raise self._death_error(rank) from None
         if not succeeded:
             raise WorkerError(f"worker {rank} raised {reply}")
         return reply
 
-    def _obituary(self, rank: int) -> WorkerError:
+    def _death_error(self, rank: int) -> WorkerError:
         status = _exit_status(self.processes[rank], 1)
         if status is not None and status < 0:
             name = {int(known): known.name for known in signal.Signals}.get(-status, -status)
@@ -211,7 +211,7 @@ class ProcessTeam(Team):
             self.barrier, self.inherited = None, []
 
     def __del__(self) -> None:
-        # In case Ctrl-C came in the instant before `close` could hold it back.
+        # Ctrl-C may have struck just before `close` began to defer it.
         if getattr(self, "pipes", None):
             self.close()
 
@@ -228,7 +228,7 @@ def _start_helpers(start_method: str) -> None:
 
 @contextmanager
 def _starting_worker(start_method: str) -> Iterator[None]:
-    """A worker is born with SIGINT blocked, until it can ignore it."""
+    """Block SIGINT, so that a new worker cannot get one before it has begun to ignore them."""
     with ExitStack() as stack:
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
         stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
@@ -290,7 +290,7 @@ def _leave_signals_to_parent() -> None:
 
 
 def _exit_with_parent(start_method: str) -> None:
-    """Whatever the parent has forked holds the sentinel open, so look for the parent too."""
+    """The parent's other children keep its sentinel open, so also check that it is alive."""
     parent: Any = multiprocessing.parent_process()
     while not wait([parent.sentinel], 2 * TICK) and (
         psutil.pid_exists(parent.pid)

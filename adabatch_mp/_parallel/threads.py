@@ -13,12 +13,12 @@ from .topology import usable_cpu_count
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-SMALLEST_SHARE = 2**19  # units of about a nanosecond; less does not pay for a thread
-LARGEST_BLOCK = 2**23  # Ctrl-C waits for the blocks under way
+SMALLEST_SHARE = 2**19  # the least work, in about nanoseconds, that pays for a thread
+LARGEST_BLOCK = 2**23  # Ctrl-C has to wait for running blocks, so keep them short
 
 
 class cached_property(Generic[Result]):
-    """Before Python 3.12, functools' takes a lock, which a forked worker may inherit held."""
+    """Before Python 3.12, the one in functools takes a lock, which could be held at a fork."""
 
     def __init__(self, compute: Callable[[Any], Result]) -> None:
         self.compute = compute
@@ -52,7 +52,7 @@ def map_threads(
 
     helpers = []
     try:
-        with interrupt_deferred(), suppress(RuntimeError):  # at a limit on threads, make do
+        with interrupt_deferred(), suppress(RuntimeError):  # out of threads: use fewer
             for _ in range(min(threads, len(items)) - 1):
                 helper = threading.Thread(target=contextvars.copy_context().run, args=[work])
                 helper.start()
@@ -69,7 +69,7 @@ def map_threads(
 
 @contextmanager
 def interrupt_deferred() -> Iterator[None]:
-    """Hold Ctrl-C back until the block ends, so that nothing it makes is lost track of."""
+    """Hold Ctrl-C back until the block ends, so that what the block creates can be cleaned up."""
     handler = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(handler):
         yield

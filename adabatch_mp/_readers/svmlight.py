@@ -19,7 +19,7 @@ from scipy.sparse import csr_matrix
 from .._data.growing import GrowingVector
 from .._data.matrix import MAX_FEATURES
 from .._errors import advice, named, warn
-from .._kernels.svmlight import PADDING, Parser, drop_column
+from .._kernels.svmlight import PADDING, Parser
 from .._method.checks import check_integer
 from .._parallel.topology import usable_cpu_count
 from . import sources
@@ -57,7 +57,7 @@ Labels = np.ndarray | list[tuple[float, ...]]
 
 
 class Table(NamedTuple):
-    """Rows of a file, with the count of entries outside the width and the least index written."""
+    """A file's rows. `ignored` counts entries outside the width; `lowest_index` is as written."""
 
     X: csr_matrix
     y: Labels
@@ -245,12 +245,10 @@ class _Rows:
             if base:
                 columns -= 1
                 self.width -= 1
-            elif width is not None and self.width > width:
-                kept = drop_column(indptr, columns, values, width)
-                self.ignored += len(values) - kept
-                values.resize(kept, refcheck=False)
-                columns.resize(kept, refcheck=False)
-        X = csr_matrix((values, columns, indptr), (len(indptr) - 1, width or max(self.width, 1)))
+        X = csr_matrix((values, columns, indptr), (len(indptr) - 1, max(width or 1, self.width)))
+        if width is not None and self.width > width:  # the room for base 1 was used, but it is 0
+            X.resize(X.shape[0], width)
+            self.ignored += len(values) - X.nnz
         X.has_canonical_format = True
         column_map = ColumnMap(base, self.options.hash_bits)
         mark(X, column_map)
@@ -266,7 +264,7 @@ class _Reader:
         width = MAX_FEATURES - (options.base or 0)
         if options.width is not None:
             width = options.width + (options.base is None)
-        # Two more than threads, so that none waits while a result is being appended.
+        # Two spare parsers keep every thread busy while a result is being appended.
         self.parsers = [
             Parser(
                 base=options.base or 0,
@@ -292,7 +290,7 @@ class _Reader:
                     if parser.unlabelled and parser.blank_lines:
                         warn(f"{self.source.name}: {_BLANK_LINES}")
                     done += len(text) - len(PADDING)
-                    # Expect the rest of the file to resemble what has been seen.
+                    # Reserve room as if the rest of the file were like the part read so far.
                     rows.add(parser, arrays, 1.25 * max(size / done, 1) if size else 2)
         except SourceError as error:
             line = self.source.lines_before() + self.lines + 1
@@ -302,7 +300,7 @@ class _Reader:
     def _parsed(
         self, blocks: Iterator[bytes], pool: ThreadPoolExecutor
     ) -> Iterator[tuple[Parser, bytes, tuple[np.ndarray, ...]]]:
-        """Yield each block's results in order. They last until the next are asked for."""
+        """Yield each block's results in order. Asking for the next may overwrite the last."""
         if self.options.threads == 1:
             yield from ((self.parsers[0], text, self.parsers[0].parse(text)) for text in blocks)
             return
@@ -318,7 +316,7 @@ class _Reader:
                     parser, text, result = pending.popleft()
                     yield parser, text, result()
         except SourceError as error:
-            failure = error  # the blocks before it set its line, and may hold an earlier fault
+            failure = error  # raised last, as earlier blocks count its line and may be bad too
         yield from ((parser, text, result()) for parser, text, result in pending)
         if failure:
             raise failure

@@ -105,7 +105,7 @@ cdef class Mapping:
         return <uintptr_t>self.start
 
     def collapse(self, size_t offset):
-        """Ask for one huge page at `offset`, where a small one exists. Say if it was given."""
+        """Turn the page at `offset`, which must exist, into a huge one. Say if that worked."""
         cdef int status
         with nogil:
             status = collapse_to_huge_pages(self.start + offset, _HUGE_PAGE)

@@ -3,7 +3,7 @@
 from libc.float cimport DBL_MAX
 from libc.math cimport NAN, fabs
 from libc.stdint cimport INT32_MAX, UINT64_MAX, int32_t, int64_t, uint64_t
-from libc.string cimport memcmp, memcpy, memmove, memset
+from libc.string cimport memcmp, memcpy, memset
 
 import numpy as np
 
@@ -81,7 +81,7 @@ cdef void radix_sort(Entries row, Entries spare, Py_ssize_t n) noexcept nogil:
 
 
 cdef Py_ssize_t sum_duplicates(Entries row, Entries spare, Py_ssize_t n) noexcept nogil:
-    """Sort a row and return its new length. Both sorts are stable: sums follow the file."""
+    """Sort a row and return its new length. Duplicates are summed in the file's order."""
     cdef Py_ssize_t i, last = 0
     if n <= 40:
         insertion_sort(row, n)
@@ -254,7 +254,7 @@ cdef class Parser:
             if p - token >= 20 and not fits_64_bits(token, p):
                 return self.fail("index", token)
             p += 1
-            # A row of indicators, scaled to unit length, has one long value all along.
+            # Normalised rows often repeat one long numeral, which need be parsed only once.
             if repeats(p, numeral, length):
                 p += length + 1
             else:
@@ -301,25 +301,3 @@ cdef class Parser:
 cdef void *address(array) except NULL:
     cdef unsigned char[::1] memory = array.view(np.uint8)
     return &memory[0]
-
-
-ctypedef fused offset_t:
-    int32_t
-    int64_t
-
-
-def drop_column(offset_t[::1] indptr, int32_t[::1] columns, values, int32_t column):
-    """Remove a matrix's last column in place. Return the number of entries left."""
-    cdef char *data = <char *>address(values)
-    cdef Py_ssize_t row, n, start = 0, kept = 0, itemsize = values.itemsize
-    with nogil:
-        for row in range(1, indptr.shape[0]):
-            n = indptr[row] - start
-            if n and columns[start + n - 1] == column:
-                n -= 1
-            memmove(&columns[kept], &columns[start], n * sizeof(int32_t))
-            memmove(data + kept * itemsize, data + start * itemsize, n * itemsize)
-            start = indptr[row]
-            kept += n
-            indptr[row] = kept
-    return kept

@@ -31,7 +31,7 @@ def exchange(group: MpiGroup, rows: Rows, cuts: np.ndarray) -> Rows:
     Entries are received straight into their places, and sent a message at a time.
     """
     comm, ranks = group.comm, range(group.size)
-    owners = [(group.rank + step) % group.size for step in ranks]  # not all to one at once
+    owners = [(group.rank + step) % group.size for step in ranks]  # so that ranks send in turn
     first_rows = np.cumsum([0, *group.collect(len(rows))])
     with group.together():
         bounds = np.column_stack([loops.cut_rows(rows.indices, rows.spans, cut) for cut in cuts])
@@ -47,7 +47,7 @@ def exchange(group: MpiGroup, rows: Rows, cuts: np.ndarray) -> Rows:
     with group.together():
         indices = private_zeros([int(indptr[-1])], np.int32)
         values = private_zeros([int(indptr[-1])], rows.values.dtype)
-    # Indices and values are cut at the same entries, so the wider of them sets the limit.
+    # Indices and values are split into messages at the same entries, by the values' item size.
     for array, tag in ((indices, INDICES), (values, VALUES)):
         arriving += _expect(comm, array, indptr[first_rows], tag, values.itemsize)
     for owner in owners:

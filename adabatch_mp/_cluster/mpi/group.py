@@ -17,7 +17,7 @@ from ..._parallel.group import Group
 from . import MPI
 from .heartbeat import heartbeat, timeout_seconds
 
-MESSAGE_BYTES = 2**24  # far below MPI's limit of 2 GB, since it also bounds the send buffers
+MESSAGE_BYTES = 2**24  # MPI allows 2 GB, but this also bounds the size of the send buffers
 GRACE = 10.0  # seconds that a failed rank waits for the others to fail too
 # Variables that launchers set, each with its value in a job of one task. PMIx gives only the rank.
 LAUNCHER_VARIABLES = {
@@ -52,7 +52,7 @@ class MpiGroup(Group):
             self._allreduce = self._yielding_allreduce
 
     def _yielding_allreduce(self, source: Any, target: np.ndarray) -> None:
-        """MPI spins while it waits, for a whole time slice if the rank awaited needs the CPU."""
+        """Yield while waiting. MPI would spin on a CPU that the awaited rank needs."""
         request = self.comm.Iallreduce(source, target)
         while not request.Test():
             os.sched_yield()
@@ -133,8 +133,8 @@ def open_group(comm: MPI.Intracomm | None) -> Iterator[MpiGroup]:
         raise TypeError(f"comm must be an mpi4py intracommunicator with this rank; got {comm!r}")
     if MPI.COMM_WORLD.size == 1 and comm == MPI.COMM_WORLD:
         _check_started_alone()
-    # Duplicates keep our messages from the caller's, and news of a failure from a collective
-    # that other ranks are still in.
+    # One duplicate keeps our messages apart from the caller's. The other carries news of a
+    # failure, as other ranks may still be inside a collective on the first.
     working, failing = comm.Dup(), comm.Dup()
     try:
         group = MpiGroup(working)
