@@ -326,9 +326,12 @@ print(loops.__name__)"""
 def test_every_kernel_leaves_a_free_threaded_python_without_its_gil():
     if not sysconfig.get_config_var("Py_GIL_DISABLED"):
         pytest.skip("needs a free-threaded Python")
-    program = (
-        "import sys; from adabatch_mp import load_svmlight, train; print(sys._is_gil_enabled())"
-    )
+    program = """import importlib, pkgutil, sys
+from adabatch_mp import _kernels
+for module in pkgutil.iter_modules(_kernels.__path__):
+    if module.name != "avx2" or "avx2" in _kernels.USABLE:
+        importlib.import_module(f"{_kernels.__name__}.{module.name}")
+print(sys._is_gil_enabled())"""
     assert output_of("-W", "error", "-c", program) == "False"
 
 

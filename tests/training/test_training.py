@@ -147,7 +147,7 @@ def test_overflow_in_the_last_batch_gives_no_model(watch):
         ("schedule", ["cosine"], []),
         ("penalty_weighting", ["none", None], []),
         ("barrier", ["spin"], []),
-        ("start_method", ["thread"], []),
+        ("start_method", ["fiber"], []),
         ("pin", ["socket", True], []),
         ("workers", [0, -2, 10**6], [1.5, "2", True]),
         ("epochs", [0, -1, 2**63], [2.0, True]),
