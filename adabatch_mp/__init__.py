@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from ._readers.svmlight import load_svmlight
     from ._training.fit import train
     from ._training.stream import train_stream
+    from ._training.tables.train import train_table
 
 __all__ = [
     "DivergenceError",
@@ -20,6 +21,7 @@ __all__ = [
     "load_svmlight",
     "train",
     "train_stream",
+    "train_table",
 ]
 
 # Imported on first use, so that `adabatch --help` and spawned workers skip SciPy.
@@ -31,6 +33,7 @@ _HOMES = {
     "load_svmlight": "._readers.svmlight",
     "train": "._training.fit",
     "train_stream": "._training.stream",
+    "train_table": "._training.tables.train",
 }
 
 _old_pickles.register()

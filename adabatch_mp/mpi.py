@@ -7,7 +7,7 @@ from ._cluster.mpi.group import open_group
 from ._cluster.mpi.shares import set_up
 from ._model.model import Model
 
-__all__ = ["train"]
+__all__ = ["train", "train_table"]
 
 
 def train(X_local: Any, y_local: Any, comm: MPI.Intracomm | None = None, **options: Any) -> Model:
@@ -26,3 +26,27 @@ def train(X_local: Any, y_local: Any, comm: MPI.Intracomm | None = None, **optio
     """
     with open_group(comm) as group:
         return set_up(group, X_local, y_local, options)()
+
+
+def train_table(
+    data: Any,
+    label: str | None = None,
+    comm: MPI.Intracomm | None = None,
+    *,
+    columns: Any = None,
+    crosses: Any = "auto",
+    weight: str | None = None,
+    exposure: str | None = None,
+    **options: Any,
+) -> Model:
+    """As `adabatch_mp.train_table`, on a table that the ranks hold between them.
+
+    `data` and `validation` are paths that every rank passes, and of which each reads a part; or
+    tables in memory, each rank's own. The options are those of `train` above.
+    """
+    from ._cluster.mpi.tables import Roles, set_up_table
+
+    with open_group(comm) as group:
+        return set_up_table(
+            group, data, Roles(label, weight, exposure), columns, crosses, options
+        )()

@@ -1,6 +1,8 @@
 """From whatever the caller passed as X to checked rows, without touching the caller's arrays."""
 
+import re
 from dataclasses import replace
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -16,8 +18,11 @@ MAX_ROWS = 2**32 - 1  # and count rows in 32
 
 def as_rows(X: Any, dtype: np.dtype | None = None) -> Rows:
     """View X as rows whose spans are sound. Indices and values are not yet checked."""
+    if isinstance(X, Rows):
+        return replace(X, values=X.values.astype(dtype)) if dtype and dtype != X.values.dtype else X
     X = keep_sparse(X)
     if not sp.issparse(X):
+        _refuse_raw_table(X)
         X = as_numbers(X, "X")
     if X.ndim != 2:
         raise ValueError(f"X must have 2 dimensions, rows and features; got shape {X.shape}")
@@ -36,6 +41,35 @@ def as_rows(X: Any, dtype: np.dtype | None = None) -> Rows:
     index_type = np.int32 if X.indices.dtype == np.int32 else np.int64
     indices = np.require(X.indices, index_type, ["C", "A"])
     return Rows(indices, values, spans_of(X.indptr), int(X.shape[1]))
+
+
+def _refuse_raw_table(X: Any) -> None:
+    """A frame's strings and dates need an encoding, even those that NumPy could turn to numbers."""
+    if hasattr(X, "iloc") and X.ndim == 2:
+        kinds = [(name, _kind_in_pandas(column)) for name, column in X.items()]
+    elif hasattr(X, "schema") and hasattr(X, "__arrow_c_stream__"):
+        schema = X.schema
+        kinds = (
+            list(schema.items()) if hasattr(schema, "items") else [(f.name, f.type) for f in schema]
+        )
+    else:
+        return
+    for name, kind in kinds:
+        if re.match(
+            r"(large_)?(str|utf8|categor|dictionary|enum|date|time|period)", str(kind).lower()
+        ):
+            raise ValueError(
+                f"the column {name!r} of X has values of type {kind}, and a matrix has only "
+                "numbers; train_table takes a table as it is"
+            )
+
+
+def _kind_in_pandas(column: Any) -> Any:
+    """Objects and categories may be numbers."""
+    values = column.cat.categories if hasattr(column, "cat") else column
+    if values.dtype != object:
+        return values.dtype
+    return next((type(value).__name__ for value in values if isinstance(value, str | date)), "")
 
 
 def keep_sparse(X: Any) -> Any:

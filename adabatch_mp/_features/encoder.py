@@ -1,13 +1,20 @@
 """What every encoder does. A model carries one, so prediction cannot differ from training."""
 
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 
 class Encoded(NamedTuple):
-    X: Any  # a matrix whose columns are the model's features
+    X: Any  # a matrix, or checked `Rows`, whose columns are the model's features
     offsets: np.ndarray | None = None  # added to each row's margin
+
+
+class Candidates(NamedTuple):
+    effects: np.ndarray  # (features, outputs): what each feature adds to the margins
+    spreads: np.ndarray  # the root mean square of each feature over the rows
+    name: Callable[[int], str]
 
 
 class Encoder:
@@ -16,11 +23,24 @@ class Encoder:
     index_base: int | None = None
     hash_bits: int | None = None
 
+    @property
+    def kinds(self) -> dict[str, str] | None:
+        """The kind of each column of a table."""
+        return None
+
     def encode(self, data: Any) -> Encoded:
         raise NotImplementedError
 
+    def encode_parts(self, data: Any) -> Iterator[Encoded]:
+        """The same rows in one or more parts, so that a large file need not be held at once."""
+        yield self.encode(data)
+
     def feature_name(self, feature: int) -> str:
         raise NotImplementedError
+
+    def candidates(self, weights: np.ndarray) -> Iterator[Candidates]:
+        """The features that a report may list, given weights of shape (features, outputs)."""
+        yield Candidates(weights, np.ones(len(weights)), self.feature_name)
 
     def to_plain(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Values that JSON can hold, and arrays without objects, for model files and pickles."""

@@ -11,6 +11,7 @@ from .._data.matrix import as_rows, check_finite_rows
 from .._errors import named
 from .._features.encoder import Encoder
 from .._features.matrix import MatrixEncoder
+from .._method.checks import check_integer
 from .._method.losses import loss_of
 from .._readers.columns import column_map_of
 from . import model_file
@@ -30,6 +31,8 @@ class Model:
         The options of `train`, each automatic choice resolved.
     history
         A dict for each epoch: "epoch", "rows", "seconds", "loss", and "validation_loss" if any.
+    columns
+        The kind of each column, if the training data was a table; else None.
     index_base, hash_bits
         How a file's indices map to columns, if the training data came from a file; else None.
     """
@@ -66,16 +69,43 @@ class Model:
     def hash_bits(self, bits: int | None) -> None:
         self._encoder = replace(matrix_encoder(self), hash_bits=bits)
 
+    @property
+    def columns(self) -> dict[str, str] | None:
+        return self._encoder.kinds
+
+    def top_features(self, n: int = 20) -> list[tuple[str, float]]:
+        """The names and weights of the most influential features, the first being the most.
+
+        A matrix's features are ranked by the size of their weights. A table's are ranked by that
+        times the root of how often they occur. With several outputs, a name starts with its own.
+        """
+        n, found = check_integer("n", n, lowest=0), []
+        outputs = range(len(self.intercept_)) if self.classes_ is None else self.classes_.tolist()
+        for effects, spreads, name in self._encoder.candidates(feature_weights(self)):
+            influence = (np.abs(effects) * spreads[:, None]).ravel()
+            least = np.partition(influence, -n)[-n] if 0 < n < len(influence) else 0
+            for place in np.flatnonzero((influence >= least) & (influence > 0)).tolist():
+                found.append((influence[place], float(effects.flat[place]), name, place))
+        found.sort(key=lambda each: -each[0])
+        width = len(self.intercept_)
+        return [
+            (f"{outputs[place % width]}: " * (width > 1) + name(place // width), weight)
+            for _, weight, name, place in found[:n]
+        ]
+
     def decision_function(self, X: Any) -> np.ndarray:
         """X·w + b, in the model's precision: a vector for one output, else a column for each."""
-        weights, encoded = feature_weights(self), self._encoder.encode(X)
-        rows = as_rows(encoded.X, weights.dtype)
-        check_width(self, rows.n_features, X)
-        margins = rows.margins(weights)
-        check_finite_rows(rows, margins)
-        margins += self.intercept_
-        if encoded.offsets is not None:
-            margins += encoded.offsets[:, None]
+        weights, parts = feature_weights(self), []
+        for encoded in self._encoder.encode_parts(X):
+            rows = as_rows(encoded.X, weights.dtype)
+            check_width(self, rows.n_features, X)
+            margins = rows.margins(weights)
+            check_finite_rows(rows, margins)
+            margins += self.intercept_
+            if encoded.offsets is not None:
+                margins += encoded.offsets[:, None]
+            parts.append(margins)
+        margins = parts[0] if len(parts) == 1 else np.concatenate(parts)
         return margins[:, 0] if margins.shape[1] == 1 else margins
 
     def predict(self, X: Any) -> np.ndarray:

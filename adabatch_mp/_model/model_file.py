@@ -7,6 +7,7 @@ import numpy as np
 from .._data.labels import Task
 from .._features.encoder import Encoder
 from .._features.matrix import MatrixEncoder
+from .._features.table.encoder import TableEncoder
 from .._method.losses import LOSSES
 from .archive import FilePath, options_from_json, options_to_json, read_archive, write_archive
 
@@ -68,7 +69,8 @@ def read(path: FilePath) -> Contents:
 
 
 def restore_encoder(kind: str, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> Encoder:
-    return {MatrixEncoder.kind: MatrixEncoder}[kind].from_plain(values, arrays)
+    kinds: dict[str, type[Encoder]] = {each.kind: each for each in (MatrixEncoder, TableEncoder)}
+    return kinds[kind].from_plain(values, arrays)
 
 
 def _check_parts(

@@ -26,8 +26,8 @@ class Chunk(NamedTuple):
 class ChunkChecker:
     """Holds each chunk to the precision, classes, columns and weights of those before it."""
 
-    def __init__(self, request: Request, classes: Any, init: Model | None) -> None:
-        self.request, self.encoder = request, matrix_encoder(init)
+    def __init__(self, request: Request, classes: Any, init: Model | None, encoder: Any = None):
+        self.request, self.encoder = request, encoder or matrix_encoder(init)
         self.task = None if init is None else task_of(init)
         self.dtype: np.dtype | None = None
         self.rows, self.mean_weight, self.has_exposure = 0, 0.0, False

@@ -56,17 +56,21 @@ def check_same_exposure(has_one: bool, training_has_one: bool) -> None:
 
 
 def split_validation(validation: Any, request: Request) -> tuple[Any, Any, Any] | None:
-    if validation is None:
-        if request.patience:
-            rows = advice("validation=(X, y)", command="--validation FILE")
-            raise ValueError(f"{named('patience')} needs {rows} to judge the epochs by")
-        return None
-    return split_rows(validation, "validation")
+    check_patience(validation, request)
+    return None if validation is None else split_rows(validation, "validation")
+
+
+def check_patience(validation: Any, request: Request) -> None:
+    if validation is None and request.patience:
+        rows = advice("validation rows", command="--validation FILE")
+        raise ValueError(f"{named('patience')} needs {rows} to judge the epochs by")
 
 
 def check_validation(
     validation: Any, problem: Problem, request: Request, encoder: Encoder
 ) -> Problem | None:
+    if isinstance(validation, Problem):  # a table's, which its own reader has checked
+        return validation
     parts = split_validation(validation, request)
     if parts is None:
         return None

@@ -106,7 +106,18 @@ def set_up(group: MpiGroup, X: Any, y: Any, given: Mapping[str, Any]) -> Callabl
             )
             check_same_exposure(held_out.offsets is not None, share.offsets is not None)
         check_validation_width(held_out.rows.n_features, share.rows.n_features)
+    return ready_to_fit(group, share, held_out, encoder, request, extras, watch)
 
+
+def ready_to_fit(
+    group: MpiGroup,
+    share: Share,
+    held_out: Share | None,
+    encoder: Encoder,
+    request: Request,
+    extras: Extras,
+    watch: Watch,
+) -> Callable[[], Model]:
     cuts = agree_on_cuts(group, share.rows)
     group.first_feature = int(cuts[group.rank])
     problem = _distribute(group, share, cuts, request.class_weight)
@@ -150,7 +161,7 @@ def _check_share(
     if sum(lengths) > MAX_ROWS:
         raise ValueError(f"the ranks have {sum(lengths)} rows in all; the limit is {MAX_ROWS}")
     dtype = np.result_type(*(dtype for n, dtype in zip(lengths, dtypes, strict=True) if n))
-    task = task or _agree_on_task(group, y, classifies)
+    task = task or agree_on_task(group, y, classifies)
 
     with group.together():
         rows = rows if rows.values.dtype == dtype else as_rows(X, dtype)
@@ -179,7 +190,7 @@ def _agree_on_encoder(group: MpiGroup, own: MatrixEncoder) -> MatrixEncoder:
     return MatrixEncoder(all_names, *group.agree(read).get(name, (None, own.hash_bits)))
 
 
-def _agree_on_task(group: MpiGroup, y: np.ndarray, classifies: bool) -> Task:
+def agree_on_task(group: MpiGroup, y: np.ndarray, classifies: bool) -> Task:
     form = {
         "the number of columns of y": y[:1].size,
         "the type of the labels": {"U": "strings", "S": "bytes"}.get(y.dtype.kind, "numbers"),

@@ -74,6 +74,7 @@ class TableSource:
         self.ragged = first.ragged
         self.columns = list(dict.fromkeys([*first.columns, *self._constants]))
         self.rereadable = first.rereadable and all(other.size() is not None for other in others)
+        self.columns_met: set[str] = set()  # all that a ragged table's rows have named so far
         self.on_progress: Callable[[int, float | None], None] | None = None
         self._unread = None if self.rereadable else self._tasks(None)
 
@@ -101,7 +102,7 @@ class TableSource:
         tasks, held, chunks = self._start_pass(None), [], []
         for task in tasks:
             held.append(task)
-            chunks.append(_chunk(task, None))
+            chunks.append(_chunk(task, None, self.columns_met))
             if (n_rows := n_rows - chunks[-1].n_rows) <= 0:
                 break
         if not self.rereadable:
@@ -125,7 +126,7 @@ class TableSource:
         unseen = set(names or ()) if self.format == "jsonl" and self._part[1] == 1 else set()
 
         def run(task: _Task) -> tuple[int, float | None, list[Result]]:
-            chunk = _chunk(task, names)
+            chunk = _chunk(task, names, self.columns_met)
             if names is not None:
                 unseen.difference_update(chunk.columns)
                 gaps = pa.nulls(chunk.n_rows)
@@ -197,12 +198,13 @@ def _own_names(reader: Reader, names: Sequence[str] | None) -> list[str] | None:
     return list(match_columns(names, reader.columns).values())
 
 
-def _chunk(task: _Task, names: Sequence[str] | None) -> Chunk:
+def _chunk(task: _Task, names: Sequence[str] | None, met: set[str]) -> Chunk:
     """Parse a piece. Only in a ragged format may the chunk lack some of the names."""
     reader = task.reader
     chunk = task.piece.parse(_own_names(reader, names))
     columns = {key: pa.repeat(value, chunk.n_rows) for key, value in task.constants.items()}
     columns |= chunk.columns
+    met.update(columns if reader.ragged else ())
     if names is not None:
         own = match_columns(names, list(columns))
         if len(own) < len(names) and not reader.ragged:

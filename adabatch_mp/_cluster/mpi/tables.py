@@ -1,0 +1,110 @@
+"""A table over MPI: each rank reads a part of it, and all plan one encoding on a common sample."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..._data.labels import Task
+from ..._errors import blaming
+from ..._features.table.planning import spread_rows
+from ..._features.table.reading import take_rows, with_columns
+from ..._method.options import Request
+from ..._model.model import Model, task_of
+from ..._readers.formats import is_file
+from ..._readers.tables import Chunk
+from ..._training.tables.intake import (
+    FLOAT,
+    Batch,
+    Intake,
+    Roles,
+    batch_of,
+    open_for_training,
+    read_validation,
+    table_encoder,
+    targets_of,
+)
+from ..._training.tables.stream import HEAD_ROWS
+from ..._training.watch import Watch, check_patience
+from .group import MpiGroup
+from .shares import Share, agree_on_arguments, agree_on_task, ready_to_fit
+
+
+def set_up_table(
+    group: MpiGroup, data: Any, roles: Roles, columns: Any, crosses: Any, given: Mapping[str, Any]
+) -> Callable[[], Model]:
+    """Return the call that trains."""
+    request, extras = agree_on_arguments(group, given)
+    with group.together():
+        if roles.has_values or extras.sample_weight is not None:
+            raise ValueError(
+                "over MPI, the label, weight and exposure must be columns of the table"
+            )
+        check_patience(extras.validation, request)
+        watch, known = Watch(extras), table_encoder(extras.init)
+        watch.progress.enabled &= group.is_root
+        with open_for_training(data, roles, request, known, _part_of(data, group)) as source:
+            intake = Intake(source, roles, request, known, columns, crosses)
+            chunks = list(source.chunks(intake.needed))
+    group.agree(
+        {"the columns": (intake.target, intake.wishes), "validation": extras.validation is not None}
+    )
+
+    sample, total = _common_sample(group, chunks)
+    with group.together():
+        planned = intake.plan(*intake.examples(sample), total)[0] if group.is_root else None
+    encoder = group.collect(planned)[0]
+    with group.together():
+        intake = Intake(source, Roles(), request, encoder)
+        chunks, truth = intake.examples(
+            [with_columns(chunk, intake.needed or []) for chunk in chunks]
+        )
+        batch = batch_of(encoder.layout, intake.read(encoder.layout, chunks), truth, 1)
+        del chunks, sample
+        held_out = read_validation(
+            encoder, extras.validation, request, _part_of(extras.validation, group)
+        )
+    unlabelled = sum(group.collect(truth.unlabelled))
+    intake.warn_of_unlabelled(unlabelled if group.is_root else 0)
+
+    classifies = request.loss_traits.classifies
+    task = task_of(extras.init) if extras.init else agree_on_task(group, truth.y, classifies)
+    share = _share_of(group, batch, task, request)
+    with blaming("validation"):
+        validation = held_out and _share_of(group, held_out, task, request)
+    return ready_to_fit(group, share, validation, encoder, request, extras, watch)
+
+
+def _part_of(data: Any, group: MpiGroup) -> tuple[int, int]:
+    """Files are shared out. A table in memory is already this rank's own."""
+    files = data if isinstance(data, list | tuple) and data else [data]
+    return (group.rank, group.size) if all(map(is_file, files)) else (0, 1)
+
+
+def _common_sample(group: MpiGroup, chunks: list[Chunk]) -> tuple[list[Chunk], int]:
+    """The same rows however many ranks there are, and the number of rows in all."""
+    sizes = group.collect([chunk.n_rows for chunk in chunks])
+    first = sum(map(len, sizes[: group.rank]))
+    every = [size for own in sizes for size in own]
+    picks = spread_rows(every, HEAD_ROWS)[first : first + len(chunks)]
+    own = [take_rows(chunk, rows) for chunk, rows in zip(chunks, picks, strict=True) if len(rows)]
+    sent = group.comm.gather([chunk._replace(where=_Place(chunk.where(0))) for chunk in own])
+    return [chunk for theirs in sent or [] for chunk in theirs], sum(every)
+
+
+class _Place(str):
+    """Stands in for a chunk's `where`, which cannot be sent."""
+
+    def __call__(self, _row: int) -> str:
+        return f"{self} or soon after"
+
+
+def _share_of(group: MpiGroup, batch: Batch, task: Task, request: Request) -> Share:
+    (y, weights, offsets, _), rows = batch.truth, len(batch.rows)
+    with group.together():
+        targets = targets_of(y, task, request)
+    if group.any(weights is not None) and weights is None:
+        weights = np.ones(rows)
+    if group.any(offsets is not None):
+        offsets = np.zeros(rows, FLOAT) if offsets is None else offsets.astype(FLOAT)
+    return Share(batch.rows, batch.squared_norms, targets, weights, offsets, task)

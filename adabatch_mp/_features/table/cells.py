@@ -1,0 +1,133 @@
+"""From Arrow's arrays, of any type, to the two forms that the kernel reads: numbers and strings."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..._kernels import encoding
+from ..._readers.tables.names import shown
+from .parts import Column, Strings, spelt
+
+_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
+
+
+def cells_of(array: pa.Array, column: Column) -> np.ndarray | Strings:
+    """Strings are left for the kernel to parse, whatever the column's kind."""
+    array = decoded(array)
+    try:
+        if column.kind == "list":
+            return _items_of(array)
+        if column.kind in ("category", "text"):
+            return strings_of(array)
+        if not is_string(array.type):
+            return seconds_of(array) if column.kind == "date" else numbers_of(array)
+    except (pa.ArrowNotImplementedError, pa.ArrowTypeError):
+        raise ValueError(
+            f"the column {shown(column.name)} has values of type {array.type}, "
+            f"which cannot be read as a {column.kind}"
+        ) from None
+    if column.gaps:
+        words = pa.array(column.gaps, array.type)
+        array = pc.if_else(pc.is_in(pc.ascii_trim_whitespace(array), words), None, array)
+    return strings_of(array)
+
+
+def decoded(array: pa.Array) -> pa.Array:
+    return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+
+
+def is_string(kind: pa.DataType) -> bool:
+    return kind == pa.string()
+
+
+def is_list(kind: pa.DataType) -> bool:
+    checks = pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list
+    return any(check(kind) for check in checks)
+
+
+def is_date(kind: pa.DataType) -> bool:
+    return pa.types.is_timestamp(kind) or pa.types.is_date(kind)
+
+
+def strings_array(array: pa.Array) -> pa.Array:
+    """The cells as a CSV file would have them."""
+    if pa.types.is_floating(array.type):
+        distinct = array.cast(pa.float32() if array.type == pa.float16() else array.type)
+        distinct = distinct.dictionary_encode()
+        numbers = distinct.dictionary.to_numpy()
+        array = pa.array([spelt(float(str(x))) for x in numbers], pa.string()).take(
+            distinct.indices
+        )
+    elif is_date(array.type):
+        array = _spelt_dates(array)
+    elif "binary" in str(array.type) and not is_list(array.type):
+        array = array.cast(pa.binary()).view(pa.string())
+    elif not is_string(array.type):
+        array = array.cast(pa.string())
+    return array
+
+
+def strings_of(array: pa.Array) -> Strings:
+    """A gap is an empty string."""
+    array = strings_array(array)
+    if array.null_count:
+        array = array.fill_null("")
+    _, offsets, text = array.buffers()
+    return Strings(
+        np.frombuffer(offsets, np.int32, len(array) + 1, 4 * array.offset),
+        np.frombuffer(text or b"\0", np.uint8),
+    )
+
+
+def _spelt_dates(array: pa.Array) -> pa.Array:
+    """As a CSV file would have them: 2024-04-13, or 2024-04-13 09:30:00."""
+    seconds = pa.array(np.floor(seconds_of(array)), from_pandas=True).cast(pa.int64())
+    return pc.replace_substring(seconds.cast(pa.timestamp("s")).cast(pa.string()), " 00:00:00", "")
+
+
+def numbers_of(array: pa.Array) -> np.ndarray:
+    """NaN stands for a gap. A duration or a time of day is a number of seconds."""
+    if pa.types.is_duration(array.type) or pa.types.is_time(array.type):
+        ticks = array.view(pa.int32() if array.type.bit_width == 32 else pa.int64())
+        return numbers_of(ticks) / _PER_SECOND[array.type.unit]
+    return array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+
+
+def seconds_of(array: pa.Array) -> np.ndarray:
+    """Since 1970, in UTC. A column of numbers is taken to hold just that."""
+    if pa.types.is_date(array.type):
+        array = array.cast(pa.timestamp("ms"))
+    if pa.types.is_timestamp(array.type):
+        return numbers_of(array.view(pa.int64())) / _PER_SECOND[array.type.unit]
+    return numbers_of(array)
+
+
+def _items_of(array: pa.Array) -> Strings:
+    """A list holds names, or names with amounts, or floats that are named by their position."""
+    if array.null_count == len(array):
+        array = pa.nulls(len(array), pa.list_(pa.string()))
+    if not is_list(array.type):
+        raise pa.ArrowTypeError
+    lists = np.zeros(len(array) + 1, np.int32)
+    sizes = array.value_lengths().fill_null(0).to_numpy()
+    np.cumsum(sizes, out=lists[1:])
+    names = decoded(array.flatten())
+    amounts = np.ones(len(names), np.float32)
+    if pa.types.is_struct(names.type) and names.type.num_fields == 2:
+        names, values = names.flatten()
+        amounts = numbers_of(values).astype(np.float32)
+    elif pa.types.is_floating(names.type):
+        amounts = numbers_of(names).astype(np.float32)
+        names = pa.array(np.arange(len(names)) - np.repeat(lists[:-1], sizes))
+    amounts[np.isnan(amounts)] = 0
+    return strings_of(names)._replace(lists=lists, amounts=amounts)
+
+
+def parsed(array: pa.Array, column: Column) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers or seconds of a column, and the rows that hold something else."""
+    cells = cells_of(array, column)
+    if not isinstance(cells, Strings):
+        return cells, np.empty(0, np.intp)
+    dated = column.kind == "date"
+    numbers, failed = encoding.parse_strings(cells, len(array), dated, column.european)
+    return numbers, np.flatnonzero(failed)

@@ -1,0 +1,124 @@
+"""The encoder that a table's model carries.
+
+Arrow is imported only when a table is read, so a process that scores dicts never loads it.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..encoder import Candidates, Encoded, Encoder
+from . import naming, storage
+from .layout import Layout, Part
+from .parts import Target
+from .records import Unusual, offset_of, read_record
+
+if TYPE_CHECKING:
+    from ..._readers.tables import Chunk
+
+
+@dataclass(frozen=True)
+class TableEncoder(Encoder):
+    kind = "table"
+
+    layout: Layout
+    target: Target
+
+    @property
+    def kinds(self) -> dict[str, str]:
+        return {column.name: column.kind for column in self.layout.columns}
+
+    @property
+    def label(self) -> str | None:
+        return self.target.label
+
+    @property
+    def weight(self) -> str | None:
+        return self.target.weight
+
+    @property
+    def exposure(self) -> str | None:
+        return self.target.exposure
+
+    @property
+    def format(self) -> str | None:
+        return self.layout.format
+
+    @property
+    def inputs(self) -> list[str]:
+        return self.layout.inputs
+
+    def encode(self, data: Any) -> Encoded:
+        return self._encoded(list(self._read(data, lambda *read: read)))
+
+    def encode_parts(self, data: Any) -> Iterator[Encoded]:
+        parts = self._read(data, lambda *read: self._encoded([read]))
+        yield next(parts, None) or self._encoded([])
+        yield from parts
+
+    def _read(self, data: Any, then: Any) -> Iterator[Any]:
+        """Yield `then` of each chunk's levels and offsets."""
+        layout, target = self.layout, self.target
+        records = [data] if type(data) is dict else data
+        # Arrow would take a dict of names and amounts for more columns, and not for a list.
+        if records is not data or (type(data) is list and "list" in self.kinds.values()):
+            with suppress(Unusual):
+                return iter([then(*self._read_record(record)) for record in records])
+
+        from .reading import map_table, read_levels
+        from .targets import read_offsets
+
+        def read(chunk: "Chunk") -> Any:
+            return then(read_levels(layout, chunk), read_offsets(target, chunk, training=False))
+
+        return map_table(layout, target, data, read)
+
+    def _read_record(self, record: Any) -> tuple[Part, np.ndarray | None]:
+        if type(record) is not dict:
+            raise Unusual
+        offset = offset_of(record, self.target.exposure, self.target.base)
+        return read_record(self.layout, record), None if offset is None else np.array(
+            [offset], float
+        )
+
+    def _encoded(self, read: list[tuple[Part, np.ndarray | None]]) -> Encoded:
+        rows, _ = self.layout.write([part for part, _ in read])
+        if all(offsets is None for _, offsets in read):
+            return Encoded(rows)
+        filled = [np.zeros(part.levels.rows) if own is None else own for part, own in read]
+        return Encoded(rows, np.concatenate(filled))
+
+    def labels(self, chunk: "Chunk") -> tuple[np.ndarray, np.ndarray]:
+        """The labels as training read them, of the rows that have one; and which rows those are."""
+        from .targets import read_labels
+
+        return read_labels(self.target, chunk)
+
+    def weights(self, chunk: "Chunk") -> np.ndarray | None:
+        """Of all the rows; None if the chunk has no such column."""
+        from .targets import read_weights
+
+        return read_weights(self.target, chunk)
+
+    def feature_name(self, feature: int) -> str:
+        return naming.feature_name(self.layout, feature)
+
+    def candidates(self, weights: np.ndarray) -> Iterator[Candidates]:
+        for number, term in enumerate(self.layout.terms):
+            features, groups, spreads = naming.common_features(self.layout, number)
+            name = partial(naming.name_among, self.layout, term, groups)
+            yield Candidates(weights[features] * term.scale, spreads, name)
+
+    def to_plain(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        return storage.to_plain(self.layout, self.target)
+
+    @classmethod
+    def from_plain(cls, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> "TableEncoder":
+        return cls(*storage.from_plain(values, arrays))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.from_plain, self.to_plain()

@@ -1,0 +1,88 @@
+"""The columns, fields and terms of an encoding, and the two compiled passes that apply them."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._data.rows import Rows
+from ..._kernels import encoding
+from ..._parallel.threads import cached_property, map_threads
+from .parts import Column, Field, Term
+
+LARGEST_CROSS = 100_000  # entries in one row
+MOST_CHUNK_ENTRIES = 2**27
+
+
+class Part(NamedTuple):
+    """The levels of some rows. `where` gives a row's file and line."""
+
+    levels: encoding.Levels
+    where: Callable[[int], str]
+
+
+@dataclass(frozen=True)
+class Layout:
+    columns: tuple[Column, ...]
+    fields: tuple[Field, ...]
+    terms: tuple[Term, ...] = ()
+    format: str | None = None  # of the training data
+    decimal_comma: bool | None = None  # as the training data's file showed
+
+    @cached_property
+    def inputs(self) -> list[str]:
+        return [column.name for column in self.columns if column.kind != "ignore"]
+
+    @cached_property
+    def european(self) -> np.ndarray:
+        return np.array([column.european for column in self.columns], np.uint8)
+
+    @cached_property
+    def starts(self) -> list[int]:
+        """Each term's first feature, and last the number of features."""
+        return [0, *itertools.accumulate(term.size for term in self.terms)]
+
+    @cached_property
+    def reader(self) -> encoding.LevelReader:
+        return encoding.LevelReader(self.fields, [column.kind == "date" for column in self.columns])
+
+    @cached_property
+    def writer(self) -> encoding.RowWriter:
+        return encoding.RowWriter(self.terms, self.fields)
+
+    def columns_of(self, term: Term) -> list[str]:
+        return [self.columns[self.fields[view.field].column].name for view in term.views]
+
+    def write(self, parts: Sequence[Part], threads: int = 1) -> tuple[Rows, np.ndarray]:
+        """The canonical rows of all the parts, and each row's ‖x‖²."""
+        places = [0, *itertools.accumulate(map(self.room_for, parts))]
+        firsts = [0, *itertools.accumulate(part.levels.rows for part in parts)]
+        # One entry to spare, as a zero is written before it is dropped.
+        indices, values = np.empty(places[-1] + 1, np.int32), np.empty(places[-1] + 1, np.float32)
+        spans, squared_norms = np.empty((firsts[-1], 2), np.int64), np.empty(firsts[-1])
+
+        def write(number: int) -> None:
+            rows = slice(firsts[number], firsts[number + 1])
+            self.writer.write(
+                parts[number].levels,
+                places[number],
+                indices,
+                values,
+                spans[rows],
+                squared_norms[rows],
+            )
+
+        map_threads(write, range(len(parts)), threads)
+        return Rows(indices, values, spans, self.starts[-1]), squared_norms
+
+    def room_for(self, part: Part) -> int:
+        entries, (largest, term, row) = self.writer.measure(part.levels)
+        if largest > LARGEST_CROSS or (largest and entries > MOST_CHUNK_ENTRIES):
+            names = " and ".join(map(repr, self.columns_of(self.terms[term])))
+            raise ValueError(
+                f"{part.where(row)}: the cross of {names} has {largest:,} entries in this row; the "
+                f"limits are {LARGEST_CROSS:,} for a row, and {MOST_CHUNK_ENTRIES:,} for a chunk"
+            )
+        return entries

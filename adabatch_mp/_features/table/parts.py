@@ -1,0 +1,128 @@
+"""What an encoding is made of. kernels/features reads these by their attributes' names."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+KINDS = ("category", "number", "date", "text", "list", "ignore")
+HOUR, DAY, YEAR = 3600.0, 86400.0, 365.2425 * 86400
+
+
+def spelt(number: float) -> str:
+    """A number as a category."""
+    return str(int(number)) if number.is_integer() else repr(number)
+
+
+def bin_middles(edges: np.ndarray) -> np.ndarray:
+    """The two outer bins are taken to be as wide as their neighbours, or 1 wide."""
+    low, high = np.diff(edges)[[0, -1]] if len(edges) > 1 else (1, 1)
+    return np.concatenate(
+        [[edges[0] - low / 2], edges[:-1] / 2 + edges[1:] / 2, [edges[-1] + high / 2]]
+    )
+
+
+class Strings(NamedTuple):
+    """Strings laid end to end, as Arrow has them. With `lists`, row i has several of them."""
+
+    offsets: np.ndarray  # int32: string i is text[offsets[i]:offsets[i + 1]]
+    text: np.ndarray  # uint8
+    lists: np.ndarray | None = None  # int32: row i has the strings from lists[i] to lists[i + 1]
+    amounts: np.ndarray | None = None  # float32: one for each string of a list
+
+    @property
+    def size(self) -> int:
+        return len(self.offsets) - 1
+
+    def string(self, number: int) -> str:
+        data = self.text[self.offsets[number] : self.offsets[number + 1]]
+        return data.tobytes().decode(errors="replace")
+
+    def take(self, chosen: np.ndarray) -> "Strings":
+        starts, offsets = self.offsets[chosen], np.zeros(len(chosen) + 1, np.int32)
+        sizes = self.offsets[chosen + 1] - starts
+        np.cumsum(sizes, out=offsets[1:])
+        places = np.repeat(starts - offsets[:-1], sizes) + np.arange(offsets[-1], dtype=np.int32)
+        return Strings(offsets, self.text[places])
+
+
+class Column(NamedTuple):
+    name: str
+    kind: str
+    european: bool = False  # in strings: a decimal comma, or the day before the month
+    gaps: tuple[str, ...] = ()  # words among the numbers or dates that stand for a missing value
+
+
+class Field(NamedTuple):
+    """Level 0 is for gaps. Then come the bins; or the known values, and then the buckets."""
+
+    column: int
+    reading: str  # "bins" or "codes" of numbers and dates; "categories", "tokens" or "items"
+    known: np.ndarray | Strings  # the edges between the bins, or the values that have a level
+    shares: np.ndarray  # float32: how often a row has a gap, each bin or known value, any other
+    buckets: int = 1  # the levels that all other values share, by their hash
+    part: str = ""  # of a date, such as "hour"
+    period: float = 0.0  # if not 0, a number is first taken modulo this
+    unit: float = 0.0  # and then, if this is not 0, rounded down to a whole number of these
+
+    @property
+    def n_known(self) -> int:
+        return self.known.size
+
+    @property
+    def n_levels(self) -> int:
+        return 1 + self.n_known + self.buckets
+
+    @property
+    def gives_bags(self) -> bool:
+        return self.reading in ("tokens", "items")
+
+
+class View(NamedTuple):
+    field: int
+    size: int  # the number of groups
+    groups: np.ndarray | None = None  # int32, by level; None if each level is its own group
+    values: np.ndarray | None = None  # float32, by level; None if all are 1
+    name: str = ""  # for a view that has values, such as "rank"
+
+
+class Term(NamedTuple):
+    views: tuple[View, ...]
+    scale: float = 1.0  # multiplies the values; a term with a larger one learns faster
+    buckets: int = 0  # if not 0, the combinations of groups are hashed into so many features
+    # Of a cross, for reports: the sample's commonest combinations, and how often a row has each.
+    seen: np.ndarray | None = None  # int32, with a column for each view
+    shares: np.ndarray | None = None
+
+    @property
+    def hashed(self) -> bool:
+        return self.buckets > 0
+
+    @property
+    def size(self) -> int:
+        return self.buckets or math.prod(view.size for view in self.views)
+
+    def cells(self, groups: np.ndarray) -> np.ndarray:
+        """One number for each combination of groups, which has a column for each view."""
+        cells = np.zeros(len(groups), np.uint64)
+        for view, own in zip(self.views, groups.T, strict=True):
+            cells = cells * np.uint64(view.size) + own.astype(np.uint64)
+        return cells
+
+
+class Target(NamedTuple):
+    """The columns that say what to predict. A label that was given as values has no name."""
+
+    label: str | None = None
+    label_type: str = "number"  # or "boolean" or "text"
+    classifies: bool = False
+    weight: str | None = None
+    exposure: str | None = None
+    base: str | None = None  # added to the margin
+    european: tuple[str, ...] = ()  # those of them that have decimal commas
+
+    @property
+    def names(self) -> list[str]:
+        return [
+            name for name in (self.label, self.weight, self.exposure, self.base) if name is not None
+        ]

@@ -1,0 +1,183 @@
+"""A rough model of a sample, built a term at a time, which tells what another term would add.
+
+A term sorts the rows into cells. If it has no effect, the residuals of two rows in one cell are
+unrelated, so the sum of their products is about 0. If the cells' effects have a variance, that sum
+grows in proportion. This estimates the variance in one pass, with no rows held out, and even from
+cells that have only two rows. The variance then says how much a term would gain on the whole table,
+and how far to trust each of its cells.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._kernels import encoding
+from ..._method.losses import Loss, Quantile
+from .parts import View
+
+MOST_OUTPUTS = 4  # the commonest classes, or the first targets, stand for all
+LONGEST_STEP = 1.5  # of a margin that goes through exp, where Newton's method would overshoot
+# Cells are weighed as if the effects' variance were this, in units of the margin's.
+LIKELY_VARIANCE = 1 / 25
+
+
+class Factor(NamedTuple):
+    """A view, or a cross of views, as it falls on each row of the sample."""
+
+    cells: np.ndarray
+    values: np.ndarray | None
+    size: int
+
+    def times(self, other: "Factor") -> "Factor":
+        values = [each for each in (self.values, other.values) if each is not None]
+        product = values[0] * values[1] if len(values) == 2 else next(iter(values), None)
+        return Factor(
+            self.cells * np.int32(other.size) + other.cells, product, self.size * other.size
+        )
+
+
+class Verdict(NamedTuple):
+    variance: float  # of the true effects of the term's cells
+    error: float  # the standard error of that
+    gain: float  # the fall in the mean loss, in units of the noise
+
+    @property
+    def z(self) -> float:
+        return self.variance / self.error if self.variance else 0.0
+
+
+class Outcomes(NamedTuple):
+    """What is to be predicted. Classes are 0 or 1, with a line for each."""
+
+    targets: np.ndarray  # (outputs, rows)
+    weights: np.ndarray
+    offsets: np.ndarray
+
+    @classmethod
+    def of(
+        cls, y: np.ndarray, weights: np.ndarray | None, offsets: np.ndarray | None, loss: Loss
+    ) -> "Outcomes":
+        targets = y.reshape(len(y), -1).T[:MOST_OUTPUTS]
+        if loss.classifies and y.ndim == 1:
+            classes, counts = np.unique(y[:: 1 + len(y) // 2**12], return_counts=True)
+            commonest = classes[np.argsort(-counts, kind="stable")]
+            targets = y == commonest[: MOST_OUTPUTS if len(classes) > 2 else 1, None]
+        ones = np.ones(len(y), np.float32)
+        weights = ones if weights is None else (weights / (weights.mean() or 1)).astype(np.float32)
+        offsets = 0 * ones if offsets is None else offsets.astype(np.float32)
+        if not (loss.classifies or loss.models_counts):
+            targets = targets - offsets
+            targets, offsets = targets - np.median(targets[:, :: 1 + len(y) // 2**12]), 0 * ones
+            targets = targets / (np.abs(targets).mean() or 1)
+        return cls(targets.astype(np.float32), weights, offsets)
+
+    def draw(self, size: int, loss: Loss) -> tuple[np.ndarray, "Outcomes"]:
+        """About `size` rows. Rare events tell the most, so they get up to half of the places."""
+        rows = len(self.weights)
+        if rows <= size:
+            return np.arange(rows), self
+        chance = np.full(rows, size / rows, np.float32)
+        if len(self.targets) == 1 and (loss.classifies or loss.models_counts):
+            events = (self.targets[0] > 0) != loss.classifies
+            count = int(np.count_nonzero(events))
+            if 0 < count < rows / 2:
+                taken = min(count, size / 2)
+                chance = np.where(events, taken / count, (size - taken) / (rows - count))
+        chosen = np.flatnonzero(np.random.default_rng(0).random(rows, np.float32) < chance)
+        weights = (self.weights[chosen] / chance[chosen]).astype(np.float32)
+        targets = np.ascontiguousarray(self.targets[:, chosen])
+        return chosen, Outcomes(targets, weights, self.offsets[chosen])
+
+
+class Pilot:
+    def __init__(self, levels: np.ndarray, outcomes: Outcomes, loss: Loss, rows: float) -> None:
+        """`levels` has a line for each field. `rows` is the size of the whole table."""
+        self.levels, self.loss = levels, loss
+        self.targets, self.weights, offsets = outcomes
+        self.total_weight = float(self.weights.sum()) or 1.0
+        self.growth = max(1.0, rows / self.total_weight)
+        self.has_link = loss.classifies or loss.models_counts
+        self.everything = Factor(np.zeros(levels.shape[1], np.int32), None, 1)
+        self._factors: dict[tuple[int, ...], Factor] = {(): self.everything}
+        self.margins = np.ascontiguousarray(
+            offsets + self._best_constant(offsets)[:, None], np.float32
+        )
+        self._derive()
+
+    def _best_constant(self, offsets: np.ndarray) -> np.ndarray:
+        totals = (self.targets * self.weights).sum(axis=1, dtype=float)
+        if self.loss.classifies:
+            return np.log((totals + 0.5) / (np.maximum(0, self.total_weight - totals) + 0.5))
+        if self.loss.models_counts:
+            return np.log((totals + 0.5) / ((self.weights * np.exp(offsets)).sum() + 0.5))
+        return self.loss.best_constant(self.targets.T, self.weights / (self.weights.mean() or 1))
+
+    def _derive(self) -> None:
+        """The loss's first two derivatives in each margin, scaled as for a log-likelihood.
+
+        Every classifier is judged by the logistic loss, and the Huber loss by the squared.
+        """
+        margins, targets = self.margins, self.targets
+        if self.loss.classifies:
+            chances = 1 / (1 + np.exp(-margins.clip(-12, 12)))
+            slopes, curvatures = chances - targets, chances * (1 - chances)
+        elif self.loss.models_counts:
+            curvatures = np.exp(margins.clip(-30, 30))
+            slopes = curvatures - targets
+        else:
+            slopes, curvatures = margins - targets, np.ones_like(margins)
+            if isinstance(self.loss, Quantile):
+                curvatures *= _density_at(1 - self.loss.parameter, slopes)
+                slopes = (slopes >= 0) - np.float32(self.loss.parameter)
+        self.slopes, self.curvatures = slopes * self.weights, curvatures * self.weights
+        if not self.loss.classifies:
+            noise = float((self.slopes * slopes).sum()) / (float(self.curvatures.sum()) or 1)
+            self.slopes /= max(noise, 1e-6)
+            self.curvatures /= max(noise, 1e-6)
+        self.information = float(self.curvatures.sum()) / self.total_weight
+
+    def factor(self, views: tuple[View, ...]) -> Factor:
+        key = tuple(map(id, views))
+        if key not in self._factors:
+            if len(views) > 1:
+                self._factors[key] = self.factor(views[:-1]).times(self.factor(views[-1:]))
+            else:
+                (view,) = views
+                levels = self.levels[view.field]
+                cells = levels if view.groups is None else view.groups.take(levels)
+                values = None if view.values is None else view.values.take(levels)
+                self._factors[key] = Factor(cells, values, view.size)
+        return self._factors[key]
+
+    def judge(self, views: tuple[View, ...]) -> Verdict:
+        return self._sum(views)[0]
+
+    def _sum(self, views: tuple[View, ...]) -> tuple[Verdict, np.ndarray]:
+        first, last = self.factor(views[:-1]), self.factor(views[-1:])
+        sums = np.empty((len(self.targets), first.size * last.size, 4), np.float32)
+        prior = (1 if self.has_link else self.information) / LIKELY_VARIANCE
+        variance, error, gain = encoding.judge_cross(
+            first, last, self.slopes, self.curvatures, prior, self.growth, sums
+        )
+        return Verdict(variance, error, gain / self.total_weight), sums
+
+    def add(self, views: tuple[View, ...]) -> Verdict:
+        """Fit the term to what the earlier ones have left, by a step of Newton's method."""
+        verdict, sums = self._sum(views)
+        if verdict.variance:
+            steps = -sums[..., 0] / (sums[..., 1] + np.float32(1 / verdict.variance))
+            if self.has_link:
+                steps = steps.clip(-LONGEST_STEP, LONGEST_STEP)
+            cells, values, _ = self.factor(views)
+            moves = steps.take(cells, axis=1)
+            self.margins += moves if values is None else moves * values
+            self._derive()
+        return verdict
+
+
+def _density_at(level: float, residuals: np.ndarray) -> float:
+    """At a quantile of the residuals. It is the pinball loss's mean curvature."""
+    spaced = np.sort(residuals[0, :: 1 + residuals.shape[1] // 2**11])
+    width = min(level, 1 - level) / 2
+    low, high = (spaced[int(share * (len(spaced) - 1))] for share in (level - width, level + width))
+    return 2 * width / max(float(high - low), 1e-2 * width)

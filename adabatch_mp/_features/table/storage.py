@@ -1,0 +1,116 @@
+"""An encoding as JSON values and a few long arrays. docs/formats.rst describes them."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from ..._data.matrix import MAX_FEATURES
+from ..._kernels.encoding import LARGEST_TERM
+from .layout import Layout
+from .parts import Column, Field, Strings, Target, Term, View
+
+_DTYPES = {"doubles": np.float64, "floats": np.float32, "integers": np.int32, "text": np.uint8}
+_READINGS = {
+    "number": ("bins", "codes"),
+    "date": ("bins", "codes"),
+    "category": ("categories",),
+    "text": ("tokens",),
+    "list": ("items",),
+}
+
+
+def to_plain(layout: Layout, target: Target) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Each array becomes [the name of a long array, where it starts there, where it ends]."""
+    pieces, sizes = defaultdict[str, list[np.ndarray]](list), defaultdict[str, int](int)
+    places: dict[int, list[Any]] = {}
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            if id(value) not in places:  # several terms may share a view
+                name = next(name for name, dtype in _DTYPES.items() if value.dtype == dtype)
+                places[id(value)] = [name, sizes[name], sizes[name] + value.size]
+                pieces[name].append(value.ravel())
+                sizes[name] += value.size
+            return places[id(value)]
+        if hasattr(value, "_asdict"):
+            return {name: plain(item) for name, item in value._asdict().items() if item is not None}
+        return [plain(item) for item in value] if isinstance(value, tuple) else value
+
+    names = "columns", "fields", "terms", "format", "decimal_comma"
+    values = {name: plain(getattr(layout, name)) for name in names} | {"target": plain(target)}
+    return values, {name: np.concatenate(own) for name, own in pieces.items()}
+
+
+def from_plain(values: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[Layout, Target]:
+    def filled(record: dict[str, Any], **kinds: str) -> dict[str, Any]:
+        """With each of the named places replaced by its array."""
+        record = dict(record)
+        for key in kinds.keys() & record.keys():
+            name, start, end = record[key]
+            _require(name == kinds[key] and arrays[name].dtype == _DTYPES[name])
+            record[key] = np.require(arrays[name].ravel()[start:end], requirements="A")
+        return record
+
+    def field(record: dict[str, Any]) -> Field:
+        if record["reading"] in _READINGS["number"]:
+            return Field(**filled(record, known="doubles", shares="floats"))
+        known = Strings(**filled(record["known"], offsets="integers", text="text"))
+        return Field(**filled(record, shares="floats"))._replace(known=known)
+
+    def term(record: dict[str, Any]) -> Term:
+        views = tuple(
+            View(**filled(v, groups="integers", values="floats")) for v in record["views"]
+        )
+        own = Term(**filled(record, seen="integers", shares="floats"))._replace(views=views)
+        return own if own.seen is None else own._replace(seen=own.seen.reshape(-1, len(views)))
+
+    layout = Layout(
+        tuple(Column(**each | {"gaps": tuple(each["gaps"])}) for each in values["columns"]),
+        tuple(map(field, values["fields"])),
+        tuple(map(term, values["terms"])),
+        values["format"],
+        values["decimal_comma"],
+    )
+    _check(layout)
+    return layout, Target(**values["target"] | {"european": tuple(values["target"]["european"])})
+
+
+def _check(layout: Layout) -> None:
+    """The kernels trust all of this, and a file may have been altered."""
+    owners = [field.column for field in layout.fields]
+    _require(owners == sorted(owners) and all(0 <= each < len(layout.columns) for each in owners))
+    for field in layout.fields:
+        _require(field.reading in _READINGS.get(layout.columns[field.column].kind, ()))
+        _require(
+            type(field.buckets) is int and field.buckets > 0 and field.n_levels <= LARGEST_TERM
+        )
+        _require(field.n_known >= 0 and len(field.shares) == field.n_known + 2)
+        if isinstance(field.known, Strings):
+            offsets, text, *lists = field.known
+            _require(
+                (np.diff(offsets.astype(int), prepend=0, append=len(text)) >= 0).all()
+                and lists == [None] * 2
+            )
+    for term in layout.terms:
+        _require(
+            term.views
+            and type(term.size) is int
+            and term.buckets >= 0
+            and 0 < term.size <= LARGEST_TERM
+        )
+        for view in term.views:
+            _require(0 <= view.field < len(layout.fields) and type(view.size) is int)
+            levels, groups = layout.fields[view.field].n_levels, view.groups
+            _require(all(each is None or len(each) == levels for each in (groups, view.values)))
+            _require(
+                view.size == levels
+                if groups is None
+                else 0 <= groups.min() <= groups.max() < view.size
+            )
+    _require(layout.starts[-1] <= MAX_FEATURES)
+
+
+def _require(sound: object) -> None:
+    if not sound:
+        raise ValueError("the parts of the table's encoding do not fit together")

@@ -1,0 +1,53 @@
+"""The ways to look at one field: as a trend, in coarse or fine groups, or level by level."""
+
+import numpy as np
+
+from .fields import even_groups
+from .parts import Field, View, bin_middles
+
+TRENDS = ("rank", "value")
+GROUPINGS = (3, 8, 16, 32)  # of bins
+COMMONEST = (16, 512)  # of known values; the rest make one group
+FARTHEST_VALUE = 8  # standard deviations
+
+
+def views_of(number: int, field: Field) -> dict[str | int, View]:
+    """By name, or by about how many groups they have."""
+    views: dict[str | int, View] = {"levels": View(number, field.n_levels)}
+    if field.gives_bags:
+        return views
+    if field.reading != "bins":
+        for most in COMMONEST:
+            if field.n_known > 2 * most or most == COMMONEST[-1]:
+                size = min(field.n_known, most) + 2
+                groups = np.arange(field.n_levels, dtype=np.int32).clip(max=size - 1)
+                views[most] = View(number, size, groups)
+        return views
+    shares = field.shares[1:].astype(float)
+    for most in GROUPINGS:
+        if len(shares) > 1.5 * most:
+            groups = np.append(0, 1 + even_groups(shares, most)).astype(np.int32)
+            views[most] = View(number, int(groups[-1]) + 1, groups)
+    if np.count_nonzero(shares) > 2 and not field.period:
+        views |= _trends(number, np.asarray(field.known), shares / shares.sum())
+    return views
+
+
+def _trends(number: int, edges: np.ndarray, shares: np.ndarray) -> dict[str | int, View]:
+    """One feature that rises with the bin's rank, and another if its value rises differently."""
+
+    def standard(values: np.ndarray) -> np.ndarray:
+        centred = values - shares @ values
+        return centred / (np.sqrt(shares @ centred**2) or 1)
+
+    middles = standard(bin_middles(edges / np.abs(edges).max()))
+    middles = standard(middles.clip(-FARTHEST_VALUE, FARTHEST_VALUE))
+    middles = middles.clip(-FARTHEST_VALUE, FARTHEST_VALUE)
+    trends = {"rank": standard(shares.cumsum() - shares / 2), "value": middles}
+    if shares @ (trends["rank"] * trends["value"]) > 0.995:
+        del trends["rank"]
+    groups = np.zeros(len(shares) + 1, np.int32)
+    return {
+        name: View(number, 1, groups, np.append(0, values).astype(np.float32), name)
+        for name, values in trends.items()
+    }

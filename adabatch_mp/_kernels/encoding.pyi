@@ -1,0 +1,47 @@
+from collections.abc import Sequence
+from typing import Any
+
+from numpy import ndarray
+
+LARGEST_TERM: int
+
+class Levels:
+    rows: int
+    single: ndarray
+    def bag(self, field: int) -> tuple[ndarray, ndarray]: ...
+
+class LevelReader:
+    def __init__(self, fields: Sequence[Any], dates: Sequence[bool]) -> None: ...
+    def read(
+        self, columns: list[Any], european: ndarray, rows: int
+    ) -> Levels | tuple[int, int]: ...
+
+class RowWriter:
+    def __init__(self, terms: Sequence[Any], fields: Sequence[Any]) -> None: ...
+    def measure(self, levels: Levels) -> tuple[int, tuple[int, int, int]]: ...
+    def write(
+        self,
+        levels: Levels,
+        at: int,
+        indices: ndarray,
+        values: ndarray,
+        spans: ndarray,
+        squared_norms: ndarray,
+    ) -> None: ...
+
+def find_gaps(column: Any, rows: int) -> ndarray: ...
+def has_padded_code(column: Any, rows: int) -> bool: ...
+def parse_strings(
+    column: Any, rows: int, is_date: bool, european: bool
+) -> tuple[ndarray, ndarray]: ...
+def count_words(column: Any, strings: int, as_text: bool) -> tuple[ndarray, ndarray, ndarray]: ...
+def hash_cells(cells: ndarray, buckets: int) -> ndarray: ...
+def judge_cross(
+    first: Any,
+    second: Any,
+    slopes: ndarray,
+    curvatures: ndarray,
+    prior: float,
+    growth: float,
+    cell_sums: ndarray,
+) -> tuple[float, float, float]: ...

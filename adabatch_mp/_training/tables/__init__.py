@@ -1,0 +1,1 @@
+"""`train_table`: table → examples → encoding → checked problem → model. This loads pyarrow."""

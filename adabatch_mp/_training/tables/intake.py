@@ -1,0 +1,319 @@
+"""From a table and the caller's names for its columns to an encoding, and then to problems."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._data.labels import (
+    Task,
+    check_sample_weight,
+    check_takes_exposure,
+    check_targets,
+    check_y,
+    combine_weights,
+    encode,
+    find_task,
+    offsets_of_exposure,
+)
+from ..._data.matrix import check_finite_rows
+from ..._data.problem import Problem, threads_for
+from ..._data.rows import Rows
+from ..._errors import blaming, named, warn
+from ..._features.table.encoder import TableEncoder
+from ..._features.table.layout import Layout, Part
+from ..._features.table.parts import Target
+from ..._features.table.planning import Planner, Wishes
+from ..._features.table.reading import Truth, read_examples, read_levels, with_columns
+from ..._features.table.targets import learn_target
+from ..._method.options import Request
+from ..._model.model import Model
+from ..._parallel.threads import map_threads, thread_count
+from ..._readers.tables import Chunk, TableSource, open_table
+from ..._readers.tables.names import match_columns, shown
+
+FLOAT = np.dtype(np.float32)
+
+
+class Batch(NamedTuple):
+    """Encoded rows, with what is to be learnt from them."""
+
+    rows: Rows
+    squared_norms: np.ndarray
+    truth: Truth
+
+
+class Roles(NamedTuple):
+    """What the caller passed for each: the name of a column, the values themselves, or None."""
+
+    label: Any = None
+    weight: Any = None
+    exposure: Any = None
+
+    @property
+    def names(self) -> list[str]:
+        return [str(each) for each in self if _is_name(each)]
+
+    @property
+    def has_values(self) -> bool:
+        return any(each is not None and not _is_name(each) for each in self)
+
+
+def _is_name(given: Any) -> bool:
+    return isinstance(given, str | int | np.integer) and not isinstance(given, bool)
+
+
+def table_encoder(model: Model | None) -> TableEncoder | None:
+    if model is None or isinstance(model._encoder, TableEncoder):
+        return model and model._encoder  # type: ignore[return-value]
+    raise ValueError(f"{named('init')} was trained on a matrix, so it cannot go on with a table")
+
+
+def open_for_training(
+    data: Any,
+    roles: Roles,
+    request: Request,
+    known: TableEncoder | None,
+    part: tuple[int, int] = (0, 1),
+) -> TableSource:
+    expected = roles.names + (known.layout.inputs if known else [])
+    usual = known.layout.format if known else None
+    return open_table(
+        data, expected=expected, usual_format=usual, part=part, workers=request.workers
+    )
+
+
+class Intake:
+    """Reads one table. With a `known` encoder, the columns are read as that one has them."""
+
+    def __init__(
+        self,
+        source: TableSource,
+        roles: Roles,
+        request: Request,
+        known: TableEncoder | None = None,
+        columns: Any = None,
+        crosses: Any = "auto",
+    ) -> None:
+        self.source, self.roles, self.request, self.known = source, roles, request, known
+        self.threads = thread_count(2**40, threads_for(request))
+        self.target = self._find_target()
+        # Values that were taken from a column of the table would give the label away.
+        taken = [getattr(each, "name", None) for each in roles if not _is_name(each)]
+        others = {*self.target.names, *source.roles, *map(str, filter(_is_name, taken))}
+        self.features = [name for name in source.columns if name not in others]
+        names = list(known.kinds) if known else source.columns
+        self.wishes = Wishes.checked(columns, crosses, names, source.name)
+        if known:
+            self.wishes.check_met_by(known.layout)
+            self.needed: list[str] | None = [*known.layout.inputs, *self.target.names]
+        elif source.ragged:  # later rows may name more columns
+            self.needed = None
+        else:
+            ignored = [name for name, kind in self.wishes.kinds.items() if kind == "ignore"]
+            self.needed = [
+                name for name in self.features if name not in ignored
+            ] + self.target.names
+        self.others = others
+
+    def _find_target(self) -> Target:
+        source, loss = self.source, self.request.loss_traits
+        before = self.known.target if self.known else Target()
+
+        def find(role: str, own: str | None) -> str | None:
+            given, earlier = getattr(self.roles, role, None), getattr(before, role)
+            if given is not None and not _is_name(given):
+                return None
+            if given is None and earlier in match_columns(
+                [earlier] if earlier else [], source.columns
+            ):
+                return earlier
+            return own if given is None else source.find(given)
+
+        own = source.roles
+        target = before._replace(
+            label=find("label", own.label),
+            weight=find("weight", own.weight),
+            exposure=find("exposure", None),
+            base=find("base", own.base),
+            classifies=loss.classifies,
+        )
+        if target.label is None and self.roles.label is None:
+            if before.label is not None:
+                source.find(before.label)  # which raises, with the nearest names
+            listed = ", ".join(map(shown, source.columns[:10])) + ", ..." * (
+                len(source.columns) > 10
+            )
+            raise ValueError(
+                f"name the column to predict with {named('label')}; {source.name} has {listed}"
+            )
+        if before.exposure is not None and target.exposure is None and self.roles.exposure is None:
+            source.find(before.exposure)
+        if target.exposure is not None:
+            check_takes_exposure(loss)
+        if len(set(target.names)) < len(target.names):
+            raise ValueError("the label, the weight and the exposure must be different columns")
+        return target
+
+    def examples(self, chunks: Sequence[Chunk]) -> tuple[list[Chunk], Truth]:
+        """The rows that have a label, and their truth. This settles how labels are spelt."""
+        source, loss = self.source, self.request.loss_traits
+        if not chunks:
+            return [], Truth.join([])
+        if self.needed is None:
+            chunks = self._with_same_columns(chunks)
+        if self.known is None:
+            self.target = learn_target(
+                self.target, chunks, source.format in ("memory", "parquet", "jsonl")
+            )
+        read = map_threads(
+            lambda chunk: read_examples(self.target, chunk, loss), chunks, self.threads
+        )
+        truth = self._with_values(Truth.join([own for _, own in read]))
+        return [chunk for chunk, _ in read if chunk.n_rows], truth
+
+    def _with_same_columns(self, chunks: Sequence[Chunk]) -> list[Chunk]:
+        names = dict.fromkeys([*self.features, *(name for each in chunks for name in each.columns)])
+        self.features = [name for name in names if name not in self.others]
+        return [with_columns(chunk, [*self.features, *self.target.names]) for chunk in chunks]
+
+    def _with_values(self, truth: Truth) -> Truth:
+        """Put in what the caller gave as values, for the rows that have a label."""
+        (label, weight, exposure), loss = self.roles, self.request.loss_traits
+        labelled = truth.labelled
+        if label is not None and not _is_name(label):
+            truth = truth._replace(y=check_y(label, len(labelled), loss.classifies))
+            kind = {"b": "boolean", "U": "text"}.get(truth.y.dtype.kind, "number")
+            self.target = self.target._replace(label_type=kind)
+        if (
+            not _is_name(weight)
+            and (weights := check_sample_weight(weight, len(labelled))) is not None
+        ):
+            truth = truth._replace(weights=weights[labelled])
+        if (
+            not _is_name(exposure)
+            and (offsets := offsets_of_exposure(exposure, len(labelled), loss, FLOAT)) is not None
+        ):
+            truth = truth._replace(
+                offsets=offsets[labelled] + (0 if truth.offsets is None else truth.offsets)
+            )
+        return truth
+
+    def plan(
+        self, chunks: Sequence[Chunk], truth: Truth, rows: float
+    ) -> tuple[TableEncoder, list[Part]]:
+        """The encoder for a table of so many rows, and the levels of these chunks."""
+        if not chunks:
+            raise ValueError(
+                f"{self.source.name} has no rows" + " with a label" * len(truth.labelled[:1])
+            )
+        if self.known:
+            return replace(self.known, target=self.target), self.read(self.known.layout, chunks)
+        planner = Planner(self.source, chunks, self.wishes, rows, self.threads)
+        layout, parts = planner.plan(self.features, truth, self.request.loss_traits)
+        return TableEncoder(layout, self.target), parts
+
+    def read(self, layout: Layout, chunks: Sequence[Chunk]) -> list[Part]:
+        return map_threads(lambda chunk: read_levels(layout, chunk), chunks, self.threads)
+
+    def warn_of_unlabelled(self, count: int) -> None:
+        if count:
+            rows = "1 row that has" if count == 1 else f"{count:,} rows that have"
+            warn(f"{self.source.name}: left out {rows} no label")
+
+
+def batch_of(layout: Layout, parts: Sequence[Part], truth: Truth, threads: int) -> Batch:
+    rows, squared_norms = layout.write(parts, threads)
+    check_finite_rows(rows, squared_norms)
+    return Batch(rows, squared_norms, truth)
+
+
+def problem_of(batch: Batch, request: Request, task: Task | None = None) -> Problem:
+    """Given a task, the labels must fit it."""
+    y, weights, offsets, _ = batch.truth
+    task = task or find_task(y, request.loss_traits.classifies)
+    targets = targets_of(y, task, request)
+    offsets = None if offsets is None else offsets.astype(FLOAT)
+    problem = Problem(batch.rows, targets, None, batch.squared_norms, task, offsets=offsets)
+    return problem.weighted(*combine_weights(weights, request.class_weight, targets, task))
+
+
+def targets_of(y: np.ndarray, task: Task, request: Request) -> np.ndarray:
+    if not len(y):
+        return np.empty((0, task.outputs if task.classes is None or task.multilabel else 1), FLOAT)
+    targets = encode(y, task, FLOAT)
+    check_targets(targets, request.loss_traits)
+    return targets
+
+
+def read_batch(
+    encoder: TableEncoder,
+    data: Any,
+    request: Request,
+    label: Any = None,
+    part: tuple[int, int] = (0, 1),
+) -> Batch:
+    """Encode the labelled rows of any table that has the encoder's columns."""
+    with open_for_training(data, Roles(), request, encoder, part) as source:
+        intake = Intake(source, Roles(label), request, encoder)
+        chunks, truth = intake.examples(list(source.chunks(intake.needed)))
+    return batch_of(encoder.layout, intake.read(encoder.layout, chunks), truth, intake.threads)
+
+
+def read_problem(encoder: TableEncoder, data: Any, request: Request, task: Task | None) -> Problem:
+    return problem_of(read_batch(encoder, data, request), request, task)
+
+
+def read_validation(
+    encoder: TableEncoder, validation: Any, request: Request, part: tuple[int, int] = (0, 1)
+) -> Batch | None:
+    """A table, or a table and its labels. As for a matrix, its rows are not weighted."""
+    if validation is None:
+        return None
+    is_pair = type(validation) is tuple and len(validation) == 2 and np.ndim(validation[1]) > 0
+    data, label = validation if is_pair else (validation, None)
+    unweighted = replace(encoder, target=encoder.target._replace(weight=None))
+    with blaming("validation"):
+        batch = read_batch(unweighted, data, request, label, part)
+        if not batch.rows and part[1] == 1:
+            raise ValueError("there are no rows with a label")
+    return batch._replace(truth=batch.truth._replace(weights=None))
+
+
+def plan_table(
+    sample: Any,
+    label: Any,
+    request: Request,
+    *,
+    rows: float | None = None,
+    columns: Any = None,
+    crosses: Any = "auto",
+    weight: Any = None,
+    exposure: Any = None,
+) -> TableEncoder:
+    """Fix an encoder on a sample of a table that has so many rows in all."""
+    roles = Roles(label, weight, exposure)
+    with open_for_training(sample, roles, request, None) as source:
+        intake = Intake(source, roles, request, None, columns, crosses)
+        chunks, truth = intake.examples(list(source.chunks(intake.needed)))
+    return intake.plan(chunks, truth, max(rows or 0, len(truth.y)))[0]
+
+
+def plan_features(data: Any, y: Any, request: Request, columns: Any, crosses: Any) -> TableEncoder:
+    """Fix an encoder on a table all of whose columns are features. y may be None."""
+    with open_table(data) as source:
+        chunks = list(source.chunks(source.columns))
+    if not (rows := sum(chunk.n_rows for chunk in chunks)):
+        raise ValueError(f"{source.name} has no rows")
+    loss, wishes = (
+        request.loss_traits,
+        Wishes.checked(columns, crosses, source.columns, source.name),
+    )
+    truth = (
+        None
+        if y is None
+        else Truth(check_y(y, rows, loss.classifies), None, None, np.ones(rows, bool))
+    )
+    planner = Planner(source, chunks, wishes, rows, thread_count(2**40, None))
+    return TableEncoder(planner.plan(source.columns, truth, loss)[0], Target())

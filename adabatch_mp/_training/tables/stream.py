@@ -1,0 +1,128 @@
+"""Training on a table a few chunks at a time. Its first rows fix the encoding."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._data.problem import Problem
+from ..._errors import blaming, named, warn
+from ..._features.table.encoder import TableEncoder
+from ..._features.table.layout import Part
+from ..._features.table.reading import Truth, read_examples, read_levels, with_columns
+from ..._method.options import Extras, Request, check_incremental
+from ..._model.model import Model
+from ..._readers.tables import Chunk, TableSource
+from ..._readers.tables.names import shown
+from ..chunks import ChunkChecker
+from ..stream import fit_stream
+from .intake import Batch, Intake, batch_of, problem_of, read_validation
+
+HEAD_ROWS, HEAD_BYTES = 2**18, 2**28
+ENDLESS = 2**26  # rows; so a stream's encoding and memory do not depend on its length
+BATCH_ROWS, BATCH_ENTRIES = 2**17, 2**22  # whichever comes first
+
+
+def bytes_per_row(source: TableSource) -> float:
+    """About what a row takes in memory: as cells, as levels, and as entries."""
+    chunks = source.head(1)
+    arrays = [array for chunk in chunks for array in chunk.columns.values()]
+    read = (
+        sum(array.nbytes for array in arrays) / sum(chunk.n_rows for chunk in chunks)
+        if chunks
+        else 0
+    )
+    return 3 * read + 32 * len(source.columns) + 200
+
+
+def stream_table(
+    intake: Intake, classes: Any, request: Request, extras: Extras, chosen: bool
+) -> Model:
+    """`chosen` says that the caller did not ask for a stream."""
+    source = intake.source
+    with blaming(f"{source.name} is too large for memory" if chosen else named("stream", True)):
+        _check_streamable(intake, request, extras)
+    for name in () if source.ragged else intake.needed or ():
+        source.find(name)
+    head = source.head(min(HEAD_ROWS, 1 + int(HEAD_BYTES / bytes_per_row(source))))
+    if intake.needed is not None:
+        head = [with_columns(chunk, intake.needed) for chunk in head]
+    chunks, truth = intake.examples(head)
+    encoder = intake.plan(chunks, truth, ENDLESS)[0]
+    checker = _Checker(request, classes, extras.init, encoder)
+    held_out = read_validation(encoder, extras.validation, request)
+    checker.meet(np.concatenate([truth.y, held_out.truth.y]) if held_out else truth.y)
+    with blaming("validation"):
+        validation = held_out and problem_of(
+            held_out, replace(request, class_weight=None), checker.task
+        )
+    del head, chunks, truth, held_out
+    problems = checker.read(_Batches(intake, encoder))
+    return fit_stream(problems, source.n_rows, request, replace(extras, validation=validation))
+
+
+def _check_streamable(intake: Intake, request: Request, extras: Extras) -> None:
+    check_incremental(request)
+    if intake.roles.has_values:
+        raise ValueError("a stream's labels, weights and exposures must be columns of it")
+    for name, value in ("patience", request.patience), ("checkpoint", extras.checkpoint):
+        if value is not None:
+            raise ValueError(f"{named(name)} needs the whole data set in memory")
+    if (request.epochs or 1) > 1 and not intake.source.rereadable:
+        raise ValueError(f"{named('epochs', request.epochs)} needs data that can be read again")
+
+
+class _Batches:
+    """Each pass reads the table again. The threads that parse a chunk also find its levels."""
+
+    def __init__(self, intake: Intake, encoder: TableEncoder) -> None:
+        self.intake, self.layout, self.target = intake, encoder.layout, encoder.target
+        self.names = [*self.layout.inputs, *self.target.names]
+        self.passes = 0
+
+    def __iter__(self) -> Iterator[Batch]:
+        waiting: list[tuple[Part, Truth]] = []
+        rows = entries = unlabelled = 0
+        for part, truth in self.intake.source.map(self._read, self.names):
+            waiting.append((part, truth))
+            rows, unlabelled = rows + part.levels.rows, unlabelled + truth.unlabelled
+            entries += self.layout.room_for(part)
+            if rows >= BATCH_ROWS or entries >= BATCH_ENTRIES:
+                yield self._batch(waiting)
+                rows = entries = 0
+        if waiting:
+            yield self._batch(waiting)
+        if not self.passes:
+            self.intake.warn_of_unlabelled(unlabelled)
+            self._warn_of_late_columns()
+        self.passes += 1
+
+    def _read(self, chunk: Chunk) -> tuple[Part, Truth]:
+        chunk, truth = read_examples(self.target, chunk, self.intake.request.loss_traits)
+        return read_levels(self.layout, chunk), truth
+
+    def _batch(self, waiting: list[tuple[Part, Truth]]) -> Batch:
+        parts, truths = zip(*waiting, strict=True)
+        waiting.clear()
+        return batch_of(self.layout, parts, Truth.join(truths), self.intake.threads)
+
+    def _warn_of_late_columns(self) -> None:
+        known = {*self.intake.others, *(column.name for column in self.layout.columns)}
+        if late := sorted(self.intake.source.columns_met - known):
+            warn(
+                f"{self.intake.source.name}: the rows that fixed the encoding lacked the columns "
+                f"{', '.join(map(shown, late[:10]))}, so these were not used"
+            )
+
+
+class _Checker(ChunkChecker):
+    def meet(self, y: np.ndarray) -> None:
+        if self.task is None or self.task.lacks_a_class:
+            self._learn_task(y)
+
+    def _check(self, chunk: Batch) -> Problem | None:
+        if not chunk.rows:
+            return None
+        self.meet(chunk.truth.y)
+        return problem_of(chunk, self.request, self.task)

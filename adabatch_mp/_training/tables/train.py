@@ -1,0 +1,107 @@
+"""Training on a table that is held in memory, and the choice between that and streaming."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from ..._errors import blaming, named
+from ..._method.checks import check_flag
+from ..._method.options import Extras, check_arguments, lists_arguments
+from ..._model.model import Model, task_of
+from ..._parallel.topology import available_memory
+from ..._readers.tables import Chunk
+from ..fit import fit
+from ..start import check_init
+from ..watch import Watch, check_patience
+from .intake import (
+    Intake,
+    Roles,
+    batch_of,
+    open_for_training,
+    problem_of,
+    read_validation,
+    table_encoder,
+)
+from .stream import bytes_per_row, stream_table
+
+SURELY_FITS = 2**23  # cells
+
+
+@lists_arguments()
+def train_table(
+    data: Any,
+    label: Any = None,
+    *,
+    columns: Mapping[str, str] | None = None,
+    crosses: str | Sequence[tuple[str, ...]] | None = "auto",
+    weight: Any = None,
+    exposure: Any = None,
+    stream: bool | None = None,
+    classes: Any = None,
+    **options: Any,
+) -> Model:
+    """Fit a linear model to a raw table. The model carries its encoding, and so scores raw rows.
+
+    data
+        A pandas, polars or Arrow table; or a path, or a list of paths, to CSV, Parquet, JSON Lines,
+        Vowpal Wabbit or fastText files.
+    label, weight, exposure
+        The names of columns, or the values themselves. Rows without a label are left out.
+    columns
+        Overrides what is inferred, as in {"zip": "category"}. The other kinds are "number", "date",
+        "text", "list" and "ignore". `Model.columns` has the result.
+    crosses
+        "auto" finds the pairs and triples of columns that pay; or None; or a list of tuples.
+    stream
+        Hold only a few chunks of the rows at a time. None: if they would not fit in memory.
+    classes
+        For a stream: all labels, if there are more than two and its first rows lack some.
+
+    The other options are those of `train`. `validation` is a table or a path, and `init` a model
+    of `train_table`, whose encoding is kept. The model holds values that occur in the data.
+    """
+    request, extras = check_arguments(options)
+    check_init(extras.init, request, options)
+    watch, known = Watch(extras), table_encoder(extras.init)
+    roles = roles_of(label, weight, exposure, extras)
+    check_patience(extras.validation, request)
+    with open_for_training(data, roles, request, known) as source:
+        intake = Intake(source, roles, request, known, columns, crosses)
+        chunks = (
+            None
+            if stream is not None and check_flag("stream", stream)
+            else _held(intake, stream is None)
+        )
+        if chunks is None:
+            return stream_table(intake, classes, request, extras, chosen=not stream)
+    chunks, truth = intake.examples(chunks)
+    intake.warn_of_unlabelled(truth.unlabelled)
+    encoder, parts = intake.plan(chunks, truth, len(truth.y))
+    del chunks
+    batch = batch_of(encoder.layout, parts, truth, intake.threads)
+    del parts
+    problem = problem_of(batch, request, extras.init and task_of(extras.init))
+    if held_out := read_validation(encoder, extras.validation, request):
+        with blaming("validation"):
+            watch.validation = problem_of(
+                held_out, replace(request, class_weight=None), problem.task
+            )
+    return fit(problem, encoder, request, extras, watch)
+
+
+def roles_of(label: Any, weight: Any, exposure: Any, extras: Extras) -> Roles:
+    if weight is not None and extras.sample_weight is not None:
+        raise ValueError(f"pass {named('weight')} or {named('sample_weight')}, not both")
+    return Roles(label, extras.sample_weight if weight is None else weight, exposure)
+
+
+def _held(intake: Intake, may_stream: bool) -> list[Chunk] | None:
+    """All the chunks, or None if they and their encoding would not fit in memory."""
+    source = intake.source
+    small = source.n_rows is not None and source.n_rows * len(source.columns) < SURELY_FITS
+    if may_stream and not small and not intake.roles.has_values:
+        most = int(available_memory() / 2 / bytes_per_row(source))
+        rows = source.n_rows or sum(chunk.n_rows for chunk in source.head(most))
+        if rows >= most:
+            return None
+    return list(source.chunks(intake.needed))

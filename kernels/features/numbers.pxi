@@ -1,0 +1,115 @@
+# Numbers as people write them: 1,234.5 and 1.234,5, 12%, $5, (5), 1e-3.
+
+cdef double[23] POWERS_OF_TEN = [10.0**power for power in range(23)]
+
+
+cdef inline void skip_blanks(Text* text) noexcept nogil:
+    while skip(text, " ") or skip(text, b"\xc2\xa0") or skip(text, b"\xe2\x80\xaf"):
+        pass
+
+
+cdef inline void skip_currency(Text* text) noexcept nogil:
+    skip_blanks(text)
+    if (  # $ € £ ¥ ₹
+        skip(text, "$") or skip(text, b"\xe2\x82\xac") or skip(text, b"\xc2\xa3")
+        or skip(text, b"\xc2\xa5") or skip(text, b"\xe2\x82\xb9")
+    ):
+        skip_blanks(text)
+
+
+cdef inline bint skip_sign(Text* text) noexcept nogil:
+    """Say whether it was a minus."""
+    return not skip(text, "+") and (skip(text, "-") or skip(text, b"\xe2\x88\x92"))
+
+
+cdef inline int take_digits(Text* text, uint64_t* digits, int64_t* dropped) noexcept nogil:
+    """Append to `digits` as many as fit, and count the others. Return how many there were."""
+    cdef const uint8_t* first = text.at
+    while is_digit(peek(text)):
+        if digits[0] < 1_000_000_000_000_000_000ULL:
+            digits[0] = 10 * digits[0] + (text.at[0] - c"0")
+        else:
+            dropped[0] += 1
+        text.at += 1
+    return text.at - first
+
+
+cdef inline bint skip_group_mark(Text* text, bint decimal_comma) noexcept nogil:
+    """Pass over a mark between thousands, if a digit follows it."""
+    cdef Text rest = text[0]
+    if not (skip(&rest, "." if decimal_comma else ",") or skip(&rest, "'")):
+        skip_blanks(&rest)
+    if rest.at == text.at or not is_digit(peek(&rest)):
+        return False
+    text[0] = rest
+    return True
+
+
+cdef bint take_magnitude(Text* text, bint decimal_comma, double* out) noexcept nogil:
+    cdef uint64_t digits = 0, exponent = 0
+    cdef int64_t power = 0, unused = 0
+    cdef int group = take_digits(text, &digits, &power), decimals = 0
+    cdef bint negative
+    if text.at < text.end and group <= 3 and digits and skip_group_mark(text, decimal_comma):
+        group = take_digits(text, &digits, &power)
+        while 2 <= group <= 3 and skip_group_mark(text, decimal_comma):  # India groups by two
+            group = take_digits(text, &digits, &power)
+        if group != 3:
+            return False
+    if peek(text) == (c"," if decimal_comma else c"."):
+        text.at += 1
+        decimals = take_digits(text, &digits, &power)
+    if not (group or decimals):
+        out[0] = INFINITY
+        return skip(text, "infinity") or skip(text, "inf")
+    power -= decimals
+    if skip(text, "e"):
+        negative = skip_sign(text)
+        if not 0 < take_digits(text, &exponent, &unused) <= 3:
+            return False
+        power += -<int64_t>exponent if negative else <int64_t>exponent
+    if -22 <= power <= 22:
+        out[0] = digits / POWERS_OF_TEN[-power] if power < 0 else digits * POWERS_OF_TEN[power]
+    else:
+        out[0] = digits * pow(10, power) if digits else 0
+    return True
+
+
+cdef inline bint parse_number(Text text, bint decimal_comma, double* out) noexcept nogil:
+    cdef Text rest = text
+    cdef bint bracketed, negative
+    if is_digit(peek(&rest)) and take_magnitude(&rest, decimal_comma, out) and rest.at == rest.end:
+        return True
+    if is_gap_among_numbers(text):
+        out[0] = NAN
+        return True
+    if spells(text, "true") or spells(text, "false"):
+        out[0] = spells(text, "true")
+        return True
+    bracketed, negative = skip(&text, "("), skip_sign(&text)
+    skip_currency(&text)
+    negative = negative or skip_sign(&text)
+    if not take_magnitude(&text, decimal_comma, out):
+        return False
+    skip_currency(&text)
+    if skip(&text, "%"):
+        out[0] /= 100
+    if negative or bracketed:
+        out[0] = -out[0]
+    return (not bracketed or skip(&text, ")")) and text.at == text.end
+
+
+def has_padded_code(column, Py_ssize_t rows):
+    """Whether some string is digits that start with a needless 0, as in a postal code."""
+    cdef Cells cells
+    cdef Text text
+    cdef Py_ssize_t i
+    point_at(&cells, column)
+    for i in range(rows):
+        text = string_at(&cells, i)
+        if text.end - text.at > 1 and text.at[0] == c"0":
+            while is_digit(peek(&text)):
+                text.at += 1
+            if text.at == text.end:
+                return True
+    return False
