@@ -3,6 +3,7 @@
 #
 # docs/architecture.rst has the glossary, and follows one batch through these files.
 
+from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
 from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memmove, memset
 
@@ -18,7 +19,12 @@ ctypedef fused index_t:
 
 
 cdef void* address(array) except? NULL:
-    return NULL if array is None else <void*><size_t>array.__array_interface__["data"][0]
+    cdef Py_buffer view
+    if array is None:
+        return NULL
+    PyObject_GetBuffer(array, &view, PyBUF_STRIDES)
+    PyBuffer_Release(&view)
+    return view.buf
 
 
 include "data/sparse.pxi"
@@ -26,9 +32,12 @@ include "data/scan.pxi"
 include "data/blocks.pxi"
 include "data/order.pxi"
 include "data/margins.pxi"
+include "data/columns.pxi"
 include "train/losses.pxi"
 include "train/rules.pxi"
 include "train/job.pxi"
+include "train/meeting.pxi"
 include "train/table.pxi"
 include "train/update.pxi"
+include "train/adaptive.pxi"
 include "train/epoch.pxi"

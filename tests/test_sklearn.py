@@ -279,9 +279,3 @@ def test_without_scikit_learn():
     script = "import sys; sys.modules['sklearn'] = None; import adabatch_mp.sklearn"
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "pip install 'adabatch-mp[sklearn]'" in run.stderr
-
-
-def test_partial_fit_names_the_callers_column():
-    wide = sp.hstack([sp.csr_matrix((len(y), 700)), X, np.linspace(1e6, 2e6, len(y))[:, None]])
-    with pytest.warns(UserWarning, match="column 1200 "):
-        AdaBatchClassifier().partial_fit(wide.tocsr(), y, classes=[-1, 1])

@@ -26,6 +26,8 @@ def draw_learning_curve(model: Model, path: str) -> None:
     for key, name in (("loss", "training"), ("validation_loss", "validation")):
         if key in model.history[0]:
             axes.plot(rows, [record[key] for record in model.history], marker=".", label=name)
+    if model._curve:
+        axes.plot(*zip(*model._curve, strict=True), color="grey", label="training, within epochs")
     axes.set(xlabel="rows seen", ylabel=f"{model.options['loss']} loss")
     axes.legend()
     figure.savefig(path)

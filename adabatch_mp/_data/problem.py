@@ -37,7 +37,7 @@ class Problem:
     task: Task
     group: Group = field(default_factory=Group)
     row_lengths: np.ndarray | None = None  # over all ranks, where `rows` is only a part
-    column_numbers: np.ndarray | None = None  # the caller's, where `rows` has only some columns
+    units: np.ndarray | None = None  # by which each column was multiplied, if any was
     mean_weight: float = 1.0  # of the rows, before their weights were scaled
     offsets: np.ndarray | None = None  # added to each row's margins, such as log(exposure)
 
@@ -109,16 +109,21 @@ class Problem:
         loops.row_losses(formula, loss.parameter, margins, self.targets, scratch, losses)
         return losses if self.sample_weight is None else losses * self.sample_weight
 
-    def margins(self, weights: np.ndarray, threads: int | None = None) -> np.ndarray:
-        """X·w + b + offsets, for weights whose last row is the intercept."""
-        return self.offset(self.group.sum(self.rows.margins(weights[:-1], threads)) + weights[-1])
+    def margins(
+        self, weights: np.ndarray, threads: int | None = None, scale: float = 1.0
+    ) -> np.ndarray:
+        """scale · X·w + b + offsets, for weights whose last row is the intercept."""
+        products = self.group.sum(self.rows.margins(weights[:-1], threads))
+        return self.offset(scale * products + weights[-1])
 
     def offset(self, margins: np.ndarray) -> np.ndarray:
         return margins if self.offsets is None else margins + self.offsets[:, None]
 
-    def mean_loss(self, loss: Loss, weights: np.ndarray, threads: int | None = None) -> float:
+    def mean_loss(
+        self, loss: Loss, weights: np.ndarray, threads: int | None = None, scale: float = 1.0
+    ) -> float:
         with np.errstate(all="ignore"):  # diverged weights give NaN, which callers look for
-            return float(self.row_losses(loss, self.margins(weights, threads)).mean())
+            return float(self.row_losses(loss, self.margins(weights, threads, scale)).mean())
 
 
 def threads_for(options: Request) -> int | None:

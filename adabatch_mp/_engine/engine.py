@@ -11,9 +11,11 @@ from .._errors import TooLargeError
 from .._method.options import Request
 from .._parallel import topology
 from .._parallel.team import Team
+from .order import growing_batches
 from .plan import Plan, make_layout
+from .steps import Steps, Tuning
 from .table import table_shape
-from .worker import MAX_STAMP, Data, Workspace, margins_shape
+from .worker import MAX_STAMP, Curve, Data, Workspace, margins_shape
 
 SPIN_NANOSECONDS = 50_000  # after which a waiting worker offers its core to others
 
@@ -21,6 +23,7 @@ SPIN_NANOSECONDS = 50_000  # after which a waiting worker offers its core to oth
 class EpochResult(NamedTuple):
     loss: float  # the mean over the rows, each scored just before it was trained on
     change: float  # under `tol`, the largest change of a weight over the largest weight
+    curve: Curve
 
 
 class Engine:
@@ -44,11 +47,18 @@ class Engine:
             for name, columns in plan.saved_fields.items()
         }
         self.weights = self.state["weights"]
+        self.tuning = zeros([len(Tuning())], np.float64)
+        self.tuning[:] = Tuning()
+        units = zeros((plan.n_features, 1), dtype) if layout.unit else None
+        if units is not None and problem.units is not None:
+            units[: len(problem.units), 0] = problem.units
         margins = zeros(margins_shape(plan, team.size), dtype) if owners else None
         self.workspace = Workspace(
             plan=plan,
             cuts=balanced_cuts(problem.rows, plan.n_features, team.size),
             state=dict(self.state),
+            tuning=self.tuning,
+            units=units,
             counts=zeros([plan.n_features], np.uint32) if layout.needs_frequencies else None,
             table=None if owners else team.weights(table_shape(plan), dtype),
             margins=margins,
@@ -56,19 +66,25 @@ class Engine:
             barrier=team.native_barrier() if native else None,
             batches_done=zeros([1], np.int64),
             spin_nanoseconds=SPIN_NANOSECONDS if spins else 0,
+            is_root=problem.group.is_root,
             exchange=None if margins is None else problem.group.margin_exchange(margins),
         )
         self._run("begin", self.workspace)
 
-    def widened(self, n_features: int, problem: Problem) -> "Engine":
-        """An engine for the same team that goes on from this one, with more features."""
+    def rebuilt(self, n_features: int, problem: Problem) -> "Engine":
+        """An engine for the same team, with this one's state still to be loaded.
+
+        It has this many features, in the units of the problem's columns.
+        """
         self.publish()
-        wider = Engine(self.team, self.plan._replace(n_features=n_features), problem, self.barrier)
+        layout = make_layout(self.plan.settings, problem.task.outputs, problem.units is not None)
+        plan = self.plan._replace(n_features=n_features, layout=layout)
+        wider = Engine(self.team, plan, problem, self.barrier)
+        wider.tuning[:] = self.tuning
         for name, array in self.state.items():
             wider.state[name][: len(array) - 1], wider.state[name][-1] = array[:-1], array[-1]
         if (counts := self.workspace.counts) is not None and wider.workspace.counts is not None:
             wider.workspace.counts[: len(counts)], wider.rows_counted = counts, self.rows_counted
-        wider.load()
         return wider
 
     def take(self, problem: Problem) -> None:
@@ -97,6 +113,11 @@ class Engine:
         )
         self._run("take", data)
 
+    @property
+    def scale(self) -> float:
+        """The model's weights over the published ones, the intercept apart."""
+        return float(self.tuning[0])
+
     def load(self, intercept_only: bool = False) -> None:
         self._run("load", intercept_only)
 
@@ -104,13 +125,20 @@ class Engine:
         """Say whether the state is finite."""
         return not self.group.any(not all(self._run("publish")))
 
-    def epoch(self, number: int, first_step: float, last_step: float) -> EpochResult:
-        replies = np.array(self._run("epoch", number, first_step, last_step))
+    def epoch(self, number: int, steps: Steps) -> EpochResult:
+        starts = None
+        if self.plan.settings.mode_traits.adapts:
+            starts = growing_batches(self.n_rows, steps.rows_before, self.plan.settings.batch_size)
+            self.batches = len(starts) - 1
+        replies = self._run("epoch", number, steps, starts)
         self.workspace.batches_done[0] = 0
         change, largest = 0.0, 0.0
         if self.plan.settings.tol:
-            change, largest = self.group.join(replies[:, 1:]).max(axis=0).tolist()
-        return EpochResult(sum(replies[:, 0].tolist()) / self.n_rows, change / (largest or 1))
+            moves = np.array([reply[1:] for reply in replies])
+            change, largest = self.group.join(moves).max(axis=0).tolist()
+        parts = zip(*(reply[0] for reply in replies), strict=True)
+        curve = Curve(*(sum(rest, first) for first, *rest in parts))
+        return EpochResult(float(curve.losses.sum()) / self.n_rows, change / (largest or 1), curve)
 
     def _run(self, command: str, *arguments: Any) -> list[Any]:
         def tick() -> None:

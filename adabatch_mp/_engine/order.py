@@ -10,10 +10,12 @@ from .._parallel.memory import private_zeros
 from .._parallel.threads import share
 from .plan import Plan
 
+FIRST_BATCH, BATCHES_OF_A_SIZE = 4, 128
+
 
 class Batches(NamedTuple):
     order: np.ndarray  # this worker's rows
-    starts: np.ndarray | None = None  # of its slice of each batch, unless it has them whole
+    starts: np.ndarray | None = None  # of its rows of each batch, unless those are all of one size
     runs: np.ndarray | None = None  # of kept batches, in the order to take them
 
 
@@ -37,6 +39,23 @@ def draw_batches(
     own, starts = private_zeros([n], np.int64), np.empty(plan.batches(n, size) + 1, np.int64)
     loops.deal_rows(order, spans, plan.settings.batch_size, rank, size, own, starts)
     return Batches(own[: starts[-1]], starts)
+
+
+def growing_batches(rows: int, rows_before: int, largest: int) -> np.ndarray:
+    """Where the adaptive rule's batches start, and the last one ends.
+
+    A young model learns much from each row, so its batches are small. They double whenever that
+    leaves them a small share of the rows so far.
+    """
+    parts, at, size = [], 0, FIRST_BATCH
+    while at < rows:
+        size = min(size, largest)
+        end = rows if size == largest else min(rows, 2 * size * BATCHES_OF_A_SIZE - rows_before)
+        if at < end:
+            parts.append(np.arange(at, end, size))
+            at += size * len(parts[-1])
+        size *= 2
+    return np.concatenate([*parts, [rows]])
 
 
 def shuffle_runs(plan: Plan, kept: Batches, batches: int, epoch: int) -> Batches:

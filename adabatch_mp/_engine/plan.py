@@ -19,6 +19,9 @@ class Layout(NamedTuple):
     rarity: int  # 1/p_k
     gradient: int  # G_k, for each output
     memory: int  # the sum of squared gradients, or the mean gradient, for each output
+    allowance: int  # of shrinkage by L1, under the adaptive rule
+    slack: int  # how much of it is in use, for each output
+    unit: int  # by which the column was multiplied
 
     @property
     def needs_frequencies(self) -> bool:
@@ -29,6 +32,7 @@ class Method(NamedTuple):
     loss: int  # the address of its kernel function, which each process looks up for itself
     loss_parameter: float
     rule: int  # likewise
+    adapts: bool
     sums_squares: bool
     stores_derivatives: bool  # SVRG and SAGA
     takes_snapshots: bool  # SVRG
@@ -58,14 +62,17 @@ class Plan(NamedTuple):
     @property
     def saved_fields(self) -> dict[str, slice]:
         """The columns of the feature table that a training needs in order to go on."""
-        memory, outputs = self.layout.memory, self.layout.outputs
-        fields = {"weights": slice(0, outputs)}
-        if memory and self.settings.mode_traits.estimate != "svrg":  # SVRG rebuilds it each epoch
-            fields["memory"] = slice(memory, memory + outputs)
-        return fields
+        at, mode = self.layout, self.settings.mode_traits
+        places = {"slack": (at.slack, at.outputs), "allowance": (at.allowance, 1)}
+        if mode.adapts:
+            places["squares"] = at.memory, 1
+        elif mode.estimate != "svrg":  # SVRG rebuilds it each epoch
+            places["memory"] = at.memory, at.outputs
+        fields = {name: slice(first, first + n) for name, (first, n) in places.items() if first}
+        return {"weights": slice(0, self.layout.outputs)} | fields
 
     def batches(self, rows: int, workers: int) -> int:
-        """How many each worker takes in an epoch."""
+        """How many each worker takes in an epoch, if they do not grow."""
         return -(-rows // (workers if self.split == "epoch" else self.settings.batch_size))
 
     def method(self) -> Method:
@@ -73,7 +80,8 @@ class Plan(NamedTuple):
         return Method(
             loss=loops.LOSSES[loss.name],
             loss_parameter=loss.parameter,
-            rule=loops.RULES[mode.rule.name],
+            rule=loops.RULES["count" if mode.adapts else mode.rule.name],
+            adapts=mode.adapts,
             sums_squares=mode.rule.needs == "squares",
             stores_derivatives=mode.variance_reduced,
             takes_snapshots=mode.estimate == "svrg",
@@ -87,7 +95,7 @@ class Plan(NamedTuple):
         )
 
 
-def make_layout(request: Request, outputs: int) -> Layout:
+def make_layout(request: Request, outputs: int, rescaled: bool = False) -> Layout:
     mode, needs = request.mode_traits, request.mode_traits.rule.needs
     remembers = mode.variance_reduced or needs == "squares"
     accumulates = remembers or (request.penalised and mode.split == "features")
@@ -99,6 +107,11 @@ def make_layout(request: Request, outputs: int) -> Layout:
         "gradient": outputs * accumulates,
         "memory": outputs * remembers,
     }
+    if mode.adapts:  # adaptive.pxi counts on the order of the first three
+        widths = {"count": 1, "gradient": 1, "memory": 1, "factor": 0, "rarity": widths["rarity"]}
+    keeps_slack = int(mode.adapts and request.l1 > 0)
+    widths |= {"allowance": keeps_slack, "slack": outputs * keeps_slack}
+    widths["unit"] = int(rescaled and request.penalised)
     offsets, stride = {}, outputs
     for name, width in widths.items():
         offsets[name] = stride if width else 0
@@ -116,7 +129,7 @@ def intercept_rate(problem: Problem, request: Request) -> float:
 
 
 def make_plan(problem: Problem, settings: Settings) -> Plan:
-    layout = make_layout(settings, problem.task.outputs)
+    layout = make_layout(settings, problem.task.outputs, problem.units is not None)
     split = "features" if problem.group.size > 1 else settings.mode_traits.split  # even in "sgd"
     rate = intercept_rate(problem, settings)
     return Plan(settings, layout, problem.dtype, problem.rows.n_features, split, rate)

@@ -21,7 +21,8 @@ def plan_storage(plan: Plan, problem: Problem, placement: Placement, passes: int
     # Kept batches give an entry the same weight 1/c_k in every epoch. That moves the optimum a
     # little, which matters under a penalty. SVRG and SAGA also converge more slowly on them.
     seeks_optimum = settings.penalised or mode.variance_reduced
-    if not settings.shuffle or (problem.is_large and not seeks_optimum):
+    keeps = not settings.shuffle or (problem.is_large and not seeks_optimum)
+    if keeps and not mode.adapts:  # whose batches change in size
         plan = plan._replace(batches_per_run=-(-RUN_ROWS // settings.batch_size))
     packs = _gains_from_packing(plan, placement.workers) and _has_room(problem, plan, placement)
     return plan._replace(packs=packs)

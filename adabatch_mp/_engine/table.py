@@ -47,12 +47,18 @@ class FeatureTable:
 
     def copy_features(self, state: dict[str, np.ndarray], to_table: bool) -> bool:
         """Copy between the table and the arrays of `Engine.state`. Say if all are finite."""
-        slots, finite = None if self.slots is None else self.slots[self.features], True
-        table = self.array[self.features] if slots is None else self.array
+        finite = True
         for name, columns in self.plan.saved_fields.items():
-            array = state[name][self.features]
-            finite &= loops.copy_field(table[:, columns], slots, array, to_table)
+            finite &= self._copy(columns, state[name], to_table)
         return finite
+
+    def set_units(self, units: np.ndarray) -> None:
+        self._copy(slice(self.plan.layout.unit, self.plan.layout.unit + 1), units, to_table=True)
+
+    def _copy(self, columns: slice, array: np.ndarray, to_table: bool) -> bool:
+        slots = None if self.slots is None else self.slots[self.features]
+        table = self.array[self.features] if slots is None else self.array
+        return loops.copy_field(table[:, columns], slots, array[self.features], to_table)
 
     def copy_intercept(self, state: dict[str, np.ndarray], to_table: bool) -> bool:
         return all(

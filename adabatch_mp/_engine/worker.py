@@ -15,9 +15,13 @@ from .._parallel.team import Membership
 from .order import Batches, draw_batches, shuffle_runs
 from .packing import Packed, Share, pack
 from .plan import Plan
+from .steps import Steps, Tuning
 from .table import FeatureTable
 
 GATHERED_ENTRIES = 2**13  # of borrowed rows at a time, or one batch if that is more
+SIGNALS = 4  # numbers that the adaptive rule passes on at each meeting
+TOUCHED_PADDING = 32  # prefetches read this far past the list's end
+CURVE_POINTS = 16  # in an epoch
 MAX_STAMP = 2**32 - 1
 
 
@@ -27,6 +31,8 @@ class Workspace(NamedTuple):
     plan: Plan
     cuts: np.ndarray  # worker r looks after features cuts[r] to cuts[r + 1]
     state: dict[str, np.ndarray]  # each of `plan.saved_fields`, with the intercept's row last
+    tuning: np.ndarray  # as last published
+    units: np.ndarray | None  # of the columns, where a penalty needs them
     counts: np.ndarray | None  # of the rows that hold each feature, by slot
     table: np.ndarray | None  # for the lock-free modes; an owner's is private
     margins: np.ndarray | None  # for owners
@@ -34,6 +40,7 @@ class Workspace(NamedTuple):
     barrier: np.ndarray | None
     batches_done: np.ndarray
     spin_nanoseconds: int
+    is_root: bool  # among MPI ranks
     exchange: Callable[[int], object] | None  # sums margins over MPI ranks
 
 
@@ -57,6 +64,8 @@ class Buffers(NamedTuple):
     derivatives: np.ndarray
     by_count: np.ndarray
     touched: np.ndarray | None
+    sums: np.ndarray | None
+    tuning: np.ndarray
     scratch: np.ndarray
     barrier: np.ndarray | None
     batches_done: np.ndarray
@@ -66,6 +75,7 @@ class Seat(NamedTuple):
     rank: int
     size: int
     shares_derivatives: bool  # each takes a slice of a batch's derivatives, not all of them
+    speaks_for_rows: bool  # sums over its derivatives count, as no other worker reports them
     spin_nanoseconds: int
 
 
@@ -73,15 +83,20 @@ class Sweep(NamedTuple):
     batches: int
     batches_per_run: int
     batches_per_block: int
-    step: float
-    step_drop: float  # from one batch to the next
     stamp: int = 0
     snapshot: bool = False  # store SVRG's derivatives and full gradient, and leave the weights
 
 
+class Curve(NamedTuple):
+    """The losses of consecutive parts of an epoch, summed, and the rows in each."""
+
+    losses: np.ndarray
+    rows: np.ndarray
+
+
 def margins_shape(plan: Plan, parts: int) -> tuple[int, int, int]:
     """Two sets for each part, padded to whole pairs of cache lines."""
-    return parts, 2, -(-plan.settings.batch_size * plan.layout.outputs // 32) * 32
+    return parts, 2, -(-(plan.settings.batch_size * plan.layout.outputs + SIGNALS) // 32) * 32
 
 
 class Worker:
@@ -103,7 +118,9 @@ class Worker:
         self.table = FeatureTable(plan, features, workspace.table)
         self.method, self.stamp = plan.method(), 0
         shares = workspace.derivatives is not None
-        self.seat = Seat(self.rank, self.size, shares, workspace.spin_nanoseconds)
+        speaks = shares or (self.rank == 0 and workspace.is_root)
+        n_own, many = features.stop - features.start, self.method.adapts and layout.outputs > 1
+        self.seat = Seat(self.rank, self.size, shares, speaks, workspace.spin_nanoseconds)
 
         def own(shared: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray:
             return private_zeros(shape, plan.dtype) if shared is None else shared
@@ -114,8 +131,10 @@ class Worker:
             margins=own(workspace.margins, margins_shape(plan, 1)),
             derivatives=own(workspace.derivatives, (batch_size, layout.outputs)),
             by_count=np.zeros(batch_size + 1, plan.dtype),
-            touched=private_zeros([plan.n_features + 1], np.int32) if layout.gradient else None,
-            scratch=np.zeros(layout.outputs, plan.dtype),
+            touched=private_zeros([n_own + TOUCHED_PADDING], np.int32) if layout.gradient else None,
+            sums=private_zeros((n_own + 1, layout.outputs), plan.dtype) if many else None,
+            tuning=np.array(Tuning()),
+            scratch=np.zeros(2 * layout.outputs, plan.dtype),
             barrier=workspace.barrier,
             batches_done=workspace.batches_done,
         )
@@ -168,6 +187,9 @@ class Worker:
     def load(self, intercept_only: bool) -> None:
         """Take the published state into the table."""
         self.table.copy_intercept(self.workspace.state, to_table=True)
+        self.buffers.tuning[:] = self.workspace.tuning
+        if self.workspace.units is not None:
+            self.table.set_units(self.workspace.units)
         if not intercept_only:
             self.table.copy_features(self.workspace.state, to_table=True)
 
@@ -176,37 +198,41 @@ class Worker:
         finite = self.table.copy_features(self.workspace.state, to_table=False)
         if self.rank == 0:
             finite &= self.table.copy_intercept(self.workspace.state, to_table=False)
+            self.workspace.tuning[:] = self.buffers.tuning
         return finite
 
-    def epoch(self, number: int, first_step: float, last_step: float) -> tuple[float, float, float]:
-        """Train on every row once, the step going from the first to the last.
+    def epoch(
+        self, number: int, steps: Steps, starts: np.ndarray | None
+    ) -> tuple[Curve, float, float]:
+        """Train on every row once, in batches that begin at `starts` if that is given.
 
-        Return this worker's part of the summed loss. Under `tol`, also return its largest change
-        of a weight, and its largest weight.
+        Return the losses that this worker took. Under `tol`, also return its largest change of a
+        weight, and its largest weight.
         """
         plan, count = self.plan, self.plan.batches(len(self.data.rows), self.size)
         if self.kept:
             self._meet()  # at the sleeping barrier, so that early workers do not spin
-        batches = (
-            shuffle_runs(plan, self.kept, count, number)
-            if self.kept
-            else self._draw_batches(number)
-        )
+            batches = shuffle_runs(plan, self.kept, count, number)
+        else:
+            batches = self._draw_batches(number)
+        if starts is not None:
+            batches, count = batches._replace(starts=starts), len(starts) - 1
         before = self._weights() if plan.settings.tol else None
-        step_drop = (first_step - last_step) / count
-        sweep = Sweep(count, plan.batches_per_run, self.batches_per_block, first_step, step_drop)
+        sweep = Sweep(count, plan.batches_per_run, self.batches_per_block)
+        self.buffers.tuning[0] *= steps.shrink
         if self.method.takes_snapshots:
             self.table.clear(plan.layout.memory, plan.layout.outputs)
-            self._sweep(batches, sweep._replace(snapshot=True))
+            self._sweep(batches, sweep._replace(snapshot=True), steps)
             self._meet()
-        loss = self._sweep(batches, sweep)
-        if self.rank and self.method.owns_features and not self.seat.shares_derivatives:
-            loss = 0.0  # worker 0 has taken the same losses
+        curve = self._sweep(batches, sweep, steps)
+        if self.rank and self.method.owns_features:  # worker 0 has counted the same rows
+            curve.rows[:] = 0
+            curve.losses[:] = curve.losses if self.seat.shares_derivatives else 0
         if before is None:
-            return loss, 0.0, 0.0
+            return curve, 0.0, 0.0
         after = self._weights()
         with np.errstate(all="ignore"):
-            return loss, float(np.abs(after - before).max()), float(np.abs(after).max())
+            return curve, float(np.abs(after - before).max()), float(np.abs(after).max())
 
     def _weights(self) -> np.ndarray:
         """Those of the features that some row holds, and the intercept in the same unit."""
@@ -220,18 +246,19 @@ class Worker:
         spans, order = self.data.rows.spans, self.data.order
         return draw_batches(self.plan, spans, order, epoch, self.rank, self.size, self._meet)
 
-    def _sweep(self, batches: Batches, sweep: Sweep) -> float:
+    def _sweep(self, batches: Batches, sweep: Sweep, steps: Steps) -> Curve:
         layout = self.plan.layout
         if self.stamp + len(batches.order) > MAX_STAMP:
             self.table.clear(layout.count, bool(layout.count))
             self.stamp = 0
-        constants = self.method, layout, sweep._replace(stamp=self.stamp), self.seat
+        constants = self.method, layout, sweep._replace(stamp=self.stamp), steps, self.seat
         self.stamp += len(batches.order)
         meet = self._meet if self.size > 1 else self.workspace.exchange
         structs = [constant._asdict() for constant in constants]
-        return loops.run_sweep(
-            *structs, self.rows, batches, self.data, self.buffers, meet, self.tick
-        )
+        curve = Curve(np.zeros(CURVE_POINTS), np.zeros(CURVE_POINTS, np.int64))
+        arrays = self.rows, batches, self.data, self.buffers, curve
+        loops.run_sweep(*structs, *arrays, meet, self.tick)
+        return curve
 
     def _meet(self, _batch: int = 0) -> None:
         if self.barrier is not None:

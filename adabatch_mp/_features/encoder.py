@@ -19,6 +19,7 @@ class Candidates(NamedTuple):
 
 class Encoder:
     kind: ClassVar[str]  # its name in model files
+    conditions: ClassVar[bool] = False  # its columns have the sizes that training should see
     # How a file's indices became columns, if the training data came from an svmlight file.
     index_base: int | None = None
     hash_bits: int | None = None

@@ -31,6 +31,11 @@ class Loss:
         """Where this is finite, a step that is too long overshoots but cannot blow up."""
         return math.inf
 
+    def units(self, spread: float) -> tuple[float, float]:
+        """For the adaptive rule, given the targets' spread: a modest move of a margin, and twice a
+        typical derivative before training. Only their sizes matter, as the rule tunes itself."""
+        return spread / 6, 2 * spread
+
     def predict(self, margins: "ndarray") -> "ndarray":
         """The link from margins to predicted values."""
         return margins
@@ -54,6 +59,9 @@ class Logistic(Loss):
     curvature, reach, largest_slope = 0.25, 4.0, 1.0
     metrics = ("log_loss", "accuracy")
 
+    def units(self, spread: float) -> tuple[float, float]:
+        return 1, 1
+
     def margin_of_mean(self, mean: "ndarray", rows: int, softmax: bool = False) -> "ndarray":
         import numpy as np
 
@@ -65,9 +73,15 @@ class SquaredHinge(Loss):
     name, classifies, curvature = "squared_hinge", True, 2.0
     metrics = ("accuracy",)
 
+    def units(self, spread: float) -> tuple[float, float]:
+        return 0.25, 4
+
 
 class Hinge(SquaredHinge):
     name, largest_slope = "hinge", 1.0
+
+    def units(self, spread: float) -> tuple[float, float]:
+        return 0.4, 2
 
 
 class Squared(Loss):
@@ -80,6 +94,9 @@ class Huber(Loss):
     @property
     def largest_slope(self) -> float:
         return self.parameter
+
+    def units(self, spread: float) -> tuple[float, float]:
+        return spread / 4, 2 * min(spread, self.parameter)
 
     def best_constant(self, targets: "ndarray", weights: "ndarray | None") -> "ndarray":
         import numpy as np
@@ -95,6 +112,9 @@ class Quantile(Loss):
     def largest_slope(self) -> float:
         return max(self.parameter, 1 - self.parameter)
 
+    def units(self, spread: float) -> tuple[float, float]:
+        return spread / 4, 1
+
     def best_constant(self, targets: "ndarray", weights: "ndarray | None") -> "ndarray":
         return _quantile(targets, weights, self.parameter)
 
@@ -102,6 +122,9 @@ class Quantile(Loss):
 class Poisson(Loss):
     name, models_counts = "poisson", True
     metrics = ("poisson_deviance", "mean_squared_error", "mean_absolute_error")
+
+    def units(self, spread: float) -> tuple[float, float]:
+        return 0.25, 2 * spread
 
     def predict(self, margins: "ndarray") -> "ndarray":
         import numpy as np

@@ -16,6 +16,10 @@ class Mode(NamedTuple):
     sequential: bool = False
 
     @property
+    def adapts(self) -> bool:
+        return self.rule is rules.ADAPTIVE
+
+    @property
     def lock_free(self) -> bool:
         return self.split != "features" and not self.sequential
 
@@ -29,6 +33,7 @@ class Mode(NamedTuple):
 
 
 MODES = {
+    "auto": Mode(rules.ADAPTIVE),
     "adabatch": Mode(rules.COUNT),
     "wild_adabatch": Mode(rules.EXPECTED_COUNT, "batch"),
     "hogwild": Mode(rules.MEAN, "epoch"),

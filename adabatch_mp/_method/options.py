@@ -4,7 +4,7 @@ import difflib
 import inspect
 import multiprocessing
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -45,7 +45,7 @@ _START_METHODS = ("thread", *multiprocessing.get_all_start_methods())
 class Request:
     """The options as the caller gave them. None leaves a choice to us."""
 
-    mode: str = _choice("adabatch", MODES, "the algorithm")
+    mode: str = _choice("auto", MODES, "the algorithm")
     workers: int | None = _option(None, checks.check_workers, "processes; -1 for all CPUs")
     loss: str = _choice("logistic", LOSSES, "what is minimised")
     epochs: int | None = _option(None, checks.check_integer, "passes over the rows")
@@ -97,7 +97,7 @@ class Settings(Request):
 
     epochs: int
     batch_size: int
-    step_size: float
+    step_size: float  # for the adaptive rule, a multiple of its own
     schedule: str
 
 
@@ -172,6 +172,8 @@ def check_arguments(
             absent = value is None and rules["optional"]
             options[name] = None if absent else rules["check"](name, value)
     request = Request(**options)
+    if request.step_size and request.mode_traits.adapts:  # the adaptive rule takes no step
+        request = replace(request, mode="adabatch")
     if request.tol is not None and not request.mode_traits.variance_reduced:
         raise ValueError(
             f"{named('tol')} needs an SVRG or SAGA mode; to stop {request.mode!r} early, "

@@ -1,5 +1,6 @@
 """A trained linear model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -46,6 +47,8 @@ class Model:
     history: list[dict[str, Any]] = field(default_factory=list)
     multilabel: bool = False
     _encoder: Encoder = field(default_factory=MatrixEncoder)
+    _experience: dict[str, np.ndarray] = field(default_factory=dict)  # for a training to go on from
+    _curve: list[list[float]] = field(default_factory=list)  # rows and loss, within the epochs
 
     def __repr__(self) -> str:
         return (
@@ -130,14 +133,15 @@ class Model:
     def save(self, path: FilePath) -> None:
         """Write one .npz file at exactly this path. A failure leaves what was there."""
         parts = feature_weights(self), self.intercept_, task_of(self), self.options, self.history
-        model_file.write(path, model_file.Contents(*parts, self._encoder))
+        private = self._encoder, self._experience, self._curve
+        model_file.write(path, model_file.Contents(*parts, *private))
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain values only, so that pickles outlive changes to private classes."""
         return vars(self) | {"_encoder": (self._encoder.kind, *self._encoder.to_plain())}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
+        state = {"_experience": {}, "_curve": []} | state
         if "_encoder" not in state:  # as the first release pickled it
             values = {name: state.pop(name) for name in ("index_base", "hash_bits")}
             state["_encoder"] = MatrixEncoder.kind, values, {}
@@ -156,6 +160,8 @@ def build_model(
     options: dict[str, Any],
     history: list[dict[str, Any]],
     encoder: Encoder,
+    experience: dict[str, np.ndarray] | None = None,
+    curve: Sequence[list[float]] = (),
 ) -> Model:
     """Wrap weights of shape (features, outputs). `coef_` is a view of them, transposed."""
     return Model(
@@ -166,6 +172,8 @@ def build_model(
         history=[dict(record) for record in history],
         multilabel=task.multilabel,
         _encoder=encoder,
+        _experience=experience or {},
+        _curve=list(curve),
     )
 
 

@@ -9,7 +9,15 @@ from .._features.encoder import Encoder
 from .._features.matrix import MatrixEncoder
 from .._features.table.encoder import TableEncoder
 from .._method.losses import LOSSES
-from .archive import FilePath, options_from_json, options_to_json, read_archive, write_archive
+from .archive import (
+    FilePath,
+    Reader,
+    Writer,
+    options_from_json,
+    options_to_json,
+    read_archive,
+    write_archive,
+)
 
 
 class Contents(NamedTuple):
@@ -19,28 +27,29 @@ class Contents(NamedTuple):
     options: dict[str, Any]
     history: list[dict[str, Any]]
     encoder: Encoder
+    experience: dict[str, np.ndarray]
+    curve: list[list[float]]
 
 
 def write(path: FilePath, model: Contents) -> None:
     weights, (values, arrays) = model.weights, model.encoder.to_plain()
-    _check_parts(weights.shape, weights, model.intercept, model.task.classes)
+    _check_parts(weights, model.intercept, model.task.classes)
     header = {
         "shape": weights.shape,
         "multilabel": model.task.multilabel,
         "encoder": {"kind": model.encoder.kind, "values": values, "arrays": list(arrays)},
         "options": options_to_json(model.options),
         "history": model.history,
+        "curve": model.curve,
+        "experience": {name: array.shape for name, array in model.experience.items()},
     }
     with write_archive(path, "model", header) as writer:
         writer.add("intercept", model.intercept)
         if model.task.classes is not None:
             writer.add("classes", model.task.classes)
-        if 2 * np.count_nonzero(weights) < weights.size:
-            positions = np.flatnonzero(weights)
-            writer.add("positions", positions.astype(np.min_scalar_type(weights.size)))
-            writer.add("values", weights.reshape(-1)[positions])
-        else:
-            writer.add("weights", weights)
+        _add_mostly_zero(writer, ("weights", "positions", "values"), weights)
+        for name, array in model.experience.items():
+            _add_mostly_zero(writer, _experience_members(name), array)
         for name, array in arrays.items():
             writer.add(f"encoder_{name}", array)
 
@@ -48,24 +57,22 @@ def write(path: FilePath, model: Contents) -> None:
 def read(path: FilePath) -> Contents:
     with read_archive(path, "model") as reader:
         header, intercept = reader.header, reader.read("intercept")
-        if "weights" in reader:
-            weights = values = reader.read("weights")
-        else:
-            positions, values = reader.read("positions"), reader.read("values")
-            weights = np.zeros(header["shape"], values.dtype)
-            weights.reshape(-1)[positions] = values.reshape(positions.shape)
-        if list(weights.shape) != header["shape"]:
-            raise ValueError("the weights are not of the shape in the header")
+        weights = _read_mostly_zero(reader, ("weights", "positions", "values"), header["shape"])
+        experience = {
+            name: _read_mostly_zero(reader, _experience_members(name), shape)
+            for name, shape in header.get("experience", {}).items()
+        }
         options = options_from_json(header["options"])
         classes = reader.read("classes") if LOSSES[options["loss"]].classifies else None
-        _check_parts(weights.shape, values, intercept, classes)
+        _check_parts(weights, intercept, classes)
         if header["version"] == 1:
             header["encoder"] = {"kind": MatrixEncoder.kind, "values": header, "arrays": []}
         saved = header["encoder"]
         arrays = {name: reader.read(f"encoder_{name}") for name in saved["arrays"]}
         encoder = restore_encoder(saved["kind"], saved["values"], arrays)
         task = Task(classes, len(intercept), header["multilabel"])
-        return Contents(weights, intercept, task, options, header["history"], encoder)
+        history, curve = header["history"], header.get("curve", [])
+        return Contents(weights, intercept, task, options, history, encoder, experience, curve)
 
 
 def restore_encoder(kind: str, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> Encoder:
@@ -73,13 +80,37 @@ def restore_encoder(kind: str, values: dict[str, Any], arrays: dict[str, np.ndar
     return kinds[kind].from_plain(values, arrays)
 
 
-def _check_parts(
-    shape: tuple[int, ...], values: np.ndarray, intercept: np.ndarray, classes: np.ndarray | None
-) -> None:
-    if shape[1:] != (len(intercept),) or intercept.ndim != 1:
+def _experience_members(name: str) -> tuple[str, str, str]:
+    return f"experience_{name}", f"experience_{name}_positions", f"experience_{name}_values"
+
+
+def _add_mostly_zero(writer: Writer, members: tuple[str, str, str], array: np.ndarray) -> None:
+    """Write the array whole, or else the positions and values of its non-zeros."""
+    if 2 * np.count_nonzero(array) < array.size:
+        positions = np.flatnonzero(array)
+        writer.add(members[1], positions.astype(np.min_scalar_type(array.size)))
+        writer.add(members[2], array.reshape(-1)[positions])
+    else:
+        writer.add(members[0], array)
+
+
+def _read_mostly_zero(reader: Reader, members: tuple[str, str, str], shape: list) -> np.ndarray:
+    if members[0] in reader:
+        array = reader.read(members[0])
+    else:
+        positions, values = reader.read(members[1]), reader.read(members[2])
+        array = np.zeros(shape, values.dtype)
+        array.reshape(-1)[positions] = values.reshape(positions.shape)
+    if list(array.shape) != shape:
+        raise ValueError(f"the {members[0]} are not of the shape in the header")
+    return array
+
+
+def _check_parts(weights: np.ndarray, intercept: np.ndarray, classes: np.ndarray | None) -> None:
+    if weights.shape[1:] != (len(intercept),) or intercept.ndim != 1:
         raise ValueError("the model's weights and intercept do not fit together")
     if classes is not None and classes.shape != (max(2, len(intercept)),):
         raise ValueError("the model's weights and classes do not fit together")
-    for numbers in (values, intercept):
+    for numbers in (weights, intercept):
         if numbers.dtype not in (np.float32, np.float64) or not np.isfinite(numbers).all():
             raise ValueError("the model's weights and intercept must be finite float32 or float64")

@@ -14,6 +14,7 @@ from .._kernels import loops
 from .._method.options import Request, Settings
 from .._model.archive import (
     FilePath,
+    Reader,
     Refusal,
     check_writable,
     options_from_json,
@@ -22,13 +23,16 @@ from .._model.archive import (
     write_archive,
 )
 from .._parallel.threads import map_blocks
+from .experience import Experience
 
 BY_ROW = "derivatives"  # whole on every rank; other arrays go by feature, the intercept last
 
 
 class Saved(NamedTuple):
     settings: Settings
+    experience: Experience | None  # without its fields; the first release had none
     history: list[dict[str, Any]]
+    curve: list[list[float]]
     finished: bool
 
 
@@ -55,25 +59,31 @@ class Checkpoint:
                 check_writable(path)
             if exists:
                 with read_archive(path, "checkpoint") as reader:
-                    self.saved = self._accept(reader.header)
+                    self.saved = self._accept(reader)
 
-    def _accept(self, header: dict[str, Any]) -> Saved:
-        advice = "delete it or choose another path"
+    def _accept(self, reader: Reader) -> Saved:
+        header, advice = reader.header, "delete it or choose another path"
         # An option that came after the checkpoint's release had its default in effect.
         requested, chosen = (
             Request().shaping() | options_from_json(header[key]) for key in ("requested", "chosen")
         )
+        if header["version"] == 1 and requested["mode"] == "adabatch":  # the default then
+            requested["mode"] = "auto"
         for name, value in self.requested.shaping().items():
             if value not in (requested[name], chosen[name]):
+                made_with = (chosen if name == "mode" else requested)[name]
                 raise Refusal(
-                    f"checkpoint {self.path} was made with {named(name, requested[name])}, "
+                    f"checkpoint {self.path} was made with {named(name, made_with)}, "
                     f"not {value!r}; {advice}"
                 )
         # The options come first, as some of them, such as class_weight, change the fingerprint.
         for name, fingerprint in self.sources.items():
             if header["sources"][name] != fingerprint:
                 raise Refusal(f"checkpoint {self.path} was made with other {name}; {advice}")
-        return Saved(self.requested.settle(**chosen), **header["progress"])
+        arrays = {name: reader.read(f"experience_{name}") for name in header.get("experience", ())}
+        experience = Experience.from_arrays(arrays) if arrays else None
+        progress = {"curve": []} | header["progress"]
+        return Saved(self.requested.settle(**chosen), experience, **progress)
 
     def restore(self, state: dict[str, np.ndarray]) -> None:
         with self.group.together(), read_archive(self.path, "checkpoint") as reader:
@@ -85,18 +95,14 @@ class Checkpoint:
                     array[:-1] = reader.read(name, slice(first, first + len(array) - 1))
                     array[-1] = reader.read(f"{name}_intercept")
 
-    def save(
-        self,
-        chosen: Settings,
-        history: list[dict[str, Any]],
-        finished: bool,
-        state: dict[str, np.ndarray],
-    ) -> None:
+    def save(self, saved: Saved, state: dict[str, np.ndarray]) -> None:
+        experience = saved.experience.to_arrays() if saved.experience else {}
         header = {
             "sources": self.sources,
             "requested": options_to_json(self.requested.shaping()),
-            "chosen": options_to_json(chosen.shaping()),
-            "progress": {"history": history, "finished": finished},
+            "chosen": options_to_json(saved.settings.shaping()),
+            "progress": {name: getattr(saved, name) for name in ("history", "curve", "finished")},
+            "experience": list(experience),
         }
         parts = {
             name: self.group.parts_at_root(array[:-1])
@@ -112,6 +118,8 @@ class Checkpoint:
             stack.callback(finish_sending)  # also if the root fails, or the others would hang
             if self.group.is_root:
                 writer = stack.enter_context(write_archive(self.path, "checkpoint", header))
+                for name, array in experience.items():
+                    writer.add(f"experience_{name}", array)
                 for name, array in state.items():
                     if name == BY_ROW:
                         writer.add(name, array)

@@ -1,21 +1,29 @@
-"""The epochs around the engine: the step's schedule, history, stopping and checkpoints."""
+"""The epochs around the engine: history, stopping, checkpoints and the model."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from .._data.conditioning import Conditioning
 from .._data.labels import Task
 from .._data.problem import Problem, threads_for
 from .._engine.engine import Engine, EpochResult
 from .._engine.placement import Placement
+from .._engine.steps import Steps, Tuning
 from .._errors import DivergenceError, named, warn
 from .._features.encoder import Encoder
 from .._method.options import Settings
 from .._model.model import Model, build_model
 from .._parallel.memory import copy_into, private_zeros
-from .start import DIVERGED, divergence, first_intercept, spaced_rows, starting_loss
+from .checkpoint import Saved
+from .experience import BY_FEATURE, Experience
+from .origin import Origin, recondition
+from .schedule import CYCLES, steps_of
+from .start import DIVERGED, divergence, spaced_rows, starting_loss
 from .watch import Watch
+
+CURVE_EPOCHS = 8  # after these, a point for each epoch is enough
 
 
 @dataclass
@@ -23,14 +31,17 @@ class Training:
     """One attempt at a model, with every choice made."""
 
     engine: Engine
+    origin: Origin  # a stream keeps its experience up to date
     task: Task
     encoder: Encoder
     placement: Placement
     watch: Watch
     n_features: int  # of the model; a stream's engine has room for more
     history: list[dict[str, Any]] = field(default_factory=list)
+    curve: list[list[float]] = field(default_factory=list)  # rows and loss, within the epochs
     finished: bool = False
     best: np.ndarray | None = None  # the weights of least validation loss, under `patience`
+    validation: Problem | None = None  # the watch's, conditioned
     published: bool = False  # the engine's state is up to date
     cancelled: bool = False  # set from another thread, to end an epoch early
     failure: DivergenceError | None = None  # its own, as opposed to one that a callback raised
@@ -39,30 +50,32 @@ class Training:
     def settings(self) -> Settings:
         return self.engine.plan.settings
 
-    def begin(self, problem: Problem, start: np.ndarray | None) -> None:
+    @property
+    def conditioning(self) -> Conditioning:
+        return self.origin.experience.conditioning
+
+    def begin(self, problem: Problem) -> None:
         engine, checkpoint = self.engine, self.watch.checkpoint
         if self.settings.patience:
             self.best = np.zeros_like(engine.weights)
-        if checkpoint and checkpoint.saved:
-            checkpoint.restore(self._state())
-            self.history, self.finished = checkpoint.saved.history, checkpoint.saved.finished
-            self.watch.clock.origin -= self.history[-1]["seconds"]
-        elif start is not None:
-            engine.weights[:] = start
-        else:
-            engine.weights[-1] = first_intercept(problem, self.settings)
-        engine.load(intercept_only=start is None and not self.history)
+        if not (checkpoint and (saved := checkpoint.saved)):
+            return self.origin.load_into(engine, problem)
+        checkpoint.restore(self._state())
+        self.history, self.curve, self.finished = saved.history, saved.curve, saved.finished
+        self.watch.clock.origin -= self.history[-1]["seconds"]
+        engine.tuning[:] = self.origin.experience.tuning
+        engine.load()
 
-    def run_epochs(
-        self, problem: Problem, start: np.ndarray | None, loss_limit: float, must_converge: bool
-    ) -> None:
+    def run_epochs(self, problem: Problem, loss_limit: float, must_converge: bool) -> None:
         """Run those that remain. The last one's loss may be `loss_limit` times the start's."""
-        settings, n = self.settings, len(problem)
+        settings, n, start = self.settings, len(problem), self.origin.weights
         baseline = starting_loss(problem, settings, start)
         self.watch.progress.total = n * settings.epochs
         while not self.finished:
             epoch = len(self.history)
-            result = self.advance(epoch, *steps_of_epoch(settings, epoch), epoch * n)
+            steps = steps_of(settings, self.origin, epoch, epoch * n)
+            result = self.advance(epoch, steps, epoch * n)
+            self._extend_curve(epoch * n, result)
             self.finished = epoch + 1 == settings.epochs
             if not result.loss <= baseline * (loss_limit if self.finished else DIVERGED):
                 raise self.diverged(f"epoch {epoch + 1}", result.loss)
@@ -76,7 +89,7 @@ class Training:
                 )
             if self.record(epoch + 1, (epoch + 1) * n, result.loss):
                 break
-        if self.best is None:
+        if self.best is None and not settings.mode_traits.adapts:  # whose steps are bounded
             # An epoch's loss is taken before each update, so nothing has judged the last update.
             # A small sample's loss is noisy, so its limit is looser.
             sample = spaced_rows(problem)
@@ -88,9 +101,7 @@ class Training:
         self.failure = divergence(where, self.settings, loss)
         return self.failure
 
-    def advance(
-        self, number: int, first_step: float, last_step: float, rows_before: int
-    ) -> EpochResult:
+    def advance(self, number: int, steps: Steps, rows_before: int) -> EpochResult:
         def show(fraction: float) -> None:
             if self.cancelled:
                 raise InterruptedError
@@ -99,9 +110,15 @@ class Training:
         engine, self.published = self.engine, False
         engine.on_progress = show
         try:
-            return engine.epoch(number, first_step, last_step)
+            return engine.epoch(number, steps)
         finally:
             engine.on_progress = None
+
+    def _extend_curve(self, rows: int, result: EpochResult) -> None:
+        if len(self.history) < CURVE_EPOCHS:
+            for loss, size in zip(*(part.tolist() for part in result.curve), strict=True):
+                rows += size
+                self.curve += [[rows, loss / size]] if size else []
 
     def record(self, epoch: int, rows: int, loss: float) -> bool:
         """Add to the history, validate, checkpoint and call back. Say if the callback stops."""
@@ -115,23 +132,28 @@ class Training:
                 self._validate(watch.validation)
             if watch.checkpoint:
                 self.publish()
-                watch.checkpoint.save(self.settings, self.history, self.finished, self._state())
+                progress = self.history, self.curve, self.finished
+                saved = Saved(self.settings, self._experience({}), *progress)
+                watch.checkpoint.save(saved, self._state())
             if not group.any(watch.callback is not None):
                 return False
-            model = self._model(self.publish(), own=False)
+            self.publish()
+            model = self._model(own=False)
             with group.together():
                 stop = watch.callback is not None and bool(watch.callback(model))
             return group.any(stop)
 
     def _validate(self, validation: Problem) -> None:
         settings, weights = self.settings, self.publish()
-        loss = validation.mean_loss(settings.loss_traits, weights, threads_for(settings))
+        threads = threads_for(settings)
+        self.validation = self.validation or self.conditioning.apply(validation, threads)
+        loss = self.validation.mean_loss(settings.loss_traits, weights, threads, self.engine.scale)
         self.history[-1]["validation_loss"] = loss
         if self.best is not None and settings.patience:
             losses = [record["validation_loss"] for record in self.history]
             since_best = len(losses) - 1 - losses.index(min(losses))
             if since_best == 0:
-                copy_into(self.best, weights, threads_for(settings))
+                copy_into(self.best, weights, threads)[:-1] *= self.engine.scale
             self.finished |= since_best >= settings.patience
 
     def _state(self) -> dict[str, np.ndarray]:
@@ -146,28 +168,55 @@ class Training:
     def mirror(self) -> None:
         """Swap the two classes."""
         self.publish()[:] *= -1
+        self.engine.state.get("slack", np.zeros(0))[:] *= -1
         self.engine.load()
+
+    def rebuild(self, n_features: int, problem: Problem, experience: Experience) -> None:
+        """Go on with the same model, with room for more features or under a new conditioning."""
+        engine = self.engine = self.engine.rebuilt(n_features, problem)
+        if experience.conditioning is not self.conditioning:
+            engine.weights[-1] /= engine.scale  # for a moment, it is in the features' unit
+            engine.weights[:] = recondition(
+                engine.weights, self.conditioning, experience.conditioning
+            )
+            engine.weights[-1] *= engine.scale
+            self.validation = None
+        engine.load()
 
     def result(self) -> Model:
         """The final model. The team is dismissed."""
-        weights = self.publish() if self.best is None else self.best
+        self.publish()
         self.engine.team.dismiss()
-        own = self.best is not None or not self.engine.team.uses_shared_memory
-        return self._model(weights, own)
+        return self._model(own=not self.engine.team.uses_shared_memory, best=self.best)
 
-    def _model(self, weights: np.ndarray, own: bool) -> Model:
-        if not own:
-            copy = private_zeros(weights.shape, weights.dtype)
-            weights = copy_into(copy, weights, threads_for(self.settings))
-        features = self.engine.group.join(weights[: self.n_features])
-        options = vars(self.settings) | self.placement._asdict()
-        return build_model(features, weights[-1], self.task, options, self.history, self.encoder)
+    def _model(self, own: bool, best: np.ndarray | None = None) -> Model:
+        """If the engine's arrays are the model's own, they are changed and not copied."""
+        settings, engine = self.settings, self.engine
 
+        def whole(array: np.ndarray) -> np.ndarray:
+            if not own:
+                copy = private_zeros(array.shape, array.dtype)
+                array = copy_into(copy, array, threads_for(settings))
+            if engine.group.size > 1:
+                return np.concatenate([engine.group.join(array[:-1]), array[-1:]])
+            array[self.n_features] = array[-1]
+            return array[: self.n_features + 1]
 
-def step_at(settings: Settings, fraction_done: float) -> float:
-    return settings.step_size * (1 - fraction_done if settings.schedule == "linear" else 1)
+        weights = whole(engine.weights if best is None else best)
+        if best is None and engine.scale != 1:
+            weights[:-1] *= engine.scale
+        if self.conditioning:
+            weights = recondition(weights, self.conditioning, Conditioning())
+        fields = {name: whole(array) for name, array in engine.state.items() if name in BY_FEATURE}
+        options = vars(settings) | self.placement._asdict()
+        if settings.mode_traits.adapts or self.conditioning:  # no step for X as it is would do
+            options["step_size"] = None
+        if settings.schedule == CYCLES:
+            options["schedule"] = None
+        parts = weights[:-1], weights[-1], self.task, options, self.history, self.encoder
+        return build_model(*parts, self._experience(fields).to_arrays(), self.curve)
 
-
-def steps_of_epoch(settings: Settings, epoch: int) -> tuple[float, float]:
-    epochs = settings.epochs
-    return step_at(settings, epoch / epochs), step_at(settings, (epoch + 1) / epochs)
+    def _experience(self, fields: dict[str, np.ndarray]) -> Experience:
+        experience, tuning = self.origin.experience, Tuning(*self.engine.tuning.tolist())
+        trusted = tuning.scale if self.origin.weights is None else experience.trusted_scale
+        return replace(experience, tuning=tuning, trusted_scale=trusted, fields=fields)

@@ -1,5 +1,6 @@
 """`train`: input → checked problem → settings → workers → model."""
 
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from typing import Any
@@ -10,6 +11,7 @@ from .._data.problem import (
     check_problem,
     check_some_weight,
     check_two_classes,
+    threads_for,
 )
 from .._engine.engine import Engine, check_memory
 from .._engine.placement import place, start_team
@@ -21,7 +23,10 @@ from .._method.options import Extras, Request, Settings, check_arguments, lists_
 from .._model.model import Model, check_width, matrix_encoder, task_of
 from .checkpoint import Checkpoint
 from .choosing import choose
+from .choosing.columns import condition
 from .epochs import Training
+from .experience import Experience
+from .origin import Origin
 from .start import DIVERGED, check_init, weights_of_init
 from .watch import Watch, check_validation, check_validation_width
 
@@ -36,7 +41,8 @@ def train(X: Any, y: Any, **options: Any) -> Model:
     Minimises  mean(sample_weight · loss(X·w + b, y)) + Σ r_k (l2/2 · w_k² + l1 · |w_k|).
 
     mode
-        "adabatch" gives the same model for any number of workers; "wild_adabatch" is the paper's
+        "auto" tunes itself while it trains, and with a `step_size` means "adabatch". Those give
+        the same model for any number of workers, up to rounding. "wild_adabatch" is the paper's
         lock-free variant; "saga" solves a penalised problem exactly. Also "hogwild",
         "wild_minibatch", "sgd", "minibatch", "preconditioned", "inverse_frequency", "adagrad",
         "svrg", "adabatch_svrg" and "adabatch_saga".
@@ -51,7 +57,7 @@ def train(X: Any, y: Any, **options: Any) -> Model:
     epochs, batch_size, step_size
         None: chosen from the data. `Model.options` has the choices.
     schedule
-        "linear" decay of the step to 0, or "constant". None: constant for SVRG and SAGA only.
+        "linear" decay of the step to 0, or "constant". None: the mode's own.
     l2, l1, penalty_weighting
         r_k is 1 ("uniform") or the share of rows that hold feature k ("frequency").
     sample_weight, class_weight
@@ -93,20 +99,35 @@ def train(X: Any, y: Any, **options: Any) -> Model:
 
 
 def fit(
-    problem: Problem, encoder: Encoder, request: Request, extras: Extras, watch: Watch
+    problem: Problem,
+    encoder: Encoder,
+    request: Request,
+    extras: Extras,
+    watch: Watch,
+    choose: Callable[[Problem, Request, Origin], Settings] = choose,
 ) -> Model:
     """Train on a checked problem. Every rank of its group calls this."""
     check_some_weight(problem)
     if extras.init is None:
         check_two_classes(problem)
-    check_magnitude(problem, request)
     with problem.group.together():
         check_memory(problem.rows.n_features, problem, request)
     start = None if extras.init is None else weights_of_init(extras.init, problem)
     if extras.checkpoint is not None:
         watch.checkpoint = Checkpoint(extras.checkpoint, problem, watch.validation, start, request)
     saved = watch.checkpoint and watch.checkpoint.saved
-    settings = saved.settings if saved else choose(problem, request, start)
+    if saved and saved.experience:
+        experience = saved.experience
+        problem = experience.conditioning.apply(problem, threads_for(request))
+    else:
+        # The first release did not condition, so its checkpoints go on as if a step was given.
+        asked = saved.settings if saved else request
+        check_magnitude(problem, asked)
+        problem, experience = condition(
+            problem, asked, Experience.of_model(extras.init, asked), encoder
+        )
+    origin = Origin.of(start, experience, problem)
+    settings = saved.settings if saved else choose(problem, request, origin)
     passes = expected_passes(settings)
     placement = place(problem, settings, passes)
 
@@ -116,11 +137,13 @@ def fit(
             plan = plan_storage(make_plan(problem, settings), problem, placement, passes)
             engine = Engine(team, plan, problem, placement.barrier)
             engine.take(problem)
-            training = Training(engine, problem.task, encoder, placement, watch, plan.n_features)
-            training.begin(problem, start)
+            training = Training(
+                engine, origin, problem.task, encoder, placement, watch, plan.n_features
+            )
+            training.begin(problem)
             try:
                 limit = WORSE_THAN_NOTHING if retries else DIVERGED
-                training.run_epochs(problem, start, limit, must_converge=not request.epochs)
+                training.run_epochs(problem, limit, must_converge=not request.epochs)
                 return training.result()
             except DivergenceError as error:
                 own, training.failure = error is training.failure, None

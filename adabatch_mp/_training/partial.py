@@ -1,16 +1,20 @@
-"""One pass over a batch, at a cost that does not grow with the model's width."""
+"""One pass over a batch, on only the columns that it holds."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data.conditioning import Conditioning
 from .._data.problem import Problem, check_problem
 from .._features.matrix import MatrixEncoder
-from .._method.options import check_arguments, check_incremental
+from .._method.options import Request, Settings, check_arguments, check_incremental
 from .._model.model import Model, build_model, task_of
+from .choosing import adaptive_settings, choose
 from .choosing.steps import first_guess, step_ceiling
+from .experience import Experience
 from .fit import fit
+from .origin import Origin
 from .watch import Watch
 
 OUTGROWN = 4  # a batch this many times larger is a better guide to the step
@@ -23,17 +27,18 @@ class Pace(NamedTuple):
 
     rows_seen: int = 0
     heaviest: float = 0.0  # the largest mean weight of a batch
-    # Of the batch on which the step was chosen:
+    # In the paper's modes, of the batch on which the step was chosen:
     rows: int = 0
     scale: float = 1.0  # its mean ‖x‖²
     step_size: float = 0.0
     batch_size: int = 1
+    mean_weight: float = 0.0  # of all rows so far
 
 
 def learn_batch(
     model: Model | None, pace: Pace, X: Any, y: Any, sample_weight: Any, given: dict[str, Any]
 ) -> tuple[Model, Pace]:
-    """Train on the batch's own columns. On success only, `model.coef_` is changed in place."""
+    """Train on the batch's own columns. On success only, the model's arrays are changed."""
     given = given | {"epochs": 1, "schedule": "constant"}
     given["seed"] = (given["seed"] + pace.rows_seen) % 2**64
     request, extras = check_arguments(given)
@@ -46,42 +51,94 @@ def learn_batch(
         model = build_model(zeros[:-1], zeros[-1], problem.task, vars(request), [], MatrixEncoder())
     if not len(problem):  # every row weighs 0
         return replace(model, options=model.options or dict(vars(request))), pace
-    problem, columns = _compact(problem)
-    extras = replace(extras, init=init and replace(init, coef_=init.coef_[..., columns]))
-
-    def one_pass(**choices: Any) -> Model:
-        return fit(problem, model._encoder, replace(request, **choices), extras, Watch(extras))
-
     n_rows, weight = len(problem), problem.mean_weight
-    pace = pace._replace(rows_seen=pace.rows_seen + n_rows, heaviest=max(pace.heaviest, weight))
-    # A problem's weights have mean 1, so the step has to say how one batch weighs against another.
+    rows_seen, mean = pace.rows_seen + n_rows, pace.mean_weight or weight
+    mean += (weight - mean) * n_rows / rows_seen
+    pace = pace._replace(rows_seen=rows_seen, heaviest=max(pace.heaviest, weight), mean_weight=mean)
+    # A problem's weights have mean 1, so they or the step must say how this batch weighs.
     share = weight / pace.heaviest
-    if request.step_size:
-        small = one_pass(step_size=request.step_size * share)
-    else:
+    if request.mode_traits.adapts and weight != mean:
+        weights = np.ones(n_rows) if problem.sample_weight is None else problem.sample_weight
+        problem = replace(problem, sample_weight=(weights * (weight / mean)).astype(problem.dtype))
+
+    def settle(problem: Problem, request: Request, origin: Origin) -> Settings:
+        nonlocal pace
+        if request.mode_traits.adapts:
+            return adaptive_settings(problem, request, np.inf, epochs=1)
+        if request.step_size:
+            return choose(problem, replace(request, step_size=request.step_size * share), origin)
         if n_rows >= OUTGROWN * pace.rows:
-            if n_rows < SEARCH_ROWS:
-                batch_size = min(request.batch_size or 1, n_rows)
-                step = first_guess(problem, request, batch_size, len(columns)) / CAUTION
-            else:
-                chosen = one_pass().options
-                step, batch_size = chosen["step_size"], chosen["batch_size"]
-            pace = Pace(*pace[:2], n_rows, problem.scale, step, batch_size)
+            pace = _paced_anew(pace, problem, request, origin)
         # Shorten the step for rows that are longer than those it was chosen on, or are too few.
-        share *= min(1, pace.scale / problem.scale) * min(1, n_rows / pace.batch_size)
+        step = (
+            pace.step_size * min(1, pace.scale / problem.scale) * min(1, n_rows / pace.batch_size)
+        )
         batch_size = request.batch_size or pace.batch_size
-        step = min(pace.step_size * share, step_ceiling(problem, request, batch_size))
-        small = one_pass(batch_size=batch_size, step_size=step)
+        step = min(step * share, step_ceiling(problem, request, batch_size))
+        return choose(problem, replace(request, batch_size=batch_size, step_size=step), origin)
+
+    before = Experience.of_model(model, request)
+    problem, columns = _compact(problem, before.conditioning.dense)
+    if init:
+        part = _of_columns(before, columns).to_arrays()
+        extras = replace(
+            extras, init=replace(init, coef_=init.coef_[..., columns], _experience=part)
+        )
+    small = fit(problem, model._encoder, request, extras, Watch(extras), settle)
+    after = Experience.from_arrays(small._experience)
 
     coef = np.require(model.coef_, requirements="W")  # joblib may have mapped it read-only
+    if after.tuning.scale != before.tuning.scale:
+        coef *= after.tuning.scale / before.tuning.scale
     coef[..., columns] = small.coef_
-    return replace(small, coef_=coef), pace
+    experience = _merged(before, after, columns, coef.shape[-1])
+    return replace(small, coef_=coef, _experience=experience.to_arrays()), pace
 
 
-def _compact(problem: Problem) -> tuple[Problem, np.ndarray]:
+def _paced_anew(pace: Pace, problem: Problem, request: Request, origin: Origin) -> Pace:
+    if len(problem) < SEARCH_ROWS:
+        batch_size = min(request.batch_size or 1, len(problem))
+        step = first_guess(problem, request, batch_size, problem.rows.n_features) / CAUTION
+    else:
+        chosen = choose(problem, request, origin)
+        step, batch_size = chosen.step_size, chosen.batch_size
+    return pace._replace(
+        rows=len(problem), scale=problem.scale, step_size=step, batch_size=batch_size
+    )
+
+
+def _compact(problem: Problem, dense: np.ndarray) -> tuple[Problem, np.ndarray]:
     """The problem without its empty columns, and the numbers of those that remain."""
     rows = problem.rows.copy()
-    # Column 0 always stays, since a model needs one.
-    columns, renumbered = np.unique(np.append(rows.indices, 0), return_inverse=True)
-    rows = replace(rows, indices=renumbered[:-1].astype(np.int32), n_features=len(columns))
-    return replace(problem, rows=rows, column_numbers=columns), columns
+    # The centred columns always stay, and so does column 0, since a model needs one.
+    wanted = np.concatenate([rows.indices, dense, [0]], dtype=np.int32)
+    columns, places = np.unique(wanted, return_inverse=True)
+    indices = places[: len(rows.indices)].astype(np.int32)
+    return replace(problem, rows=replace(rows, indices=indices, n_features=len(columns))), columns
+
+
+def _of_columns(experience: Experience, columns: np.ndarray) -> Experience:
+    conditioning, places = experience.conditioning, np.append(columns, -1)
+    if conditioning:
+        units = conditioning.units_of(0, int(columns[-1]) + 1)[columns]
+        dense = np.searchsorted(columns, conditioning.dense)
+        conditioning = replace(conditioning, units=units, dense=dense)
+    fields = {name: array[places] for name, array in experience.fields.items()}
+    return replace(experience, conditioning=conditioning, fields=fields)
+
+
+def _merged(whole: Experience, part: Experience, columns: np.ndarray, width: int) -> Experience:
+    """Put back what `_of_columns` took. The fields of `whole` are changed in place."""
+    conditioning, places, fields = Conditioning(), np.append(columns, -1), {}
+    if part.conditioning:
+        units = np.require(whole.conditioning.units_of(0, width), requirements="W")
+        units[columns] = part.conditioning.units
+        dense = columns[part.conditioning.dense].astype(np.int64)
+        conditioning = replace(part.conditioning, units=units, dense=dense)
+    for name, array in part.fields.items():
+        known = whole.fields.get(name)
+        if known is None:
+            known = np.zeros((width + 1, array.shape[1]), array.dtype)
+        fields[name] = np.require(known, requirements="W")
+        fields[name][places] = array
+    return replace(part, conditioning=conditioning, fields=fields)

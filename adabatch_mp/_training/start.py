@@ -82,6 +82,8 @@ def starting_loss(problem: Problem, request: Request, start: np.ndarray | None) 
 
 def divergence(where: str, settings: Settings, loss: float | None = None) -> DivergenceError:
     symptom = "the weights overflowed" if loss is None else f"the loss rose to {loss:.3g}"
+    if settings.mode_traits.adapts:
+        return DivergenceError(f"training diverged in {where}: {symptom}. Look for extreme values")
     return DivergenceError(
         f"training diverged in {where}: {symptom}. Pass a {named('step_size')} well below "
         f"{settings.step_size:.3g}, or {advice('None', command='leave it out')} to have it chosen, "

@@ -13,6 +13,7 @@ from .._data.problem import Problem, check_magnitude
 from .._engine.engine import Engine, check_memory
 from .._engine.placement import place, start_team
 from .._engine.plan import make_plan
+from .._engine.steps import Steps
 from .._method.checks import check_integer
 from .._method.options import Extras, Request, check_arguments, check_incremental, lists_arguments
 from .._model.model import Model, widened
@@ -20,9 +21,13 @@ from .._parallel.memory import copy_into
 from .._parallel.team import Team
 from .background import Background
 from .choosing import choose_for_stream
+from .choosing.columns import condition
 from .choosing.steps import step_ceiling
 from .chunks import Chunk, ChunkChecker, ChunkSource, OrderWatch
-from .epochs import Training, step_at
+from .epochs import Training
+from .experience import Experience
+from .origin import Origin
+from .schedule import CYCLES, steps_of
 from .start import DIVERGED, check_init, starting_loss, weights_of_init
 from .watch import Watch, check_validation
 
@@ -45,11 +50,11 @@ def train_stream(
     classes
         All labels. Needed only if there are more than two and the first chunk lacks some.
     rows
-        About how many rows an epoch has. With it the step can decay from the start, which gives a
-        better model; without it, only from the second epoch on.
+        About how many rows an epoch has, for the progress bar. In the paper's modes it also lets
+        the step decay from the start, and not only from the second epoch on.
 
     The other options are those of `train`, with these differences. There is one epoch by default.
-    The step and batch size are chosen on the first chunk. `shuffle` acts within a chunk.
+    The paper's modes choose their step on the first chunk. `shuffle` acts within a chunk.
     `history`, `validation` and `callback` go by chunks; in the first epoch, "loss" is that of rows
     not yet trained on. SVRG and SAGA need the whole set, and are refused.
     """
@@ -66,7 +71,8 @@ def fit_stream(
     chunks: Iterator[Chunk], rows: int | None, request: Request, extras: Extras
 ) -> Model:
     watch, start = Watch(extras), None
-    _, problem, encoder = next(chunks)
+    first = next(chunks)
+    problem, encoder = first.problem, first.encoder
     watch.validation = check_validation(extras.validation, problem, request, encoder)
     if extras.init is not None:
         width = max(extras.init.coef_.shape[-1], problem.rows.n_features)
@@ -74,7 +80,10 @@ def fit_stream(
         start = weights_of_init(widened(extras.init, width), problem)
     check_magnitude(problem, request)
     check_memory(problem.rows.n_features, problem, request)
-    settings = choose_for_stream(problem, request, start, rows)
+    experience = Experience.of_model(extras.init, request)
+    problem, experience = condition(problem, request, experience, encoder)
+    origin = Origin.of(start, experience, problem)
+    settings = choose_for_stream(problem, request, origin, rows)
     passes = settings.epochs * (rows / len(problem) if rows else CHUNKS_EXPECTED)
     placement = place(problem, settings, passes)
 
@@ -82,13 +91,12 @@ def fit_stream(
     with closing(watch.progress), closing(start_team(placement, None)) as team:
         engine = Engine(team, make_plan(problem, settings), problem, placement.barrier)
         training = Training(
-            engine, problem.task, encoder, placement, watch, problem.rows.n_features
+            engine, origin, problem.task, encoder, placement, watch, problem.rows.n_features
         )
-        training.begin(problem, start)
-        baseline = starting_loss(problem, settings, start)
-        stream = Stream(training, rows, baseline, automatic_step=not request.step_size)
+        training.begin(problem)
+        stream = Stream(training, request, rows, starting_loss(problem, settings, origin.weights))
         stream.waiting = Chunk(0, detached(problem, team), encoder)
-        del problem, engine
+        del first, problem, engine
         stream.train(chunks)
         if training.task.lacks_a_class:
             raise ValueError("the stream has only one class; classification needs at least 2")
@@ -99,10 +107,11 @@ class Stream:
     """Drives a `Training` whose rows change, and whose features and classes may grow."""
 
     def __init__(
-        self, training: Training, rows_per_epoch: int | None, baseline: float, automatic_step: bool
+        self, training: Training, request: Request, rows_per_epoch: int | None, baseline: float
     ) -> None:
-        self.training, self.rows_per_epoch = training, rows_per_epoch
-        self.baseline, self.automatic_step = baseline, automatic_step
+        self.training, self.request, self.rows_per_epoch = training, request, rows_per_epoch
+        self.baseline, self.epoch, self.epoch_began = baseline, 0, 0
+        self.experience = training.origin.experience  # as of the last chunk that was read
         self.order = OrderWatch(training.task)
         self.waiting: Chunk | None = None
         self.rows_seen = self.chunks_seen = self.decay_from = 0
@@ -113,7 +122,12 @@ class Stream:
         def read() -> Chunk | None:
             with background.watching():
                 chunk = next(chunks, None)
-            return chunk and chunk._replace(problem=detached(chunk.problem, team))
+            if chunk is None:
+                return None
+            problem, self.experience = condition(
+                chunk.problem, self.request, self.experience, chunk.encoder
+            )
+            return chunk._replace(problem=detached(problem, team))
 
         with closing(Background(team)) as background, ExitStack() as stack:
             stack.callback(setattr, training, "cancelled", True)  # so that Ctrl-C need not wait
@@ -135,11 +149,16 @@ class Stream:
         training, problem, validation = self.training, chunk.problem, self.training.watch.validation
         if chunk.epoch and self.rows_per_epoch is None:
             self.rows_per_epoch = self.decay_from = self.rows_seen
+        if chunk.epoch > self.epoch:
+            self.epoch, self.epoch_began = chunk.epoch, self.rows_seen
+        room = training.engine.plan.n_features
         width = max(problem.rows.n_features, validation.rows.n_features if validation else 0)
-        if width > training.engine.plan.n_features:
-            room = min(width + width // 4, MAX_FEATURES)  # some to spare, so that this is rare
-            check_memory(room, problem, training.settings)
-            training.engine = training.engine.widened(room, problem)
+        if width > room or self.experience.conditioning is not training.conditioning:
+            if width > room:
+                room = min(width + width // 4, MAX_FEATURES)  # some to spare, so that this is rare
+                check_memory(room, problem, training.settings)
+            training.rebuild(room, problem, self.experience)
+        training.origin = training.origin._replace(experience=self.experience)
         training.n_features, training.encoder = max(training.n_features, width), chunk.encoder
         if training.task.lacks_a_class and not problem.task.lacks_a_class:
             # The only class so far was trained as the negative one. It may turn out to sort last.
@@ -153,23 +172,38 @@ class Stream:
         training, settings = self.training, self.training.settings
         total = self.rows_per_epoch and self.rows_per_epoch * settings.epochs
         training.watch.progress.total = total
-        ceiling = np.inf
-        if self.automatic_step:
-            ceiling = step_ceiling(problem, settings, settings.batch_size)
-
-        def step(rows: int) -> float:
-            done = (rows - self.decay_from) / (total - self.decay_from) if total else 0
-            return min(ceiling, step_at(settings, min(done, 1 - LEAST_STEP)))
-
         training.engine.take(problem)
-        first, last = step(self.rows_seen), step(self.rows_seen + len(problem))
-        loss = training.advance(self.chunks_seen, first, last, self.rows_seen).loss
+        loss = training.advance(self.chunks_seen, self._steps(problem), self.rows_seen).loss
         self.rows_seen, self.chunks_seen = self.rows_seen + len(problem), self.chunks_seen + 1
-        self.baseline = max(self.baseline, starting_loss(problem, settings, None))
-        # A step under the ceiling cannot diverge. A large loss then only means unfamiliar rows.
-        if not loss <= (np.finfo(float).max if self.automatic_step else DIVERGED * self.baseline):
+        # An automatic step cannot diverge. A large loss then only means unfamiliar rows.
+        limit = float(np.finfo(float).max)
+        if self.request.step_size:
+            self.baseline = max(self.baseline, starting_loss(problem, settings, None))
+            limit = DIVERGED * self.baseline
+        if not loss <= limit:
             raise training.diverged(f"chunk {self.chunks_seen}", loss)
         return loss
+
+    def _steps(self, problem: Problem) -> Steps:
+        settings, origin, per_epoch = (
+            self.training.settings,
+            self.training.origin,
+            self.rows_per_epoch,
+        )
+        ends = np.array([self.rows_seen, self.rows_seen + len(problem)])
+        if settings.schedule == CYCLES:
+            span = (ends - self.epoch_began) / (per_epoch or np.inf)
+            begin, end = np.minimum(span, 1 - LEAST_STEP).tolist()
+            return steps_of(settings, origin, self.epoch, self.rows_seen, (begin, end))
+        # The step decays over the whole stream, from when its length is known.
+        total = (per_epoch or np.inf) * settings.epochs
+        done = np.minimum((ends - self.decay_from) / (total - self.decay_from), 1 - LEAST_STEP)
+        begin, end = (done * settings.epochs - self.epoch).tolist()
+        steps = steps_of(settings, origin, self.epoch, self.rows_seen, (begin, end))
+        if self.request.step_size or settings.mode_traits.adapts:
+            return steps
+        ceiling = step_ceiling(problem, settings, settings.batch_size)
+        return Steps(min(steps.first, ceiling), min(steps.last, ceiling))
 
 
 def detached(problem: Problem, team: Team) -> Problem:

@@ -16,6 +16,16 @@ cdef struct Block:
     void* values
     bint one_valued  # `values` has one number for each row, in place of one for each entry
 
+cdef struct Row:
+    const int32_t* entries
+    int64_t size
+    bint one_valued
+
+
+cdef inline Row row_of(const Block* block, int64_t i) noexcept nogil:
+    cdef uint32_t begin = block.indptr[i]
+    return Row(block.entries + begin, block.indptr[i + 1] - begin, block.one_valued)
+
 
 cdef inline const real* values_of(const Block* block, int64_t i, real* copies) noexcept nogil:
     """The values of the block's row i, or four copies of its only value."""

@@ -6,43 +6,8 @@
 #   epoch              its share of the epoch    all        none
 
 cdef enum:
-    WORK_BETWEEN_POLLS = 1 << 22
     MOST_PIECES = 8
     CACHED_ENTRIES = 1 << 15  # a larger batch pushes its first features out of the cache
-
-
-cdef inline int stop_if_broken(Barrier* barrier) except -1 nogil:
-    if barrier_is_broken(barrier):
-        raise InterruptedError("the team was dismissed")
-    return 0
-
-
-cdef inline int meet(Job* job, int64_t batch) except -1 nogil:
-    if job.barrier != NULL:
-        barrier_wait(job.barrier, job.seat.size, job.seat.spin_nanoseconds)
-        stop_if_broken(job.barrier)
-    elif job.meet != NULL:
-        with gil:
-            (<object>job.meet)(batch)
-    return 0
-
-
-cdef inline int poll(Job* job, int64_t work) except -1 nogil:
-    """Now and then, let in Ctrl-C and the progress bar, or a team's order to stop."""
-    job.unpolled += work + ROW_WORK
-    if job.unpolled > WORK_BETWEEN_POLLS:
-        job.unpolled = 0
-        if job.barrier != NULL:
-            stop_if_broken(job.barrier)
-        elif job.poll != NULL:
-            with gil:
-                (<object>job.poll)()
-    return 0
-
-
-cdef inline Row row_of(const Block* block, int64_t i) noexcept nogil:
-    cdef uint32_t begin = block.indptr[i]
-    return Row(block.entries + begin, block.indptr[i + 1] - begin, block.one_valued)
 
 
 cdef inline real* margins_of(Job* job, int64_t batch, int part, real* margins) noexcept nogil:
@@ -85,32 +50,39 @@ cdef inline void prefetch_targets(const Job* job, const real* targets, Span batc
         prefetch(targets + job.order[i] * job.target_width)
 
 
-cdef inline void take_derivatives(
-    Job* job, int64_t turn, Span batch, real* derivatives, Py_ssize_t outputs
+cdef inline double take_derivatives(
+    Job* job, int64_t turn, Span batch, real* derivatives, bint adapts, Py_ssize_t outputs
 ) noexcept nogil:
+    """Return the sum of the losses."""
     cdef int part, parts = job.seat.size if job.method.owns_features else 1
     cdef Span own = rows_to_derive(job, batch.end - batch.begin)
     cdef int64_t i, row, c
-    cdef real fresh
+    cdef double loss = 0
+    cdef real fresh, scale = job.tuning.scale
     cdef real* margins = <real*>job.scratch
+    cdef real* products = margins + outputs
     cdef real* derivative
     cdef real* stored
     for i in range(own.begin, own.end):
         row, derivative = job.order[batch.begin + i], derivatives + i * outputs
         for c in range(outputs):
-            margins[c] = (<real*>job.intercept)[c]
+            margins[c], products[c] = (<real*>job.intercept)[c], 0
             if job.offsets != NULL:
                 margins[c] += (<const real*>job.offsets)[row]
         for part in range(parts):  # in worker order, so that every worker gets the same bits
             add_scaled(
-                margins, margins_of(job, turn, part, <real*>job.margins) + i * outputs, <real>1,
-                outputs,
+                products if adapts else margins,
+                margins_of(job, turn, part, <real*>job.margins) + i * outputs, <real>1, outputs,
             )
-        job.loss += row_loss(
+        if adapts:
+            add_scaled(margins, products, scale, outputs)
+        loss += row_loss(
             <Loss>job.method.loss, job.method.loss_parameter, margins, outputs,
             <const real*>job.targets + row * job.target_width, job.target_width,
             1 if job.sample_weight == NULL else (<const real*>job.sample_weight)[row], derivative,
         )
+        if adapts:
+            note_row(job, products, derivative, outputs)
         if job.method.stores_derivatives:
             stored = <real*>job.stored_derivatives + row * outputs
             for c in range(outputs):
@@ -119,6 +91,31 @@ cdef inline void take_derivatives(
                     derivative[c] -= stored[c]
                 if job.sweep.snapshot or not job.method.takes_snapshots:
                     stored[c] = fresh
+    return loss
+
+
+cdef inline void update_intercept(
+    Job* job, const real* derivatives, int64_t rows, real step, bint adapts, Py_ssize_t outputs
+) noexcept nogil:
+    """The intercept is a feature of every row. Each owner keeps the same copy of it."""
+    cdef real* gradient = <real*>job.scratch
+    cdef int64_t i
+    memset(gradient, 0, outputs * sizeof(real))
+    for i in range(rows):
+        add_scaled(gradient, derivatives + i * outputs, <real>1, outputs)
+    if adapts:
+        adapt_intercept(job, gradient, rows, step, outputs)
+    else:
+        descend_intercept(job, gradient, rows, step, outputs)
+
+
+cdef inline int meet_and_tune(Job* job, int64_t turn, int64_t rows, real* sets) except -1 nogil:
+    """The meeting also passes on the signals of the batch before, which had this many rows."""
+    cdef Py_ssize_t at = job.margin_stride - SIGNALS
+    post_signals(job, margins_of(job, turn, job.seat.rank, sets) + at)
+    meet(job, turn)
+    tune(job, margins_of(job, turn, 0, sets) + at, rows)
+    return 0
 
 
 cdef inline int update_features(
@@ -175,12 +172,13 @@ cdef inline Span batches_at(const Job* job, int64_t turn, int64_t most) noexcept
 
 
 cdef inline int run_batches(
-    Job* job, Gatherer gatherer, real* derivatives, bint linear,
+    Job* job, Gatherer gatherer, real* derivatives, bint adapts, bint linear,
     Py_ssize_t outputs, Py_ssize_t stride, Py_ssize_t count, Py_ssize_t factor,
 ) except -1 nogil:
     cdef int part = job.seat.rank if job.method.owns_features else 0
     cdef int piece, pieces = min(job.seat.size, MOST_PIECES) if job.method.slices_batches else 1
-    cdef int64_t turn, size
+    cdef int64_t turn, point, size = 0
+    cdef double step_drop = (job.steps.first - job.steps.last) / job.sweep.batches
     cdef real* margins
     cdef Span batch, rows
     cdef real step
@@ -189,30 +187,39 @@ cdef inline int run_batches(
         if batch.begin < job.block.positions.begin or batch.end > job.block.positions.end:
             gatherer.fill(job.order, job.rows, batches_at(job, turn, job.sweep.batches_per_block))
             job.block = gatherer.block
-        size, step = batch.end - batch.begin, job.sweep.step - turn * job.sweep.step_drop
         rows = Span(batch.begin - job.block.positions.begin, batch.end - job.block.positions.begin)
         prefetch_targets(job, <const real*>job.targets, batch)
         margins = margins_of(job, turn, part, <real*>job.margins)
         take_margins(job, rows, margins, outputs, stride, count if linear else 0)
-        if job.method.owns_features:
+        if adapts:
+            meet_and_tune(job, turn, size, <real*>job.margins)
+        elif job.method.owns_features:
             meet(job, turn)
-        take_derivatives(job, turn, batch, derivatives, outputs)
+        size, step = batch.end - batch.begin, job.steps.first - turn * step_drop
+        point = turn * job.points // job.sweep.batches
+        job.losses[point] += take_derivatives(job, turn, batch, derivatives, adapts, outputs)
+        job.rows_at_point[point] += size
         if job.method.slices_batches or job.seat.shares_derivatives:
             meet(job, turn)
-        # Indices are sorted, so lock-free workers that start at different pieces of their rows
-        # seldom write to the same feature at once.
-        for piece in range(job.seat.rank, job.seat.rank + pieces):
-            update_features(
-                job, rows, derivatives, step, piece % pieces, pieces, linear,
-                outputs, stride, count, factor,
-            )
+        if adapts:
+            adapt_features(job, rows, derivatives, step, outputs, stride)
+        else:
+            # Indices are sorted, so lock-free workers that start at different pieces of their
+            # rows seldom write to the same feature at once.
+            for piece in range(job.seat.rank, job.seat.rank + pieces):
+                update_features(
+                    job, rows, derivatives, step, piece % pieces, pieces, linear,
+                    outputs, stride, count, factor,
+                )
         if job.method.intercept_rate > 0 and size:
-            update_intercept(job, derivatives, size, step, outputs)
+            update_intercept(job, derivatives, size, step, adapts, outputs)
         if job.method.slices_batches:
             meet(job, turn)
         job.sweep.stamp += <uint32_t>size
         if job.seat.rank == 0:
             job.batches_done[0] = turn + 1
+    if adapts:
+        meet_and_tune(job, job.sweep.batches, size, <real*>job.margins)
     return 0
 
 
@@ -220,30 +227,40 @@ cdef int run_specialised(Job* job, Gatherer gatherer, real* derivatives) except 
     """Give the compiler the common layouts as constants. The last call serves any layout."""
     cdef Layout at = job.layout
     cdef bint linear = not (at.gradient or job.method.l2 > 0 or job.method.l1 > 0)
+    if job.method.adapts:
+        if at.outputs == 1 and at.stride == 4:
+            return run_batches(job, gatherer, derivatives, True, False, 1, 4, 0, 0)
+        if at.outputs == 1:
+            return run_batches(job, gatherer, derivatives, True, False, 1, at.stride, 0, 0)
+        return run_batches(job, gatherer, derivatives, True, False, at.outputs, at.stride, 0, 0)
     if at.outputs == 1 and linear:
         if at.count:
-            return run_batches(job, gatherer, derivatives, True, 1, 2, 1, 0)
+            return run_batches(job, gatherer, derivatives, False, True, 1, 2, 1, 0)
         if at.factor:
-            return run_batches(job, gatherer, derivatives, True, 1, 2, 0, 1)
-        return run_batches(job, gatherer, derivatives, True, 1, 1, 0, 0)
+            return run_batches(job, gatherer, derivatives, False, True, 1, 2, 0, 1)
+        return run_batches(job, gatherer, derivatives, False, True, 1, 1, 0, 0)
     if at.outputs == 1:
-        return run_batches(job, gatherer, derivatives, False, 1, at.stride, at.count, at.factor)
+        return run_batches(
+            job, gatherer, derivatives, False, False, 1, at.stride, at.count, at.factor
+        )
     return run_batches(
-        job, gatherer, derivatives, linear, at.outputs, at.stride, at.count, at.factor
+        job, gatherer, derivatives, False, linear, at.outputs, at.stride, at.count, at.factor
     )
 
 
 def run_sweep(
-    Method method, Layout layout, Sweep sweep, Seat seat, rows, batches, data, buffers, meet, poll
+    Method method, Layout layout, Sweep sweep, Steps steps, Seat seat, rows, batches, data, buffers,
+    curve, meet, poll,
 ):
-    """Pass once over the batches. Return the sum of the losses that this worker took.
+    """Pass once over the batches. Add the losses that this worker took to `curve`.
 
     `rows` is a Gatherer for borrowed rows, or packed rows. The other objects hold arrays.
     """
     cdef Job job
     cdef Gatherer gatherer = rows if isinstance(rows, Gatherer) else None
     cdef bint single = buffers.table.itemsize == sizeof(float)
-    job.method, job.layout, job.sweep, job.seat = method, layout, sweep, seat
+    memset(&job, 0, sizeof(job))
+    job.method, job.layout, job.sweep, job.steps, job.seat = method, layout, sweep, steps, seat
     job.order, job.rows = <const int64_t*>address(batches.order), len(batches.order)
     job.starts = <const int64_t*>address(batches.starts)
     job.runs = <const int64_t*>address(batches.runs)
@@ -258,7 +275,9 @@ def run_sweep(
     job.margins, job.margin_stride = address(buffers.margins), buffers.margins.shape[2]
     job.derivatives = address(buffers.derivatives)
     job.touched, job.scratch = <int32_t*>address(buffers.touched), address(buffers.scratch)
-    job.unpolled, job.loss = 0, 0
+    job.sums, job.tuning = address(buffers.sums), <Tuning*>address(buffers.tuning)
+    job.losses, job.points = <double*>address(curve.losses), len(curve.losses)
+    job.rows_at_point = <int64_t*>address(curve.rows)
     job.barrier = <Barrier*>address(buffers.barrier)
     job.batches_done = <int64_t*>address(buffers.batches_done)
     job.meet = NULL if meet is None else <void*>meet
@@ -268,16 +287,3 @@ def run_sweep(
             run_specialised(&job, gatherer, <float*>job.derivatives)
         else:
             run_specialised(&job, gatherer, <double*>job.derivatives)
-    return job.loss
-
-
-def wait_at_barrier(barrier, uint32_t parties):
-    cdef Barrier* words = <Barrier*>address(barrier)
-    with nogil:
-        barrier_wait(words, parties, 0)
-    stop_if_broken(words)
-
-
-def break_barrier(barrier):
-    """Every worker that waits at this barrier or polls it, now or later, raises."""
-    barrier_break(<Barrier*>address(barrier))

@@ -1,4 +1,4 @@
-# What a worker's sweep over the rows is given. The first four structs are filled, by name, from
+# What a worker's sweep over the rows is given. The first five structs are filled, by name, from
 # the named tuples of the same names in _engine/.
 
 cdef extern from "platform/barrier.h" nogil:
@@ -16,11 +16,15 @@ cdef struct Layout:
     Py_ssize_t rarity
     Py_ssize_t gradient
     Py_ssize_t memory
+    Py_ssize_t allowance
+    Py_ssize_t slack
+    Py_ssize_t unit
 
 cdef struct Method:
     size_t loss
     double loss_parameter
     size_t rule
+    bint adapts
     bint sums_squares
     bint stores_derivatives
     bint takes_snapshots
@@ -36,21 +40,47 @@ cdef struct Sweep:
     int64_t batches
     int64_t batches_per_run
     int64_t batches_per_block
-    double step
-    double step_drop
     uint32_t stamp
     bint snapshot
+
+cdef struct Steps:
+    double first
+    double last
+    double gain
+    double slope_gain
+    double loss_gain
+    double weight_gain
+    double intercept_rate
+    double ceiling
 
 cdef struct Seat:
     int rank
     int size
     bint shares_derivatives
+    bint speaks_for_rows
     int64_t spin_nanoseconds
+
+# What the adaptive rule has learnt. Python holds it as an array: see `Tuning` in _engine/steps.py.
+cdef struct Tuning:
+    double scale
+    double scale_squares
+    double damping
+    double damping_squares
+    double derivative_size
+
+# What it learns from: sums over a batch, of which each worker has a part.
+cdef enum:
+    SCALE_SLOPE
+    SCALE_SQUARES
+    DERIVATIVE_SIZE
+    DAMPING_SLOPE
+    SIGNALS
 
 cdef struct Job:
     Layout layout
     Method method
     Sweep sweep
+    Steps steps
     Seat seat
 
     # Read only.
@@ -70,6 +100,7 @@ cdef struct Job:
     void* intercept
     # Worker r writes part r before a meeting, and all read it after. Batches alternate between
     # two sets, so that a worker that runs ahead cannot overwrite what another still reads.
+    # Each set ends with the worker's signals.
     void* margins
     Py_ssize_t margin_stride
     # With shares_derivatives these two are shared, and each row is written by one worker between
@@ -82,7 +113,13 @@ cdef struct Job:
     int32_t* touched
     void* scratch
     int64_t unpolled
-    double loss
+    double* losses  # summed over each of `points` equal parts of the sweep's rows
+    int64_t* rows_at_point
+    int64_t points
+    void* sums
+    Tuning* tuning  # every worker has a copy, and all stay the same
+    double[SIGNALS] signals
+    double negligible
 
     Barrier* barrier
     void* meet  # a Python callable, used where there is no native barrier

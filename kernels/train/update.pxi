@@ -4,10 +4,10 @@
 #   descend_row      Lock-free workers apply a penalty entry by entry: they cannot sum a batch.
 #   accumulate_row   Otherwise G_k is summed first, and `descend_touched` moves each feature once.
 
-cdef struct Row:
-    const int32_t* entries
-    int64_t size
-    bint one_valued
+
+cdef inline real unit_of(const Job* job, const real* state) noexcept nogil:
+    """A penalty is on the caller's weight, which is this times that of a rescaled column."""
+    return state[job.layout.unit] if job.layout.unit and state[job.layout.unit] else 1
 
 
 cdef inline void descend(
@@ -19,6 +19,7 @@ cdef inline void descend(
     cdef real* memory = state + job.layout.memory
     cdef real rarity = state[job.layout.rarity] if job.layout.rarity else <real>1
     cdef real factor, total, weight, shrink, l2 = method.l2, l1 = method.l1
+    cdef real unit = unit_of(job, state)
     cdef real one = 1, row_share = 1.0 / job.rows  # a bare 1 would take float32 through double
     cdef Py_ssize_t c
     factor = state[job.layout.factor] if job.layout.factor else (<const real*>job.by_count)[count]
@@ -33,10 +34,10 @@ cdef inline void descend(
             factor = (<Rule>method.rule)(method.batch_size, memory[c])
         weight = state[c] - step * factor * total
         if penalised:
-            shrink = step * factor * count * (rarity if method.uniform_penalty else one)
+            shrink = step * factor * count * (rarity if method.uniform_penalty else one) * unit
             if l1 > 0:
                 weight -= max(min(weight, shrink * l1), -shrink * l1)
-            weight /= one + shrink * l2
+            weight /= one + shrink * unit * l2
         state[c] = weight
 
 
@@ -155,16 +156,10 @@ cdef void descend_touched(Job job, Py_ssize_t n_touched, real step) noexcept nog
         descend_each(job, n_touched, step, at.outputs)
 
 
-cdef void update_intercept(
-    Job* job, const real* derivatives, int64_t rows, real step, Py_ssize_t outputs
+cdef void descend_intercept(
+    Job* job, const real* gradient, int64_t rows, real step, Py_ssize_t outputs
 ) noexcept nogil:
-    """The intercept is a feature of every row. Each owner keeps the same copy of it."""
     cdef real* state = <real*>job.intercept
-    cdef real* gradient = <real*>job.scratch
-    cdef int64_t i
-    memset(gradient, 0, outputs * sizeof(real))
-    for i in range(rows):
-        add_scaled(gradient, derivatives + i * outputs, <real>1, outputs)
     if job.sweep.snapshot:
         add_scaled(state + job.layout.memory, gradient, <real>(1.0 / job.rows), outputs)
     else:

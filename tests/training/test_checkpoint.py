@@ -138,7 +138,7 @@ def changed(**parts):
         ({"sample_weight": np.arange(300) + 1}, "other data"),
         ({"validation": (X, y)}, "other validation data"),
         ({"epochs": 5}, "epochs=4, not 5"),
-        ({"step_size": None}, "step_size=0.5, not None"),
+        ({"step_size": None}, "mode='adabatch', not 'auto'"),
         ({"seed": 1}, "seed=0, not 1"),
         ({"l2": 0.1}, "l2=0.0, not 0.1"),
         ({"mode": "saga"}, "mode='adabatch', not 'saga'"),

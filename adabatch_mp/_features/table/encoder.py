@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class TableEncoder(Encoder):
     kind = "table"
+    conditions = True
 
     layout: Layout
     target: Target

@@ -6,63 +6,90 @@ All follows from the data, the options and the seed; never from the workers or f
 import math
 from dataclasses import replace
 
-import numpy as np
-
 from ..._data.problem import Problem
 from ..._errors import named
 from ..._method.options import Request, Settings
 from ..._method.rules import MEAN
-from .columns import ColumnProfile
+from ..origin import Origin
+from ..schedule import CYCLES
+from .columns import Columns
+from .holdout import adaptive_epochs
 from .search import by_cross_validation, by_one_pass
 from .steps import step_of_theory, unevenness
 
 BATCH_ENTRIES = 2**14  # enough work between two meetings for a dozen workers
-EPOCHS = 4
+ADAPTIVE_BATCH_ENTRIES, LARGEST_BATCH = 2**16, 2048
+OVERLAP_ENTRIES, OVERLAP_ROWS = 2**13, 32
+EPOCHS, ADAPTIVE_EPOCHS = 4, 2
+PENALISED_EPOCHS, PENALISED_WORK = (8, 64), 2**22  # the fewest and most, and the work between
 EXACT_WORK = 2**30  # bounds the epochs of a small problem that is solved exactly
 TOLERANCE = {"float32": 1e-4, "float64": 1e-7}
 
 
-def choose(problem: Problem, request: Request, start: np.ndarray | None) -> Settings:
+def choose(problem: Problem, request: Request, origin: Origin) -> Settings:
     """Make every choice that shapes the model."""
     if request.patience and not request.epochs and not _seeks_optimum(request):
         request = replace(request, epochs=max(30, 4 * request.patience))
+    if request.mode_traits.adapts:
+        return _adaptive(problem, request, origin)
     settings = _before_search(problem, request, len(problem), EPOCHS)
     if _seeks_optimum(request):
         return _for_optimum(problem, request, settings)
     if request.step_size and request.epochs:
         return settings
     if not problem.is_large:
-        return by_cross_validation(problem, request, settings, start)
+        return by_cross_validation(problem, request, settings, origin)
     if not request.step_size:
-        settings = by_one_pass(problem, settings, start)
+        settings = by_one_pass(problem, settings, origin)
     # Extra epochs make up for a short step, so they are added after the step has been chosen.
     return replace(settings, epochs=request.epochs or _epochs_for_large(problem, request))
 
 
 def choose_for_stream(
-    first: Problem, request: Request, start: np.ndarray | None, rows: int | None
+    first: Problem, request: Request, origin: Origin, rows: int | None
 ) -> Settings:
     has_end = rows or (request.epochs or 1) > 1
     if request.schedule == "linear" and not has_end:
         linear = named("schedule", "linear")
         raise ValueError(f"{linear} needs the stream's length: pass {named('rows')}")
+    if request.mode_traits.adapts:
+        return adaptive_settings(first, request, rows or math.inf, epochs=1)
     request = replace(request, schedule=request.schedule or ("linear" if has_end else "constant"))
     settings = _before_search(first, request, rows or 16 * len(first), epochs=1)
-    return settings if request.step_size else by_one_pass(first, settings, start)
+    return settings if request.step_size else by_one_pass(first, settings, origin)
+
+
+def adaptive_settings(problem: Problem, request: Request, rows: float, epochs: int) -> Settings:
+    """The batches grow up to this size: see `growing_batches`."""
+    limit = min(ADAPTIVE_BATCH_ENTRIES / problem.row_length, LARGEST_BATCH, max(4, rows / 128))
+    return request.settle(
+        batch_size=int(min(request.batch_size or 2 ** int(math.log2(max(1, limit))), rows)),
+        schedule=request.schedule or CYCLES,
+        epochs=request.epochs or epochs,
+        step_size=1.0,
+    )
+
+
+def _adaptive(problem: Problem, request: Request, origin: Origin) -> Settings:
+    settings = adaptive_settings(problem, request, len(problem), ADAPTIVE_EPOCHS)
+    if request.penalised and not request.epochs:  # the optimum itself is wanted
+        fewest, most = PENALISED_EPOCHS
+        affordable = 2 ** int(math.log2(max(fewest, PENALISED_WORK / problem.work)))
+        return replace(settings, epochs=min(affordable, most))
+    if request.epochs or problem.is_large:
+        return settings
+    return replace(settings, epochs=adaptive_epochs(problem, settings, origin))
 
 
 def _before_search(problem: Problem, request: Request, rows: int, epochs: int) -> Settings:
     """The batch size and schedule. A step that was not given is NaN until a search sets it."""
     mode, batch_size = request.mode_traits, request.batch_size
-    if not request.step_size or not batch_size:
-        columns = ColumnProfile(problem)
-        if not request.step_size:
-            columns.warn_of_scale(request)
     if mode.row_at_a_time:
         batch_size = 1
     elif batch_size is None:
         # The rules lose nothing on a feature until several rows of the batch hold it.
-        limit = min(BATCH_ENTRIES / problem.row_length, rows / 256, 16 / columns.overlap)
+        overlap = Columns.of_sample(problem, OVERLAP_ENTRIES, OVERLAP_ROWS).overlap
+        limit = min(BATCH_ENTRIES / problem.row_length, rows / 256, 16 / overlap)
         if mode.variance_reduced:
             limit /= 4  # the optimum is not reached until the commonest features have converged
         if mode.rule is MEAN:

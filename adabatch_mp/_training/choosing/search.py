@@ -1,6 +1,5 @@
-"""The two searches: one pass over a sample of large data, and cross-validation on small data."""
+"""The paper's modes search for a step: on a sample of large data, or by cross-validation."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -9,6 +8,8 @@ import numpy as np
 
 from ..._data.problem import Problem
 from ..._method.options import Request, Settings
+from ..origin import Origin
+from .holdout import HELD_OUT_ROWS, WORTHWHILE, Judge
 from .steps import first_guess
 from .trial import Sample, Trial, random_rows
 
@@ -18,10 +19,7 @@ EPOCH_EXPONENT = 0.4  # the best step falls about as this power of the epochs
 CLIMB_LIMIT = 12  # doublings or halvings from where a search starts
 TIE = 0.001  # a smaller relative gain does not move the step
 
-SEARCH_WORK = 2**24  # the most for one candidate: about a tenth of a second
 EPOCH_LADDER = (2, 8, 32, 128, 512)
-HELD_OUT_ROWS, FOLDS = 1000, 5
-WORTHWHILE = 0.005  # the least relative gain that justifies four times the epochs
 STILL_STEEP = 0.02
 
 
@@ -68,14 +66,14 @@ def _telling_rows(problem: Problem, size: int, seed: int) -> np.ndarray:
     return rows
 
 
-def by_one_pass(problem: Problem, options: Settings, start: np.ndarray | None) -> Settings:
+def by_one_pass(problem: Problem, options: Settings, origin: Origin) -> Settings:
     """Search on a sample, since the best step of one pass hardly depends on the number of rows."""
     n = len(problem)
     size = min(n, max(SAMPLE_ROWS, int(min(SAMPLE_SHARE * n, SAMPLE_ENTRIES / problem.row_length))))
-    sample = Sample(problem, _telling_rows(problem, size, options.seed), start)
+    sample = Sample(problem, _telling_rows(problem, size, options.seed), origin)
     # A trial needs at least 16 batches to say anything.
     trial_options = replace(options, batch_size=min(options.batch_size, max(1, size // 16)))
-    trial = Trial(sample.problem, trial_options, sample.start)
+    trial = Trial(sample.problem, trial_options, sample.origin)
     guess = first_guess(problem, options, trial_options.batch_size, sample.features_used)
     # A short trial favours steps that are too long for a whole training, so a step is trusted
     # less the further it goes past the first guess.
@@ -91,11 +89,11 @@ def by_one_pass(problem: Problem, options: Settings, start: np.ndarray | None) -
 
 
 def by_cross_validation(
-    problem: Problem, asked: Request, options: Settings, start: np.ndarray | None
+    problem: Problem, asked: Request, options: Settings, origin: Origin
 ) -> Settings:
     """Find the best step for 2 epochs, then for 8, 32 and so on while that pays."""
-    judge = _Judge(problem, options, start)
-    affordable = max(8, int(SEARCH_WORK / (problem.work * len(judge.folds))))
+    judge = Judge(problem, options, origin)
+    affordable = judge.affordable_epochs
     step = asked.step_size or first_guess(problem, options, options.batch_size, judge.features_used)
     if asked.epochs:
         epochs = min(options.epochs, affordable)
@@ -118,48 +116,3 @@ def by_cross_validation(
         best, least = replace(options, epochs=epochs, step_size=step), score
     # The search can afford no more, but the one real training can.
     return replace(best, epochs=4 * epochs) if steep else best
-
-
-class _Judge:
-    """Scores settings on held-out rows; or under a penalty, on the objective that it defines."""
-
-    def __init__(self, problem: Problem, options: Settings, start: np.ndarray | None) -> None:
-        n, self.options = len(problem), options
-        sample = Sample(problem, random_rows(n, n, options.seed), start)
-        problem, self.features_used = sample.problem, sample.features_used
-        splits = [(problem, problem)]
-        if not options.penalised and n >= 2 * FOLDS:
-            fold_of = np.empty(n, int)  # dealt in the order of the targets, so the folds are alike
-            fold_of[np.argsort(problem.targets[:, 0], kind="stable")] = np.arange(n) % FOLDS
-            folds = range(min(FOLDS, math.ceil(FOLDS * HELD_OUT_ROWS / n)))
-            splits = [(problem.take(fold_of != f), problem.take(fold_of == f)) for f in folds]
-        self.folds = [(Trial(train, options, sample.start), test) for train, test in splits]
-        # A few held-out rows that happen to be easy would reward an overconfident model. So, as in
-        # Laplace's rule of succession, one row in n + 1 is taken to have the other label.
-        signs = options.loss_traits.classifies and problem.targets.shape[1] == problem.task.outputs
-        self.doubt = 1 / n if signs and not options.penalised else 0
-        self.shares = np.ones(1)
-        if options.penalty_weighting == "frequency":
-            self.shares = np.bincount(problem.rows.indices, minlength=problem.rows.n_features) / n
-
-    def score(self, step: float, epochs: int) -> float:
-        total, options = 0.0, self.options
-        for trial, test in self.folds:
-            if trial.run(step, epochs) == np.inf:
-                return np.inf
-            weights = trial.weights()
-            with np.errstate(all="ignore"):  # diverged weights give NaN, which is caught below
-                margins = test.margins(weights, threads=1)
-                total += float(test.row_losses(options.loss_traits, margins).mean())
-                if self.doubt:
-                    total += self.doubt * float(
-                        test.row_losses(options.loss_traits, -margins).mean()
-                    )
-            if options.penalised:
-                with np.errstate(all="ignore"):
-                    size = np.abs(weights[:-1], dtype=np.float64)
-                    penalty = self.shares * (size * (options.l2 / 2 * size + options.l1)).sum(
-                        axis=1
-                    )
-                total += float(test.group.sum(np.array(penalty.sum())))
-        return total if np.isfinite(total) else np.inf

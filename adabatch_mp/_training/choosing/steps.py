@@ -76,7 +76,7 @@ def step_of_theory(problem: Problem, options: Request, batch_size: int) -> float
 def _top_eigenvalue(problem: Problem, options: Request) -> float:
     """Of the mean of x·xᵀ, by power iteration on a sample, plus all that the intercept can add."""
     size = min(len(problem), max(256, int(POWER_ENTRIES / problem.row_length)))
-    sample = Sample(problem, random_rows(len(problem), size), None).problem
+    sample = Sample(problem, random_rows(len(problem), size)).problem
     rows, indptr = sample.rows, np.append(0, sample.rows.spans[:, 1])
     X = sp.csr_matrix((rows.values, rows.indices, indptr), (size, rows.n_features), np.float64)
     weights = 1 if sample.sample_weight is None else np.sqrt(sample.sample_weight, dtype=np.float64)

@@ -1,0 +1,108 @@
+"""What a training leaves in its model besides the weights, so that another can go on from it."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data.conditioning import Conditioning
+from .._data.problem import Problem
+from .._engine.steps import Tuning
+from .._method.options import Request
+from .._model.model import Model
+from .start import first_intercept
+
+BY_FEATURE = ("squares", "allowance", "slack")  # as the feature table has them
+# A model that has weights but no experience goes on as if each had had this many large gradients.
+GENTLE_SQUARES = 32
+SPREAD_ROWS = 2**14
+
+
+class Moments(NamedTuple):
+    """Means over the rows so far, from which the adaptive rule takes its units."""
+
+    rows: int = 0
+    squared_norm: float = 0.0
+    length: float = 0.0
+    centre: float = 0.0  # of the targets of a regression
+    spread: float = 0.0
+
+    @classmethod
+    def of(cls, problem: Problem, request: Request) -> "Moments":
+        of_rows = cls(len(problem), problem.scale, problem.row_length)
+        if problem.task.classes is not None:
+            return of_rows
+        loss = request.loss_traits
+        targets = problem.targets[:: 1 + len(problem) // SPREAD_ROWS].astype(np.float64)
+        centre = loss.predict(first_intercept(problem, request))
+        errors = np.abs(targets - centre)
+        if errors.any():  # a loss that outliers do not sway needs a spread that they do not either
+            robust, top = loss.largest_slope < math.inf, errors.max()
+            spread = np.median(errors[errors > 0]) if robust else top * _rms(errors / top)
+            of_rows = of_rows._replace(spread=float(spread))
+        return of_rows._replace(centre=float(centre.mean()))
+
+    def joined(self, other: "Moments") -> "Moments":
+        rows = self.rows + other.rows
+        old, new = self.rows / rows, other.rows / rows
+        means = (old * a + new * b for a, b in zip(self[1:4], other[1:4], strict=True))
+        apart = math.sqrt(old * new) * (self.centre - other.centre)
+        spread = math.hypot(old**0.5 * self.spread, new**0.5 * other.spread, apart)
+        return Moments(rows, *means, spread=spread)  # type: ignore[misc]
+
+
+def _rms(numbers: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(numbers**2)))
+
+
+@dataclass(frozen=True)
+class Experience:
+    """The paper's modes keep only the conditioning and the moments."""
+
+    conditioning: Conditioning = field(default_factory=Conditioning)
+    moments: Moments = field(default_factory=Moments)
+    tuning: Tuning = field(default_factory=Tuning)
+    trusted_scale: float = 0.0  # as rows that were certainly new left it
+    surveyed: int = 0  # the rows there had been when the conditioning was last chosen
+    fields: dict[str, np.ndarray] = field(default_factory=dict)  # the intercept's row is last
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """docs/formats.rst lists these. Saved models hold them, so names and orders must stay."""
+        numbers = np.array([*self.moments, *self.tuning, self.trusted_scale, self.surveyed])
+        return {"numbers": numbers, **self.conditioning.to_arrays(), **self.fields}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Experience":
+        if not arrays:
+            return cls()
+        numbers = arrays["numbers"].tolist()
+        moments, tuning = Moments(int(numbers[0]), *numbers[1:5]), Tuning(*numbers[5:10])
+        fields = {name: arrays[name] for name in BY_FEATURE if name in arrays}
+        conditioning = Conditioning.from_arrays(arrays)
+        return cls(conditioning, moments, tuning, numbers[10], int(numbers[11]), fields)
+
+    @classmethod
+    def of_model(cls, model: Model | None, request: Request) -> "Experience":
+        """As far as it holds for this request. Its fields are as wide as the model."""
+        if model is None:
+            return cls()
+        experience, width = cls.from_arrays(model._experience), model.coef_.shape[-1]
+        widths = [len(array) - 1 for array in experience.fields.values()]
+        if max([len(experience.conditioning.units), *widths]) > width:  # `coef_` was replaced
+            experience = cls()
+        if not request.mode_traits.adapts:
+            return replace(experience, tuning=Tuning(), fields={})
+        if "squares" in experience.fields:
+            fields = {name: _padded(array, width) for name, array in experience.fields.items()}
+            return replace(experience, fields=fields)
+        trained = np.append(np.atleast_2d(model.coef_).any(axis=0), model.intercept_.any())
+        squares = trained[:, None] * model.coef_.dtype.type(GENTLE_SQUARES)
+        # Its weights are not the rule's own, so the scale is told not to be hasty with them.
+        tuning = Tuning(scale_squares=GENTLE_SQUARES**2) if trained.any() else Tuning()
+        return replace(experience, tuning=tuning, fields={"squares": squares})
+
+
+def _padded(array: np.ndarray, width: int) -> np.ndarray:
+    missing = width + 1 - len(array)
+    return np.insert(array, [len(array) - 1] * missing, 0, axis=0) if missing else array

@@ -1,0 +1,65 @@
+"""The step at each point of a training. docs/defaults.rst gives the reasons."""
+
+import math
+
+from .._engine.steps import Steps
+from .._method.options import Settings
+from .origin import Origin
+
+# The adaptive rule's own schedule: one epoch at a constant step, then cycles of 1, 2, 4... epochs,
+# in each of which the step falls to 0.
+CYCLES = "cycles"
+SHRINK = 0.8  # of the weights as a cycle starts, which forgets some noise of the first steps
+GROWTH = 1.4  # of the step from one cycle to the next, about as √A_k grows
+
+# Rows that were trained on before look easy, and would raise the scale without end. Where the
+# caller may have passed some again, it stays below the larger of this and the trusted scale.
+CAUTIOUS_CEILING = 1.25
+CEILING = 16
+LEAST_INTERCEPT_MOVE = 0.2
+
+
+def steps_of(
+    settings: Settings,
+    origin: Origin,
+    epoch: int,
+    rows_done: int,
+    span: tuple[float, float] = (0, 1),
+) -> Steps:
+    """For a span of an epoch, once this training has been through `rows_done` rows."""
+    first, last = (settings.step_size * _share(settings, epoch, epoch + at) for at in span)
+    if not settings.mode_traits.adapts:
+        return Steps(first, last)
+    experience, fresh = origin.experience, origin.weights is None
+    moments, shrink, ceiling = experience.moments, 1.0, 0.0
+    move, slope = settings.loss_traits.units(moments.spread or abs(moments.centre) or 1.0)
+    norm, root_length = math.sqrt(moments.squared_norm), math.sqrt(moments.length)
+    step = move / norm
+    # Under a penalty the optimum is wanted, whatever new rows would say of it.
+    if not settings.penalised and not epoch:
+        ceiling = CEILING if fresh else max(CAUTIOUS_CEILING, experience.trusted_scale)
+    elif not settings.penalised and fresh and settings.schedule == CYCLES:
+        shrink = SHRINK if epoch.bit_count() == 1 and span[0] == 0 else 1.0
+        step /= SHRINK ** epoch.bit_length()
+    return Steps(
+        first * step,
+        last * step,
+        gain=root_length / norm / slope,
+        slope_gain=1 / slope,
+        loss_gain=1 / slope / move,
+        weight_gain=norm / move,
+        intercept_rate=norm * max(1 / root_length, LEAST_INTERCEPT_MOVE),
+        ceiling=ceiling,
+        shrink=shrink,
+        rows_before=origin.rows_before + rows_done,
+    )
+
+
+def _share(settings: Settings, epoch: int, epochs_done: float) -> float:
+    if settings.schedule == "linear":
+        return 1 - epochs_done / settings.epochs
+    if settings.schedule == "constant" or not epoch:
+        return 1
+    cycle = epoch.bit_length() - 1
+    begin, end = 2**cycle, min(2 * 2**cycle, settings.epochs)
+    return GROWTH**cycle * (end - epochs_done) / (end - begin)

@@ -1,0 +1,45 @@
+# How a worker waits for the others, and how it is stopped.
+
+cdef enum:
+    WORK_BETWEEN_POLLS = 1 << 22
+
+
+cdef inline int stop_if_broken(Barrier* barrier) except -1 nogil:
+    if barrier_is_broken(barrier):
+        raise InterruptedError("the team was dismissed")
+    return 0
+
+
+cdef inline int meet(Job* job, int64_t batch) except -1 nogil:
+    if job.barrier != NULL:
+        barrier_wait(job.barrier, job.seat.size, job.seat.spin_nanoseconds)
+        stop_if_broken(job.barrier)
+    elif job.meet != NULL:
+        with gil:
+            (<object>job.meet)(batch)
+    return 0
+
+
+cdef inline int poll(Job* job, int64_t work) except -1 nogil:
+    """Now and then, let in Ctrl-C and the progress bar, or a team's order to stop."""
+    job.unpolled += work + ROW_WORK
+    if job.unpolled > WORK_BETWEEN_POLLS:
+        job.unpolled = 0
+        if job.barrier != NULL:
+            stop_if_broken(job.barrier)
+        elif job.poll != NULL:
+            with gil:
+                (<object>job.poll)()
+    return 0
+
+
+def wait_at_barrier(barrier, uint32_t parties):
+    cdef Barrier* words = <Barrier*>address(barrier)
+    with nogil:
+        barrier_wait(words, parties, 0)
+    stop_if_broken(words)
+
+
+def break_barrier(barrier):
+    """Every worker that waits at this barrier or polls it, now or later, raises."""
+    barrier_break(<Barrier*>address(barrier))
