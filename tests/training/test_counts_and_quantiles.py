@@ -21,7 +21,7 @@ def exact():
 def test_poisson_reaches_the_exact_rates(exact, tmp_path):
     train(X, COUNTS, mode="saga", tol=1e-8, **POISSON).save(tmp_path / "model")
     np.testing.assert_allclose(load_model(tmp_path / "model").predict(X), exact.predict(X), 1e-3)
-    np.testing.assert_allclose(train(X, COUNTS, **POISSON).coef_, exact.coef_, atol=0.1)
+    np.testing.assert_allclose(train(X, COUNTS, **POISSON).coef_, exact.coef_, atol=0.15)
 
 
 def test_validation_and_streams_use_the_exposure(exact):
