@@ -44,9 +44,9 @@ def train_table(
     `data` and `validation` are paths that every rank passes, and of which each reads a part; or
     tables in memory, each rank's own. The options are those of `train` above.
     """
-    from ._cluster.mpi.tables import Roles, set_up_table
+    from ._cluster.mpi.tables import Roles, Tally, set_up_table
 
     with open_group(comm) as group:
         return set_up_table(
-            group, data, Roles(label, weight, exposure), columns, crosses, options
+            group, data, Roles(label, weight, exposure), columns, crosses, options, Tally()
         )()

@@ -1,6 +1,7 @@
 """The flags and the help. Nothing here may import NumPy."""
 
 import argparse
+import csv
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import Field, fields
@@ -11,17 +12,21 @@ from .._method.losses import LOSSES
 from .._method.options import OBJECTIVE, PLACEMENT, Request
 from .messages import as_flag
 
+FORMATS = "CSV, TSV, Parquet, JSON Lines, Vowpal Wabbit, fastText or svmlight"
 EXAMPLES = {
     "train": [
+        "adabatch train clicks.csv --label click -o model.npz",
+        "adabatch train clicks.vw --cross user,ad -o model.npz",
         "adabatch train train.svm -o model.npz",
         "adabatch train train.svm -o model.npz --l2 1e-5 --validation test.svm --patience 2",
         "zcat day*.gz | adabatch train - -o model.npz --stream --hash-bits 22",
     ],
     "predict": [
+        "adabatch predict model.npz today.csv --probabilities --id user > scores.csv",
         "adabatch predict model.npz test.svm > labels.txt",
-        "adabatch predict model.npz test.svm --probabilities",
     ],
-    "evaluate": ["adabatch evaluate model.npz test.svm --json"],
+    "evaluate": ["adabatch evaluate model.npz test.csv --plot calibration.png"],
+    "inspect": ["adabatch inspect model.npz --plot effects.png"],
     "export": [
         "adabatch export model.npz -o model.onnx",
         "adabatch export model.npz -o model.txt --format liblinear",
@@ -55,7 +60,7 @@ class ShowVersion(argparse.Action):
 def make_parser() -> Parser:
     parser = Parser(
         prog="adabatch",
-        description="Train large sparse linear models from svmlight (LIBSVM) files.",
+        description="Train large sparse linear models from tables, text or svmlight files.",
         examples=[lines[0] for lines in EXAMPLES.values()],
     )
     parser.add_argument("--version", action=ShowVersion, nargs=0, help="show the version and exit")
@@ -80,23 +85,35 @@ def make_parser() -> Parser:
         help="of the larger label if there are two, else of each label in rising order",
     )
     flag("--margins", action="store_true", help="x.w + b, in the same columns")
+    flag = predict.add_argument
+    flag("--csv", action="store_true", help="write CSV, with a header")
+    flag(
+        "--id", action="extend", type=names, metavar="A,B", help="copy these columns; implies --csv"
+    )
+    flag("--verbatim", action="store_true", help="in CSV, keep cells such as =1+1 unguarded")
     evaluate = _add_scoring(command("evaluate", "Score a model on labelled rows."))
     flag = evaluate.add_argument
     flag("--json", action="store_true", help="print one JSON object")
+    flag("--label", metavar="COLUMN", help="a table's labels (default: the column of training)")
     flag("--calibration", action="store_true", help="list predicted and observed, in ten bins")
     flag("--plot", metavar="IMAGE", help="draw those bins (.png, .svg, .pdf)")
+    flag = command("inspect", "Show a model's columns and its strongest features.").add_argument
+    flag("model", metavar="MODEL", help="a saved model")
+    flag("--top", type=int, default=20, metavar="N", help="features to list (default: 20)")
+    flag("--json", action="store_true", help="print one JSON object")
+    flag("--plot", metavar="IMAGE", help="draw each column's effect (.png, .svg, .pdf)")
     flag = command("export", "Write a matrix model for ONNX Runtime or LIBLINEAR.").add_argument
     flag("model", metavar="MODEL", help="a saved model")
     flag("-o", "--output", metavar="FILE", required=True, help="where to write it")
     flag("--format", choices=("onnx", "liblinear"), help="default: onnx for a name in .onnx")
     flag("--sparse", action="store_true", help="ONNX: take indices and values, not dense rows")
-    command("demo", "Compare AdaBatch with plain mini-batches on generated click data.")
+    command("demo", "Train on a generated click log, and compare AdaBatch with mini-batches.")
     return parser
 
 
 def _add_scoring(parser: Parser) -> Parser:
     parser.add_argument("model", metavar="MODEL", help="a saved model")
-    parser.add_argument("file", metavar="FILE", help="an svmlight file, or - for standard input")
+    parser.add_argument("files", metavar="FILE", nargs="+", help="rows; - for standard input")
     _add_index_base(parser, "for a model that was not trained from a file")
     return parser
 
@@ -119,20 +136,31 @@ class TrainOption(argparse.Action):
 def _add_training(parser: Parser) -> None:
     parser.set_defaults(options={})
     flag = parser.add_argument
-    flag("files", metavar="FILE", nargs="+", help="svmlight files, or - for standard input")
+    flag("files", metavar="FILE", nargs="+", help=f"{FORMATS}; - for standard input")
     flag("-o", "--output", metavar="MODEL", required=True, help="where to save the model")
     flag("-q", "--quiet", action="store_true", help="print only warnings and errors")
     flag("--validation", metavar="FILE", help="rows to score after each epoch")
     flag("--plot", metavar="IMAGE", help="draw the learning curve (.png, .svg, .pdf)")
     flag("--init", metavar="MODEL", help="a model to go on from")
 
-    group = parser.add_argument_group("reading")
+    flag = parser.add_argument_group("tables").add_argument
+    flag("--label", metavar="COLUMN", help="the column to predict, by name or position from 1")
+    flag("--weight", metavar="COLUMN", help="the column that has each row's weight")
+    flag("--exposure", metavar="COLUMN", help="for --loss poisson: what each count was taken over")
+    text = "cross these columns; repeatable; none for no crosses (default: chosen from the data)"
+    flag("--cross", action="append", type=names, metavar="A,B", help=text)
+    text = "read it as a category, number, text or date, or ignore it; repeatable"
+    flag("--column", action="append", type=column_kind, metavar="NAME=KIND", help=text)
+
+    group = parser.add_argument_group("svmlight files")
     flag = group.add_argument
     flag("--hash-bits", type=int, metavar="N", help="hash the indices into 2**N features")
     flag("--multilabel", action="store_true", help="rows have labels such as 1,3")
     flag("--float64", action="store_true", help="train in double precision")
     flag("--sample-weight", metavar="FILE", help="a weight for each row, one a line")
     _add_index_base(group, "default: if an index 0 occurs")
+
+    flag = parser.add_argument_group("large data").add_argument
     flag("--stream", action="store_true", help="hold only a few chunks of rows in memory")
     flag("--classes", type=labels, metavar="A,B,C", help="with --stream: all the labels")
     flag("--rows", type=int, metavar="N", help="with --stream: about how many rows there are")
@@ -168,16 +196,39 @@ def _add_option(group: Any, option: Field[Any]) -> None:
     flag(as_flag(name, ()), type=value, metavar=metavar, help=about)
 
 
-def labels(text: str) -> list[float]:
-    return sorted({float(label) for label in text.split(",")})
+def names(text: str) -> list[str]:
+    """Separated by commas. As in CSV, a name that holds a comma goes in double quotes."""
+    return next(csv.reader([text.replace("\n", " ")], skipinitialspace=True)) or [""]
 
 
-def class_weights(text: str) -> dict[float, float] | str:
+def column_kind(text: str) -> tuple[str, str]:
+    name, _, kind = text.rpartition("=")
+    if not name:
+        raise argparse.ArgumentTypeError(f"expected NAME=KIND, as in zip=category; got {text!r}")
+    return name, kind
+
+
+def _as_labels(texts: list[str]) -> list[Any]:
+    """Numbers or truth values if all are, as a file's labels would be read. 007 is a name."""
+    words = [text.strip() for text in texts]
+    if {word.lower() for word in words} <= {"true", "false"}:
+        return [word.lower() == "true" for word in words]
+    try:
+        return words if any(re.match(r"0\d", word) for word in words) else list(map(float, words))
+    except ValueError:
+        return words
+
+
+def labels(text: str) -> list[Any]:
+    return sorted(set(_as_labels(names(text))))
+
+
+def class_weights(text: str) -> dict[Any, float] | str:
     if text == "balanced":
         return text
     try:
-        pairs = [pair.split("=") for pair in text.split(",")]
-        return {float(label): float(weight) for label, weight in pairs}
+        classes, weights = zip(*(pair.rsplit("=", 1) for pair in names(text)), strict=True)
+        return dict(zip(_as_labels(list(classes)), map(float, weights), strict=True))
     except ValueError:
         expected = "expected balanced, or pairs such as 1=5,-1=1"
         raise argparse.ArgumentTypeError(f"{expected}; got {text!r}") from None

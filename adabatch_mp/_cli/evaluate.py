@@ -22,12 +22,12 @@ def run(args: Namespace) -> None:
     if (args.plot or args.calibration) and not evaluation.has_calibration:
         raise ValueError("there is no calibration for a hinge loss, or for multilabel data")
     if args.plot:
-        check_outputs([args.plot], [args.model, args.file])
+        check_outputs([args.plot], [args.model, *args.files])
         plot.check_drawable(args.plot)
-    for rows in _scored_svmlight(args, model):
+    for rows in _scored(args, model):
         evaluation.add(rows)
     if not evaluation.rows:
-        raise ValueError(f"no rows in {args.file}")
+        raise ValueError(f"no rows in {', '.join(args.files)}")
     results = {"rows": evaluation.rows, **evaluation.results()}
     bins = evaluation.calibration() if args.calibration else []
     if args.json:
@@ -50,7 +50,14 @@ def _print_table(results: dict[str, float | None], bins: list[Bin]) -> None:
             print(f"{share:>7.1%}{predicted:>14.6g}{observed:>14.6g}")
 
 
-def _scored_svmlight(args: Namespace, model: Model) -> Iterator[Scored]:
+def _scored(args: Namespace, model: Model) -> Iterator[Scored]:
+    if model.columns is not None:
+        from .table_scoring import scored_rows
+
+        yield from scored_rows(args, model)
+        return
+    if args.label:
+        raise ValueError("--label names a table's column, and svmlight files have none")
     for table in read_for_model(args, model):
         yield Scored(model.decision_function(table.X), _truth(model, table.y))
 

@@ -3,7 +3,6 @@
 from argparse import Namespace
 
 from .._errors import warn
-from .._features.matrix import MatrixEncoder
 from .._model.archive import replacing
 from .._model.model import Model, load_model
 from .messages import say
@@ -13,11 +12,11 @@ from .paths import check_outputs
 def run(args: Namespace) -> None:
     check_outputs([args.output], [args.model])
     model = load_model(args.model)
-    if not isinstance(model._encoder, MatrixEncoder):
+    if model.columns is not None:
         raise ValueError(
             f"{args.model} was trained on a table. Its weights belong to hashed bins, words and "
             "crosses, which neither ONNX nor LIBLINEAR can compute from a row. Score it with "
-            "adabatch predict or Model.predict, or follow the encoding in docs/formats.rst"
+            "adabatch predict or Model.predict, or follow the encoding in docs/tables.rst"
         )
     is_onnx = args.format == "onnx" if args.format else args.output.lower().endswith(".onnx")
     if args.sparse and not is_onnx:

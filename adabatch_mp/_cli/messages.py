@@ -1,15 +1,21 @@
 """What the command tells its user, on standard error."""
 
+import re
+import shlex
 import sys
 from collections.abc import Mapping
 from contextlib import suppress
 
 from .._errors import Dialect
 
+_SINGULAR = {"columns": "column", "crosses": "cross"}  # these flags are repeated
+# Control characters, line separators, and the marks that reverse the direction of writing.
+_NOT_PRINTED = re.compile(r"[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
 
 def as_flag(option: str, value: tuple[object, ...]) -> str:
     """An option of the library, with its value if there is one, as the command takes it."""
-    name = option.removeprefix("fit_").replace("_", "-")
+    name = _SINGULAR.get(option, option).removeprefix("fit_").replace("_", "-")
     match value:
         case (bool(zero),) if option == "zero_based":
             return "--zero-based" if zero else "--one-based"
@@ -17,6 +23,8 @@ def as_flag(option: str, value: tuple[object, ...]) -> str:
             return f"--{name}"
         case (False,):
             return f"--no-{name}"
+        case (Mapping() as kinds,) if option == "columns":
+            return " ".join(f"--{name} {shlex.quote(f'{k}={v}')}" for k, v in kinds.items())
         case (Mapping() as pairs,):
             return f"--{name} " + ",".join(f"{label_text(k)}={v:g}" for k, v in pairs.items())
     return f"--{name} {'none' if value[0] is None else value[0]}"
@@ -29,7 +37,14 @@ def say(line: str) -> None:
     """A closed or broken standard error must not end the training."""
     if sys.stderr:
         with suppress(OSError):
-            sys.stderr.write(line + "\n")
+            sys.stderr.write(printable(line) + "\n")
+
+
+def printable(text: str, width: int | None = None) -> str:
+    """Text from the data, on one line, with escapes for what a terminal would act on."""
+    if width and len(text) > width:
+        text = text[: width - 3] + "..."
+    return _NOT_PRINTED.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 def label_text(label: object) -> str:

@@ -50,19 +50,15 @@ def train_files(
     validation_path: str | None,
     read_options: dict[str, Any],
     train_options: dict[str, Any],
-    prepare: Callable[[], None],
     see_labels: Callable[[Any], None],
 ) -> Model | None:
-    """Train on the files' rows, in order. The root alone runs `prepare`, and gets the model.
+    """Train on the files' rows, in order. The root alone gets the model.
 
     Every rank calls `see_labels` with the labels that it has read.
     """
     with open_group(None) as group:
         agree_on_arguments(group, train_options)  # before the long read
         group.agree({"whether to validate": validation_path is not None, **read_options})
-        with group.together():
-            if group.is_root:
-                prepare()
         init = train_options.get("init")
         table = read_share(group, paths, init.coef_.shape[-1] if init else 1, read_options)
         see_labels(table.y)

@@ -2,40 +2,121 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._model.model import Model, load_model
-from .messages import label_text
+from .csv_output import CsvOutput
+from .messages import label_text, printable
 from .reading import read_for_model
+
+if TYPE_CHECKING:
+    from .._readers.tables import Chunk
+
+
+class Predicted(NamedTuple):
+    """Some rows' results, and the cells that are carried through from the input."""
+
+    values: np.ndarray
+    carried: dict[str, list[str]]
 
 
 def run(args: Namespace) -> None:
     model = load_model(args.model)
     if sys.stdout is None:
         raise ValueError("standard output is closed")
-    for table in read_for_model(args, model, needs_labels=False):
-        sys.stdout.writelines(f"{line}\n" for line in _lines(model, table.X, args))
+    if args.verbatim and not (args.csv or args.id):
+        raise ValueError("--verbatim needs --csv or --id")
+    write = _csv_writer(model, args) if args.csv or args.id else _line_writer(model, args)
+    is_matrix = model.columns is None
+    for predicted in (_from_svmlight if is_matrix else _from_table)(model, args):
+        write(predicted)
         sys.stdout.flush()
 
 
-def _lines(model: Model, X: Any, args: Namespace) -> Iterable[str]:
+def _from_svmlight(model: Model, args: Namespace) -> Iterator[Predicted]:
+    if args.id:
+        raise ValueError("--id names a table's columns, and svmlight files have none")
+    for table in read_for_model(args, model, needs_labels=False):
+        yield Predicted(_predict(model, table.X, args), {})
+
+
+def _from_table(model: Model, args: Namespace) -> Iterator[Predicted]:
+    from .table_scoring import cells_as_text, open_scorer
+
+    with open_scorer(args, model) as scorer:
+        tag = scorer.source.roles.tag
+        carried = [scorer.source.find(name) for name in args.id or ()] or ([tag] if tag else [])
+
+        def predict(chunk: "Chunk") -> Predicted:
+            cells = {name: cells_as_text(chunk, name) for name in carried}
+            return Predicted(_predict(model, chunk, args), cells)
+
+        yield from scorer.map(predict, carried)
+        scorer.warn_of_skipped(scorer.empty_rows, "of bare separators")
+
+
+def _predict(model: Model, rows: Any, args: Namespace) -> np.ndarray:
     if args.probabilities:
-        chances = model.predict_proba(X)
-        return _numbers(chances[:, 1] if len(model.intercept_) == 1 else chances)
-    if args.margins:
-        return _numbers(model.decision_function(X))
-    if model.classes_ is None:
-        return _numbers(model.predict(X))
-    texts = {label: label_text(label) for label in model.classes_.tolist()}
+        chances = model.predict_proba(rows)
+        return chances[:, 1] if len(model.intercept_) == 1 else chances
+    return model.decision_function(rows) if args.margins else model.predict(rows)
+
+
+def _gives_labels(model: Model, args: Namespace) -> bool:
+    return model.classes_ is not None and not (args.probabilities or args.margins)
+
+
+def _class_names(model: Model) -> dict[Any, str]:
+    classes = [] if model.classes_ is None else model.classes_.tolist()
+    return {label: label_text(label) for label in classes}
+
+
+def _labels(model: Model, values: np.ndarray, names: dict[Any, str]) -> Iterable[str]:
     if model.multilabel:
-        names = np.array(list(texts.values()))
-        return (",".join(names[row > 0]) for row in model.predict(X))
-    return (texts[label] for label in model.predict(X).tolist())
+        listed = np.array(list(names.values()))
+        return (",".join(listed[row > 0]) for row in values)
+    return map(names.__getitem__, values.tolist())
 
 
-def _numbers(array: np.ndarray) -> Iterable[str]:
+def _number_columns(values: np.ndarray) -> list[Iterable[str]]:
     """With the fewest digits that give each number back."""
-    return map(str, array) if array.ndim == 1 else (" ".join(map(str, row)) for row in array)
+    return [map(str, column) for column in values.reshape(len(values), -1).T]
+
+
+def _line_writer(model: Model, args: Namespace) -> Callable[[Predicted], None]:
+    names = {label: printable(name) for label, name in _class_names(model).items()}
+
+    def write(predicted: Predicted) -> None:
+        if _gives_labels(model, args):
+            lines = _labels(model, predicted.values, names)
+        else:
+            lines = map(" ".join, zip(*_number_columns(predicted.values), strict=True))
+        for tags in predicted.carried.values():
+            pairs = zip(lines, tags, strict=True)
+            lines = (f"{line} {printable(tag)}" if tag else line for line, tag in pairs)
+        sys.stdout.writelines(f"{line}\n" for line in lines)
+
+    return write
+
+
+def _csv_writer(model: Model, args: Namespace) -> Callable[[Predicted], None]:
+    output, names = CsvOutput(sys.stdout, args.verbatim), _class_names(model)
+    kind = "probability" if args.probabilities else "margin" if args.margins else "prediction"
+    titles = [kind]
+    if len(model.intercept_) > 1 and not _gives_labels(model, args):
+        titles = [f"{kind} {name}" for name in names.values() or range(len(model.intercept_))]
+
+    def write(predicted: Predicted) -> None:
+        if titles:
+            output.add_columns([output.as_text([name]) for name in (*predicted.carried, *titles)])
+            titles.clear()
+        if _gives_labels(model, args):
+            results = [output.as_text(_labels(model, predicted.values, names))]
+        else:
+            results = _number_columns(predicted.values)
+        output.add_columns([*map(output.as_text, predicted.carried.values()), *results])
+
+    return write

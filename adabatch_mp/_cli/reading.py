@@ -12,8 +12,9 @@ from .._errors import warn
 from .._model.model import Model
 from .._readers.columns import ColumnMap, mark
 from .._readers.compression import SourceError
-from .._readers.sources import open_source
+from .._readers.sources import File, open_source
 from .._readers.svmlight import Labels, Table, read_chunks, read_table
+from .inputs import open_inputs
 from .messages import label_text
 
 CHUNK_BYTES = 2**25
@@ -31,7 +32,7 @@ def zero_based(args: Namespace, model: Model | None) -> bool | str:
 
 
 def read_joined(
-    paths: Sequence[str], least_width: int, options: dict[str, Any]
+    paths: Sequence[File], least_width: int, options: dict[str, Any]
 ) -> tuple[sp.csr_matrix, Labels, ColumnMap]:
     """The rows of all the files, with one index base."""
     tables = [read_table(path, **options) for path in paths]
@@ -58,13 +59,13 @@ def join_tables(
     return X, np.concatenate([table.y for table in tables] or [[]])
 
 
-def read_in_chunks(paths: Sequence[str], **options: Any) -> Iterator[Table]:
+def read_in_chunks(paths: Sequence[File], **options: Any) -> Iterator[Table]:
     for path in paths:
         yield from read_chunks(path, chunk_bytes=CHUNK_BYTES, **options)
 
 
 def read_for_model(args: Namespace, model: Model, needs_labels: bool = True) -> Iterator[Table]:
-    """The rows of `args.file` in the model's columns; a chunk at a time if the base is known."""
+    """The rows of `args.files` in the model's columns; a chunk at a time if the base is known."""
     options: dict[str, Any] = {
         "like": model,
         "zero_based": zero_based(args, model),
@@ -72,18 +73,31 @@ def read_for_model(args: Namespace, model: Model, needs_labels: bool = True) -> 
         "multilabel": model.multilabel,
         "needs_labels": needs_labels,
     }
-    if options["zero_based"] == "auto":
-        tables = iter([whole := read_table(args.file, **options)])
-        if whole.column_map.index_base == 1:
-            warn("the model has no index base; taking --one-based, since no index is 0")
-    else:
-        tables = read_in_chunks([args.file], **options)
-    ignored = 0
-    for table in tables:
-        ignored += table.ignored
-        if len(table.y):
-            yield table
-    report_ignored(args.file, ignored)
+    if options["zero_based"] == "auto" and len(args.files) > 1:
+        raise ValueError("the model has no index base, so give --zero-based or --one-based")
+    for path in args.files:
+        with open_inputs([path]) as inputs:
+            if inputs.is_table and not model.multilabel:
+                raise ValueError(
+                    f"{inputs.description}, but {args.model} was trained on a matrix and scores "
+                    "svmlight files"
+                )
+            ignored = 0
+            for table in _read_like_model(inputs.for_svmlight()[0], options):
+                ignored += table.ignored
+                if len(table.y):
+                    yield table
+        report_ignored(path, ignored)
+
+
+def _read_like_model(file: File, options: dict[str, Any]) -> Iterator[Table]:
+    if options["zero_based"] != "auto":
+        yield from read_in_chunks([file], **options)
+        return
+    whole = read_table(file, **options)
+    if whole.column_map.index_base == 1:
+        warn("the model has no index base; taking --one-based, since no index is 0")
+    yield whole
 
 
 def report_ignored(path: str, count: int) -> None:
@@ -113,8 +127,12 @@ def indicators(label_sets: Labels, classes: np.ndarray) -> np.ndarray:
 
 
 def unknown_label(label: float, classes: np.ndarray) -> ValueError:
-    listed = ", ".join(map(label_text, classes[:20].tolist())) + ", ..." * (len(classes) > 20)
+    listed = listed_labels(classes)
     return ValueError(f"the label {label_text(label)} is not among the model's: {listed}")
+
+
+def listed_labels(classes: np.ndarray) -> str:
+    return ", ".join(map(label_text, classes[:20].tolist())) + ", ..." * (len(classes) > 20)
 
 
 def read_weights(path: str) -> np.ndarray:

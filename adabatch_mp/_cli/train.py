@@ -1,161 +1,95 @@
-"""`adabatch train`: check the paths, read, train, save, report."""
+"""`adabatch train`: check the flags and paths, train on svmlight files or a table, save, report."""
 
 import os
-import time
 from argparse import Namespace
-from collections import Counter
-from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
-from typing import Any
-
-import numpy as np
 
 from .._errors import named
+from .._method.checks import check_integer
 from .._method.options import check_arguments
-from .._model.model import Model, load_model, widened
-from .._readers.columns import ColumnMap
-from .._readers.svmlight import read_table
-from .._training.fit import train
-from . import plot, reading
+from .._model.model import Model, load_model
+from . import plot
+from .inputs import Inputs, open_inputs
+from .job import Job, options_of
 from .messages import say
 from .paths import check_outputs
-from .report import count_classes, report_classes, report_model
+from .reading import can_reread
+from .report import report_model
+from .svmlight_job import SvmlightJob
+
+TABLE_FLAGS = ("label", "cross", "column", "weight", "exposure")
+SVMLIGHT_FLAGS = ("hash_bits", "multilabel", "index_base", "sample_weight", "float64")
 
 
 def run(args: Namespace) -> None:
     if args.mpi:
         _run_with_mpi(args)
         return
-    job = Job(args)
+    init = _check_flags(args)
     _check_paths(args)
-    _finish(args, job.train_on_stream() if args.stream else job.train_in_memory())
+    with open_inputs(args.files) as inputs:
+        model = _job(args, init, inputs).train(inputs)
+    _finish(args, model)
 
 
 def _run_with_mpi(args: Namespace) -> None:
-    from .mpi import WORLD, check_standard_input, on_all_ranks, train_files
+    from .mpi import WORLD, check_standard_input, on_all_ranks
 
-    def see_labels(labels: Any) -> None:
-        counts = WORLD.reduce(count_classes(job.request, labels))
-        if counts is not None:  # on the root
-            report_classes(args, counts)
+    def look() -> Inputs | None:
+        """Only at a regular file, because the bytes of a pipe would be lost."""
+        if WORLD.rank == 0:
+            _check_paths(args)
+            if can_reread(args.files[0]) or os.path.isdir(args.files[0]):
+                with open_inputs(args.files) as inputs:
+                    return inputs
+        return None
 
     try:
         on_all_ranks(lambda: check_standard_input(_inputs(args)))
-        job = on_all_ranks(lambda: Job(args))
-        hooks = partial(_check_paths, args), see_labels
-        model = train_files(args.files, args.validation, job.read_options, job.options, *hooks)
+        init = on_all_ranks(partial(_check_flags, args))
+        inputs = WORLD.bcast(on_all_ranks(look))
+        model = on_all_ranks(partial(_job, args, init, inputs)).train_with_mpi()
     except Exception:
         if WORLD.rank == 0:
             raise
         return  # every rank has the error; the root reports it, and sets mpiexec's status
-    if model is not None:
+    if WORLD.rank == 0 and model is not None:
         _finish(args, model, WORLD.size)
 
 
-class Job:
-    """The flags, checked and sorted into the reader's options and the trainer's."""
+def _job(args: Namespace, init: Model | None, inputs: Inputs | None) -> Job:
+    """Flags and --init say what kind of data is meant. Otherwise the content does."""
+    given = _given(args)
+    for_tables = [named(flag) for flag in TABLE_FLAGS if flag in given]
+    for_svmlight = [
+        named("zero_based", not args.index_base) if flag == "index_base" else named(flag)
+        for flag in SVMLIGHT_FLAGS
+        if flag in given
+    ]
+    if init:
+        is_matrix = init.columns is None
+        (for_svmlight if is_matrix else for_tables).append(f"the model {args.init}")
+    if for_tables and for_svmlight:
+        raise ValueError(f"{for_tables[0]} is for tables, and {for_svmlight[0]} for svmlight files")
+    # Labels such as 1,3 with no features look like CSV.
+    multilabel = args.multilabel or (init and init.multilabel)
+    if inputs and inputs.is_table and for_svmlight and not multilabel:
+        raise ValueError(f"{inputs.description}, and {for_svmlight[0]} is for svmlight files")
+    if for_tables or (inputs and inputs.is_table and not for_svmlight):
+        from .table_job import TableJob
 
-    def __init__(self, args: Namespace) -> None:
-        _check_flags(args)
-        self.args, self.options = args, dict(args.options)
-        self.init = init = load_model(args.init) if args.init else None
-        self.multilabel = args.multilabel or bool(init and init.multilabel)
-        self.classes = None if args.classes is None else np.array(args.classes)
-        hash_bits = args.hash_bits
-        if init:
-            if hash_bits not in (None, init.hash_bits):
-                raise ValueError(f"--hash-bits {hash_bits} differs from the hashing of {args.init}")
-            if args.multilabel and not init.multilabel:
-                raise ValueError(
-                    f"--multilabel does not fit {args.init}, which has one label a row"
-                )
-            hash_bits, self.classes = init.hash_bits, init.classes_
-            self.options = {"loss": init.options["loss"], "init": init, **self.options}
-        if args.quiet:
-            self.options.setdefault("progress", False)
-        # Check the options first, since the files may take minutes to read.
-        self.request = checked = check_arguments(self.options)[0]
-        if self.multilabel and not checked.loss_traits.classifies:
-            raise ValueError(f"--multilabel needs a classification loss; got {checked.loss}")
-        self.read_options: dict[str, Any] = {
-            "zero_based": reading.zero_based(args, init),
-            "hash_bits": hash_bits,
-            "multilabel": self.multilabel,
-            "dtype": np.float64 if args.float64 else init.coef_.dtype if init else np.float32,
-            "workers": checked.workers,
-        }
-
-    def train_in_memory(self) -> Model:
-        args, began = self.args, time.perf_counter()
-        least_width = self.init.coef_.shape[-1] if self.init else 1
-        X, labels, column_map = reading.read_joined(args.files, least_width, self.read_options)
-        if not len(labels):
-            raise ValueError(f"no rows in {', '.join(args.files)}")
-        y = self._targets(labels)
-        if not args.quiet:
-            say(
-                f"read {X.shape[0]:,} rows, {X.shape[1]:,} features and {X.nnz:,} non-zeros "
-                f"in {time.perf_counter() - began:.2f} s"
-            )
-        report_classes(args, count_classes(self.request, labels))
-        if self.init:
-            self.options["init"] = widened(self.init, X.shape[1])
-        if args.sample_weight:
-            self.options["sample_weight"] = reading.read_weights(args.sample_weight)
-        validation = self._validation(column_map, X.shape[1])
-        return self._labelled(train(X, y, validation=validation, **self.options))
-
-    def train_on_stream(self) -> Model:
-        from .._training.stream import train_stream
-
-        args = self.args
-        if self.multilabel and self.classes is None:
-            raise ValueError("--stream with --multilabel needs --classes")
-
-        counts = Counter[Any]()
-
-        def chunks() -> Iterator[tuple[Any, Any]]:
-            counts.clear()  # each epoch reads the same rows
-            for table in reading.read_in_chunks(args.files, **self.read_options):
-                counts.update(count_classes(self.request, table.y))
-                yield table.X, self._targets(table.y)
-                del table  # or it would live on while the next one is read
-
-        base = int(self.read_options["zero_based"] is False)
-        model = train_stream(
-            chunks,
-            classes=None if self.multilabel else args.classes,
-            rows=reading.estimate_rows(args.files) if args.rows is None else args.rows,
-            validation=self._validation(ColumnMap(base, None), None),
-            **self.options,
-        )
-        report_classes(args, counts)
-        return self._labelled(model)
-
-    def _targets(self, labels: Any) -> Any:
-        if not self.multilabel:
-            return labels
-        if self.classes is None:
-            self.classes = reading.labels_among(labels)
-        return reading.indicators(labels, self.classes)
-
-    def _labelled(self, model: Model) -> Model:
-        """Training knows the columns of multilabel data by number; the file has their labels."""
-        return replace(model, classes_=self.classes) if self.multilabel else model
-
-    def _validation(self, column_map: ColumnMap, width: int | None) -> tuple[Any, Any] | None:
-        if self.args.validation is None:
-            return None
-        options = {**self.read_options, "zero_based": column_map.index_base == 0}
-        table = read_table(self.args.validation, n_features=width, **options)
-        reading.report_ignored(self.args.validation, table.ignored)
-        return table.X, self._targets(table.y)
+        return TableJob(args, init)
+    return SvmlightJob(args, init)
 
 
-def _check_flags(args: Namespace) -> None:
-    given = {name for name, value in vars(args).items() if value is not None and value is not False}
-    given |= set(args.options)
+def _given(args: Namespace) -> set[str]:
+    flags = {name for name, value in vars(args).items() if value is not None and value is not False}
+    return flags | set(args.options)
+
+
+def _check_flags(args: Namespace) -> Model | None:
+    """Refuse what cannot work before anything is read, and return the model of --init."""
+    given = _given(args)
     clashes = {
         "stream": ("mpi", "sample_weight", "patience", "tol", "checkpoint"),
         "mpi": ("sample_weight",),
@@ -167,8 +101,13 @@ def _check_flags(args: Namespace) -> None:
     for name, needed in (("classes", "stream"), ("rows", "stream"), ("patience", "validation")):
         if name in given and needed not in given:
             raise ValueError(f"--{name} needs --{needed}")
+    if args.rows is not None:
+        check_integer("rows", args.rows)
     if _inputs(args).count("-") > 1:
         raise ValueError("standard input (-) can be read only once")
+    init = load_model(args.init) if args.init else None
+    check_arguments(options_of(args, init))
+    return init
 
 
 def _inputs(args: Namespace) -> list[str]:
@@ -183,7 +122,7 @@ def _check_paths(args: Namespace) -> None:
             os.stat(path)
     if args.stream and args.options.get("epochs", 1) > 1:
         for path in args.files:
-            if not reading.can_reread(path):
+            if not (can_reread(path) or os.path.isdir(path)):
                 raise ValueError(f"--stream with several epochs cannot read {path} again")
     check_outputs([args.output, args.plot, args.options.get("checkpoint")], taken)
     if args.plot:

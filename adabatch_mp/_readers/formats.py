@@ -15,6 +15,14 @@ from typing import Any, BinaryIO, NamedTuple, cast
 from .compression import SourceError
 from .sources import File, open_source
 
+FORMAT_NAMES = {
+    "svmlight": "an svmlight file",
+    "csv": "a CSV or TSV table",
+    "parquet": "a Parquet table",
+    "jsonl": "a table in JSON Lines",
+    "vw": "Vowpal Wabbit's format",
+    "fasttext": "fastText's format",
+}
 _SAMPLE_BYTES = 2**16
 _SAMPLE_LINES = 20
 _START_OF_LINE = 2**12  # enough to tell a line's format
@@ -144,9 +152,10 @@ def _format_of(lines: list[bytes]) -> str:
     """The format that the first line and most of the next ones have."""
     if not lines:
         return "svmlight"
-    if _LINES["jsonl"].match(lines[0]):
+    objects = sum(line.startswith(b'{"') and line.endswith(b"}") for line in lines)
+    if _LINES["jsonl"].match(lines[0]) or 2 * objects > len(lines):
         return "jsonl"
-    for name in ("fasttext", "vw", "svmlight"):
+    for name in ("svmlight", "fasttext", "vw"):  # an svmlight comment may look like the others
         matching = [line for line in lines if _LINES[name].match(line)]
         # A header would match none of these, but a first row may be a label alone.
         if lines[0] in matching and 2 * len(matching) >= len(lines):

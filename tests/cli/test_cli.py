@@ -3,7 +3,6 @@ import inspect
 import json
 import os
 import re
-import shlex
 import signal
 import subprocess
 import sys
@@ -16,7 +15,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from adabatch_mp import load_model, load_svmlight, train
-from adabatch_mp._cli import main, reading
+from adabatch_mp._cli import reading
 from adabatch_mp.datasets import make_sparse_classification
 
 COMMAND = [sys.executable, "-m", "adabatch_mp"]
@@ -39,20 +38,6 @@ def _folder(tmp_path, monkeypatch):
     monkeypatch.setattr(reading, "CHUNK_BYTES", 2**14)
     write("train", X[:1000], y[:1000])
     write("test", X[1000:], y[1000:])
-
-
-@pytest.fixture
-def adabatch(capsys):
-    def run(line, status=0):
-        try:
-            result = main(shlex.split(line))
-        except SystemExit as stop:
-            result = stop.code
-        output = capsys.readouterr()
-        assert result == status, output.err
-        return output
-
-    return run
 
 
 @pytest.fixture
@@ -251,7 +236,7 @@ def test_plot(adabatch):
     pytest.importorskip("matplotlib")
     assert "ends in .png" in adabatch("train train -o model --plot curve", 1).err
     adabatch(f"train train -o model --validation test --plot curve.svg {FLAGS}")
-    assert {"training", "validation"} <= set(
+    assert {"training", "validation", "training, within epochs"} <= set(
         re.findall("<!-- (.*) -->", Path("curve.svg").read_text())
     )
 
@@ -300,7 +285,7 @@ def test_plot_without_matplotlib(adabatch, monkeypatch):
         ("train bad -o model --checkpoint model", 1, "would be overwritten"),
         ("train - -o model --validation -", 1, "only once"),
         ("train - -o model --stream --epochs 2", 1, "cannot read - again"),
-        ("train . -o model", 1, "Is a directory"),
+        ("train . -o model", 1, "is an svmlight file, not a table"),
         ("train empty -o model", 1, "no rows"),
         ("train empty -o model --stream", 1, "no rows"),
         ("train stars -o model -q", 1, "pass --loss squared"),
@@ -370,8 +355,10 @@ def test_ctrl_c_is_quiet_and_leaves_the_model(model):
     assert Path("model").read_bytes() == before
 
 
-def test_demo_shows_the_gain_at_large_batches(adabatch):
-    table = np.array(re.findall(r"^ +(\d+) +(\S+) +(\S+)$", adabatch("demo").out, re.M), float)
+def test_demo_names_features_and_shows_the_gain_at_large_batches(adabatch):
+    output = adabatch("demo").out
+    assert re.search(r"^country × topic +cross", output, re.M)
+    table = np.array(re.findall(r"^ +(\d+) +(\S+) +(\S+)$", output, re.M), float)
     assert table[0, 1] == pytest.approx(table[0, 2], abs=1e-3)  # at one row the rules agree
     assert table[-1, 2] < 0.9 * table[-1, 1]
 

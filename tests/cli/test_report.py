@@ -8,20 +8,8 @@ import numpy as np
 import pytest
 
 from adabatch_mp import load_model
-from adabatch_mp._cli import arguments, main
+from adabatch_mp._cli import arguments
 from adabatch_mp._method import checks, options
-
-
-@pytest.fixture
-def adabatch(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, status=0):
-        result, output = main(shlex.split(line)), capsys.readouterr()
-        assert result == status, output.err
-        return output
-
-    return run
 
 
 def write(labels, name="rows", seed=0):

@@ -134,6 +134,8 @@ def test_rows_without_labels_take_the_format_of_training():
         ("1|a b|3\n0|c d|4\n", "csv"),
         ("|a b|c\n0|d e|4\n1|f g|5\n", "csv"),
         ("[id],[y]\n1,2\n", "csv"),
+        ("1 1:2 #a|b __label__c\n", "svmlight"),
+        ('// note\n{"a": 1}\n{"a": 2}\n', "jsonl"),
         ("1 |a b\n", "vw"),
         ("1 2 tag|a b:1\n", "vw"),
         ("| a b\n'tag |c d\n", "vw"),

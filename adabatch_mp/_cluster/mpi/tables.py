@@ -18,6 +18,7 @@ from ..._training.tables.intake import (
     Batch,
     Intake,
     Roles,
+    Tally,
     batch_of,
     open_for_training,
     read_validation,
@@ -31,7 +32,13 @@ from .shares import Share, agree_on_arguments, agree_on_task, ready_to_fit
 
 
 def set_up_table(
-    group: MpiGroup, data: Any, roles: Roles, columns: Any, crosses: Any, given: Mapping[str, Any]
+    group: MpiGroup,
+    data: Any,
+    roles: Roles,
+    columns: Any,
+    crosses: Any,
+    given: Mapping[str, Any],
+    tally: Tally,
 ) -> Callable[[], Model]:
     """Return the call that trains."""
     request, extras = agree_on_arguments(group, given)
@@ -66,6 +73,8 @@ def set_up_table(
         )
     unlabelled = sum(group.collect(truth.unlabelled))
     intake.warn_of_unlabelled(unlabelled if group.is_root else 0)
+    tally.add(truth.y)
+    tally.close()
 
     classifies = request.loss_traits.classifies
     task = task_of(extras.init) if extras.init else agree_on_task(group, truth.y, classifies)

@@ -87,6 +87,9 @@ def _reader(found: Recognised, expected: Sequence[str], usual_format: str | None
         if not match_columns(["text"], top):
             return FastTextReader(found)
     if found.format == "svmlight" and ":" in found.first_line:
-        remedy = advice("read it with load_svmlight", command="it needs a model of its own kind")
+        remedy = advice(
+            "read it with load_svmlight",
+            command="name such files one by one, with no --label and no model of a table",
+        )
         raise ValueError(f"{found.name} is an svmlight file, not a table: {remedy}")
     return DelimitedReader(found, expected)

@@ -145,7 +145,8 @@ class TableSource:
         wave, n_rows = cut_wave(), 0
         while wave:
             threads = self._threads if len(wave) > 1 else 1
-            wave, *results = map_threads(lambda job: job(), [cut_wave, *wave], threads)
+            results = map_threads(lambda job: job(), [cut_wave, *wave], threads)
+            wave = results.pop(0)
             if unseen and not wave:
                 raise no_such_column(min(unseen), self.columns, self.name)
             for rows, done, result in _drained(results):

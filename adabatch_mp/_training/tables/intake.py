@@ -60,6 +60,16 @@ class Roles(NamedTuple):
         return any(each is not None and not _is_name(each) for each in self)
 
 
+class Tally:
+    """Is shown each label once, as the table is read. The command reports on them."""
+
+    def add(self, labels: np.ndarray) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
+
+
 def _is_name(given: Any) -> bool:
     return isinstance(given, str | int | np.integer) and not isinstance(given, bool)
 
@@ -105,6 +115,8 @@ class Intake:
         self.features = [name for name in source.columns if name not in others]
         names = list(known.kinds) if known else source.columns
         self.wishes = Wishes.checked(columns, crosses, names, source.name)
+        if source.format == "fasttext" and not known:  # however short or repetitive its lines are
+            self.wishes.kinds.setdefault("text", "text")
         if known:
             self.wishes.check_met_by(known.layout)
             self.needed: list[str] | None = [*known.layout.inputs, *self.target.names]

@@ -17,7 +17,7 @@ from ..._readers.tables import Chunk, TableSource
 from ..._readers.tables.names import shown
 from ..chunks import ChunkChecker
 from ..stream import fit_stream
-from .intake import Batch, Intake, batch_of, problem_of, read_validation
+from .intake import Batch, Intake, Tally, batch_of, problem_of, read_validation
 
 HEAD_ROWS, HEAD_BYTES = 2**18, 2**28
 ENDLESS = 2**26  # rows; so a stream's encoding and memory do not depend on its length
@@ -37,7 +37,7 @@ def bytes_per_row(source: TableSource) -> float:
 
 
 def stream_table(
-    intake: Intake, classes: Any, request: Request, extras: Extras, chosen: bool
+    intake: Intake, classes: Any, request: Request, extras: Extras, tally: Tally, chosen: bool
 ) -> Model:
     """`chosen` says that the caller did not ask for a stream."""
     source = intake.source
@@ -58,7 +58,7 @@ def stream_table(
             held_out, replace(request, class_weight=None), checker.task
         )
     del head, chunks, truth, held_out
-    problems = checker.read(_Batches(intake, encoder))
+    problems = checker.read(_Batches(intake, encoder, tally))
     return fit_stream(problems, source.n_rows, request, replace(extras, validation=validation))
 
 
@@ -76,16 +76,18 @@ def _check_streamable(intake: Intake, request: Request, extras: Extras) -> None:
 class _Batches:
     """Each pass reads the table again. The threads that parse a chunk also find its levels."""
 
-    def __init__(self, intake: Intake, encoder: TableEncoder) -> None:
+    def __init__(self, intake: Intake, encoder: TableEncoder, tally: Tally) -> None:
         self.intake, self.layout, self.target = intake, encoder.layout, encoder.target
         self.names = [*self.layout.inputs, *self.target.names]
-        self.passes = 0
+        self.passes, self.tally = 0, tally
 
     def __iter__(self) -> Iterator[Batch]:
         waiting: list[tuple[Part, Truth]] = []
         rows = entries = unlabelled = 0
         for part, truth in self.intake.source.map(self._read, self.names):
             waiting.append((part, truth))
+            if not self.passes:
+                self.tally.add(truth.y)
             rows, unlabelled = rows + part.levels.rows, unlabelled + truth.unlabelled
             entries += self.layout.room_for(part)
             if rows >= BATCH_ROWS or entries >= BATCH_ENTRIES:
@@ -96,6 +98,7 @@ class _Batches:
         if not self.passes:
             self.intake.warn_of_unlabelled(unlabelled)
             self._warn_of_late_columns()
+            self.tally.close()
         self.passes += 1
 
     def _read(self, chunk: Chunk) -> tuple[Part, Truth]:

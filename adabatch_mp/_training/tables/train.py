@@ -16,6 +16,7 @@ from ..watch import Watch, check_patience
 from .intake import (
     Intake,
     Roles,
+    Tally,
     batch_of,
     open_for_training,
     problem_of,
@@ -60,10 +61,24 @@ def train_table(
     The other options are those of `train`. `validation` is a table or a path, and `init` a model
     of `train_table`, whose encoding is kept. The model holds values that occur in the data.
     """
+    roles = Roles(label, weight, exposure)
+    return fit_table(data, roles, columns, crosses, stream, classes, options, Tally())
+
+
+def fit_table(
+    data: Any,
+    given: Roles,
+    columns: Any,
+    crosses: Any,
+    stream: bool | None,
+    classes: Any,
+    options: dict[str, Any],
+    tally: Tally,
+) -> Model:
     request, extras = check_arguments(options)
     check_init(extras.init, request, options)
     watch, known = Watch(extras), table_encoder(extras.init)
-    roles = roles_of(label, weight, exposure, extras)
+    roles = roles_of(*given, extras)
     check_patience(extras.validation, request)
     with open_for_training(data, roles, request, known) as source:
         intake = Intake(source, roles, request, known, columns, crosses)
@@ -73,9 +88,11 @@ def train_table(
             else _held(intake, stream is None)
         )
         if chunks is None:
-            return stream_table(intake, classes, request, extras, chosen=not stream)
+            return stream_table(intake, classes, request, extras, tally, chosen=not stream)
     chunks, truth = intake.examples(chunks)
     intake.warn_of_unlabelled(truth.unlabelled)
+    tally.add(truth.y)
+    tally.close()
     encoder, parts = intake.plan(chunks, truth, len(truth.y))
     del chunks
     batch = batch_of(encoder.layout, parts, truth, intake.threads)

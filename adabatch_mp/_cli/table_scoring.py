@@ -1,0 +1,98 @@
+"""A table's files, read for a model to score. Importing this loads pyarrow."""
+
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import TypeVar, cast
+
+import numpy as np
+import pyarrow as pa
+
+from .._errors import warn
+from .._features.table.cells import decoded, strings_array
+from .._features.table.encoder import TableEncoder
+from .._features.table.reading import take_rows
+from .._features.table.targets import read_offsets, refuse
+from .._model.metrics import Scored
+from .._model.model import Model
+from .._readers.tables import Chunk, TableSource, open_table
+from .._readers.tables.names import match_columns, shown
+from .reading import listed_labels
+
+Result = TypeVar("Result")
+
+
+class TableScorer:
+    def __init__(self, source: TableSource, encoder: TableEncoder) -> None:
+        self.source, self.encoder = source, encoder
+        self.empty_rows = 0
+
+    def present(self, *names: str | None) -> list[str]:
+        """Those of the names that the table has a column for."""
+        return list(match_columns([name for name in names if name], self.source.columns))
+
+    def map(self, function: Callable[[Chunk], Result], extra: Sequence[str]) -> Iterator[Result]:
+        """Yield `function` of each chunk, which has the model's columns and the extra ones."""
+        layout, target = self.encoder.layout, self.encoder.target
+        names = [*layout.inputs, *self.present(target.exposure, target.base), *extra]
+        for result, empty in self.source.map(lambda c: (function(c), c.empty_rows), names):
+            self.empty_rows += empty
+            yield result
+
+    def warn_of_skipped(self, count: int, which: str) -> None:
+        if count:
+            warn(f"{self.source.name}: left out {count:,} row{'s' * (count > 1)} {which}")
+
+
+@contextmanager
+def open_scorer(args: Namespace, model: Model) -> Iterator[TableScorer]:
+    if args.index_base is not None:
+        raise ValueError(f"{args.model} was trained on a table, which has no index base")
+    encoder = cast(TableEncoder, model._encoder)
+    layout = encoder.layout
+    with open_table(args.files, expected=layout.inputs, usual_format=layout.format) as source:
+        yield TableScorer(source, encoder)
+
+
+def scored_rows(args: Namespace, model: Model) -> Iterator[Scored]:
+    """The rows that have a label, with their margins."""
+    with open_scorer(args, model) as scorer:
+        source, target, unlabelled = scorer.source, scorer.encoder.target, 0
+        if not (name := args.label or target.label or source.roles.label):
+            raise ValueError("the model was given its labels as values; name them with --label")
+        if not (args.label or scorer.present(name)) and source.roles.label:
+            name = source.roles.label
+        label = name if scorer.present(name) else source.find(name)
+        target = target._replace(label=label)
+        encoder = replace(scorer.encoder, target=target)
+
+        def score(chunk: Chunk) -> tuple[Scored | None, int]:
+            labels, labelled = encoder.labels(chunk)
+            skipped = chunk.n_rows - len(labels)
+            if not len(labels):
+                return None, skipped
+            chunk = take_rows(chunk, np.flatnonzero(labelled)) if skipped else chunk
+            if (classes := model.classes_) is not None:
+                cause = f"which is not among the model's labels: {listed_labels(classes)}"
+                refuse(~np.isin(labels, classes), chunk, label, cause)
+                labels = np.searchsorted(classes, labels)
+            offsets = read_offsets(target, chunk, training=True)
+            margins = model.decision_function(chunk)
+            return Scored(margins, labels, encoder.weights(chunk), offsets), skipped
+
+        for rows, skipped in scorer.map(score, [label, *scorer.present(target.weight)]):
+            unlabelled += skipped
+            if rows:
+                yield rows
+        scorer.warn_of_skipped(unlabelled, "with no label")
+
+
+def cells_as_text(chunk: Chunk, name: str) -> list[str]:
+    array = decoded(chunk.columns[name])
+    if pa.types.is_nested(array.type):
+        raise ValueError(f"the column {shown(name)} holds lists, and cannot serve as an id")
+    if pa.types.is_timestamp(array.type):  # the encoder's spelling drops fractions of a second
+        return array.cast(pa.string()).fill_null("").to_pylist()
+    cells = strings_array(array).fill_null("").cast(pa.binary()).to_pylist()
+    return [cell.decode(errors="backslashreplace") for cell in cells]
