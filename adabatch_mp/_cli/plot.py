@@ -127,7 +127,7 @@ def _draw_curve(axes: Any, effect: Effect, positions: np.ndarray, is_date: bool)
 
 
 def _draw_levels(axes: Any, effect: Effect, is_cycle: bool) -> list[Any]:
-    """Hours, weekdays and months keep their order. Of other levels, the most influential are shown."""
+    """Hours, weekdays and months keep their order. Otherwise the most influential are shown."""
     shown = np.arange(len(effect.labels))
     if not is_cycle:
         influence = np.abs(effect.weights).max(axis=1) * np.sqrt(effect.shares)
