@@ -110,6 +110,8 @@ class _Estimator(BaseEstimator):
         """A parameter that was added after the pickle was made takes its default."""
         ours = AdaBatchClassifier if isinstance(self, ClassifierMixin) else AdaBatchRegressor
         super().__setstate__(ours().get_params() | state)
+        if self._model and np.array_equal(self._model.coef_, state.get("coef_", ())):
+            self._model.coef_ = self.coef_  # joblib loads one array as two
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -140,6 +142,8 @@ class _Estimator(BaseEstimator):
         parts: dict[str, Any] = {"coef_": coef, "intercept_": intercept, "classes_": classes}
         if self._model is None:
             return Model(**parts, options=dict(vars(check_arguments(self._options())[0])))
+        if self.coef_ is not self._model.coef_:  # what training learnt was about other weights
+            parts["_experience"] = {}
         return replace(self._model, **parts)
 
     @speaking(_ESTIMATOR)

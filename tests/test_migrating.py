@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 pytest.importorskip("sklearn")
 
+import joblib
 from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import Lasso, SGDClassifier, SGDRegressor
 from sklearn.svm import LinearSVC
@@ -65,8 +66,21 @@ def test_replaced_classes_are_used_and_must_fit():
         with_attributes(AdaBatchClassifier(), coef_=X[:1], intercept_=0).predict(X)
 
 
+def test_what_training_learnt_goes_with_its_weights_but_survives_joblib(tmp_path):
+    fitted = AdaBatchClassifier().fit(X, THREE)
+    joblib.dump(fitted, tmp_path / "fitted")
+    loaded, replaced = joblib.load(tmp_path / "fitted"), copy.deepcopy(fitted)
+    replaced.coef_ = fitted.coef_ / 2
+    parts = {name: getattr(replaced, name) for name in ("coef_", "intercept_", "classes_")}
+    by_hand = with_attributes(AdaBatchClassifier(shuffle=False), **parts)
+    for each in (fitted, loaded, replaced, by_hand):
+        each.set_params(shuffle=False).partial_fit(X, THREE)
+    assert_array_equal(loaded.coef_, fitted.coef_)
+    assert_allclose(replaced.coef_, by_hand.coef_)
+
+
 def test_select_from_model_keeps_what_lasso_keeps():
-    ours = SelectFromModel(AdaBatchRegressor(l1=0.05, mode="saga")).fit(X, VALUES).get_support()
+    ours = SelectFromModel(AdaBatchRegressor(l1=0.05)).fit(X, VALUES).get_support()
     assert_array_equal(ours, SelectFromModel(Lasso(0.05)).fit(X, VALUES).get_support())
     assert ours.sum() == 4
 

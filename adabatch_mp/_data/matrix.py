@@ -34,13 +34,22 @@ def as_rows(X: Any, dtype: np.dtype | None = None) -> Rows:
     if X.dtype.kind not in "biuf":
         raise ValueError(f"X must hold real numbers; got dtype {X.dtype}")
     if dtype is None:
-        dtype = np.dtype(np.float64 if X.dtype.kind == "f" and X.dtype.itemsize > 4 else np.float32)
+        dtype = np.dtype(np.float64 if _needs_float64(X) else np.float32)
     with np.errstate(over="ignore"):  # an overflow is reported later, with its row
         X = _as_csr(X, dtype) if sp.issparse(X) else sp.csr_matrix(X.astype(dtype, copy=False))
         values = np.require(X.data, dtype, ["C", "A"])
     index_type = np.int32 if X.indices.dtype == np.int32 else np.int64
     indices = np.require(X.indices, index_type, ["C", "A"])
     return Rows(indices, values, spans_of(X.indptr), int(X.shape[1]))
+
+
+def _needs_float64(X: Any) -> bool:
+    """Large integers, such as timestamps, would lose their last digits in float32."""
+    if X.dtype.kind not in "iu" or X.dtype.itemsize < 4:
+        return X.dtype.itemsize > 4
+    if sp.issparse(X):
+        X = _as_csr(X, np.dtype(np.float64)).data if X.format in ("lil", "dok") else X.data
+    return bool(X.max(initial=0) > 2**24 or X.min(initial=0) < -(2**24))
 
 
 def _refuse_raw_table(X: Any) -> None:

@@ -74,6 +74,14 @@ def test_other_numbers_train_in_float32(dtype):
     assert_same(model, fit((X > 0).astype(np.float32), y))
 
 
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_matrix, sp.coo_matrix, sp.lil_matrix])
+@pytest.mark.parametrize("origin", [1_800_000_000, -1_800_000_000])
+def test_large_integers_keep_their_digits(form, origin):
+    seconds = np.arange(0, 600, 3)
+    stamps = form(origin + seconds[:, None])
+    assert np.abs(train(stamps, seconds, loss="squared").predict(stamps) - seconds).max() < 5
+
+
 @each_family
 @pytest.mark.parametrize("workers", [1, 2])
 def test_unsorted_repeated_and_zero_entries_in_read_only_files(mode, workers, tmp_path):
