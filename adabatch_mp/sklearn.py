@@ -187,6 +187,9 @@ class _Estimator(BaseEstimator):
                 np.unique(classes), np.sort(self.classes_)
             ):
                 raise ValueError(f"classes={classes!r} differs from the earlier {self.classes_!r}")
+            learnt = model.history or model.coef_.any() or model.intercept_.any()
+            if not (learnt or is_classifier(self)):
+                model = None  # no row has had any weight, so the intercept has yet to be found
         return self._adopt(X, *learn_batch(model, pace, rows, y, sample_weight, options))
 
     def _adopt(self, X: Any, model: Model, pace: Pace) -> Any:

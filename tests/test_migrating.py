@@ -139,7 +139,7 @@ def test_a_batch_that_weighs_nothing_changes_nothing(kind):
     assert not learn(0).any()
     assert_array_equal(learn(1, 0), learn(1))
     assert_array_equal(learn(1, 0, 1), learn(1, 1))
-    assert_allclose(learn(0, 1), learn(1), atol=0.01)
+    assert_array_equal(learn(0, 1), learn(1))
 
 
 def test_the_guides_step_with_weights():
