@@ -28,17 +28,10 @@ class ThreadTeam(Team):
         barrier: threading.Barrier | None,
     ) -> None:
         self.size, self.barrier, self.native = len(cpus), barrier, super().native_barrier()
-        self.make_worker, self.dismissed = make_worker, False
+        self.make_worker, self.cpus, self.dismissed = make_worker, cpus, False
         self.commands: list[queue.SimpleQueue[Any]] = [queue.SimpleQueue() for _ in cpus]
         self.replies: queue.SimpleQueue[tuple[int, Any]] = queue.SimpleQueue()
         self.threads: list[threading.Thread] = []
-        try:
-            with interrupt_deferred():
-                for rank in range(self.size):
-                    self._start(rank, cpus[rank])
-        except BaseException:
-            self.close()
-            raise
 
     def _start(self, rank: int, cpus: list[int]) -> None:
         name = f"adabatch worker {rank}"
@@ -56,6 +49,10 @@ class ThreadTeam(Team):
     def run(
         self, command: str, *arguments: Any, tick: Callable[[], object] = lambda: None
     ) -> list[Any]:
+        if not self.threads:  # started only now, when the caller is sure to close the team
+            with interrupt_deferred():
+                for rank, cpus in enumerate(self.cpus):
+                    self._start(rank, cpus)
         for commands in self.commands:
             commands.put((command, arguments))
         replies: dict[int, Any] = {}

@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from .._parallel.team import TICK, Team
+from .._parallel.threads import interrupt_deferred
 
 
 class Background:
@@ -24,9 +25,11 @@ class Background:
         self.interruptible = False
         self.lock = threading.Lock()  # guards `interruptible`
         self.thread = threading.Thread(target=contextvars.copy_context().run, args=[self._serve])
-        self.thread.start()
 
     def submit(self, job: Callable[[], object]) -> None:
+        if self.thread.ident is None:  # started only now, when the caller is sure to call `close`
+            with interrupt_deferred():
+                self.thread.start()
         self.jobs.put(job)
 
     def result(self) -> Any:
@@ -36,7 +39,8 @@ class Background:
 
     def close(self) -> None:
         self.jobs.put(None)
-        self.thread.join()
+        if self.thread.ident is not None:
+            self.thread.join()
         self.error = None
 
     @contextmanager

@@ -110,6 +110,24 @@ def test_ctrl_c_stops_threads_that_would_never_finish(place, barrier, monkeypatc
     assert not worker_threads()
 
 
+@pytest.mark.parametrize("nth", [1, 2, 3])
+def test_ctrl_c_as_a_thread_starts_leaves_none_behind(nth, monkeypatch):
+    """A stream starts two workers, and then the thread that gives them their commands."""
+    start, started = threading.Thread.start, []
+
+    def start_and_interrupt(thread):
+        start(thread)
+        started.append(thread)
+        if len(started) == nth:
+            signal.raise_signal(signal.SIGINT)
+
+    data()
+    monkeypatch.setattr(threading.Thread, "start", start_and_interrupt)
+    with handling(signal.SIGINT, signal.default_int_handler), pytest.raises(KeyboardInterrupt):
+        fit("stream", start_method="thread")
+    assert not any(thread.is_alive() for thread in started)
+
+
 def test_a_limit_on_threads_is_named(monkeypatch):
     start = threading.Thread.start
 
