@@ -6,6 +6,7 @@ import json
 import re
 import subprocess
 import sys
+import unicodedata
 import zipfile
 from pathlib import Path
 
@@ -80,6 +81,7 @@ SAVED = {
     "European": ("Clicks;;;;\n\n" + as_csv(delimiter=";").replace(".", ",")).encode("cp1252"),
     "UTF-16 tabs": as_csv(delimiter="\t").encode("utf-16"),
     "zstd bars": pa.compress(as_csv(delimiter="|").encode(), "zstd", asbytes=True),
+    "accents stored apart": unicodedata.normalize("NFD", as_csv()),
     "zip": packed(zip_to),
     "Parquet": packed(lambda buffer: pq.write_table(pa.Table.from_pylist(ROWS), buffer)),
     "JSON Lines": "\n".join(map(json.dumps, ROWS)),
@@ -96,6 +98,12 @@ def test_any_file_trains_and_is_scored_as_the_table_in_memory(adabatch, model, h
     assert f"read 600 rows\n2 classes (rows): 0 ({600 - CLICKS.sum()}), 1" in said
     assert "category: city, ad\n" in said
     assert "crosses: ad × city\n" in said
+
+
+def test_a_dict_with_its_accents_stored_apart_is_scored_alike(model):
+    rows = [ROWS[0] | {"city": city} for city in ("K\xf6ln", "Ko\u0308ln", "Koln")]
+    composed, apart, other = (model.decision_function(row)[0] for row in rows)
+    assert composed == apart != other
 
 
 @pytest.mark.parametrize(("how", "flags"), [("csv", ["--stream"]), ("Parquet", [])])

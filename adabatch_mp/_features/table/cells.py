@@ -1,5 +1,7 @@
 """From Arrow's arrays, of any type, to the two forms that the kernel reads: numbers and strings."""
 
+import unicodedata
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -9,6 +11,7 @@ from ..._readers.tables.names import shown
 from .parts import Column, Strings, spelt
 
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
+_FIRST_ACCENT_BYTE = 0xCC  # in UTF-8; no character below U+0300 changes under NFC
 
 
 def cells_of(array: pa.Array, column: Column) -> np.ndarray | Strings:
@@ -18,7 +21,7 @@ def cells_of(array: pa.Array, column: Column) -> np.ndarray | Strings:
         if column.kind == "list":
             return _items_of(array)
         if column.kind in ("category", "text"):
-            return strings_of(array)
+            return strings_of(_composed(strings_array(array)))
         if not is_string(array.type):
             return seconds_of(array) if column.kind == "date" else numbers_of(array)
     except (pa.ArrowNotImplementedError, pa.ArrowTypeError):
@@ -79,6 +82,23 @@ def strings_of(array: pa.Array) -> Strings:
     )
 
 
+def _composed(array: pa.Array) -> pa.Array:
+    """In Unicode's form NFC, so that é is one value whether or not its accent is stored apart."""
+    cells = strings_of(array)
+    if cells.text[cells.offsets[0] : cells.offsets[-1]].max(initial=0) < _FIRST_ACCENT_BYTE:
+        return array
+    others = strings_of(array.filter(pc.invert(pc.string_is_ascii(array))))
+    joined = others.text[others.offsets[0] : others.offsets[-1]].tobytes()
+    if unicodedata.is_normalized("NFC", joined.decode(errors="surrogateescape")):
+        return array
+    distinct = array.view(pa.binary()).dictionary_encode()
+    texts = (cell.decode(errors="surrogateescape") for cell in distinct.dictionary.to_pylist())
+    composed = [
+        unicodedata.normalize("NFC", text).encode(errors="surrogateescape") for text in texts
+    ]
+    return pa.array(composed, pa.binary()).take(distinct.indices).view(pa.string())
+
+
 def _spelt_dates(array: pa.Array) -> pa.Array:
     """As a CSV file would have them: 2024-04-13, or 2024-04-13 09:30:00."""
     seconds = pa.array(np.floor(seconds_of(array)), from_pandas=True).cast(pa.int64())
@@ -120,7 +140,7 @@ def _items_of(array: pa.Array) -> Strings:
         amounts = numbers_of(names).astype(np.float32)
         names = pa.array(np.arange(len(names)) - np.repeat(lists[:-1], sizes))
     amounts[np.isnan(amounts)] = 0
-    return strings_of(names)._replace(lists=lists, amounts=amounts)
+    return strings_of(_composed(strings_array(names)))._replace(lists=lists, amounts=amounts)
 
 
 def parsed(array: pa.Array, column: Column) -> tuple[np.ndarray, np.ndarray]:

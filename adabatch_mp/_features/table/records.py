@@ -1,6 +1,7 @@
 """A short way to score one dict, which does without Arrow and its cost for each column."""
 
 import math
+import unicodedata
 from collections.abc import Callable, Mapping
 from datetime import date, datetime, timezone
 from functools import lru_cache
@@ -19,7 +20,7 @@ class Unusual(Exception):
 
 def _as_text(value: Any) -> bytes:
     if isinstance(value, str):
-        return value.encode(errors="replace")
+        return unicodedata.normalize("NFC", value).encode(errors="replace")
     if value is None:
         return b""
     if isinstance(value, float):
