@@ -10,7 +10,7 @@ from .._parallel.memory import private_zeros
 from .._parallel.threads import share
 from .plan import Plan
 
-FIRST_BATCH, BATCHES_OF_A_SIZE = 4, 128
+FIRST_BATCH, BATCHES_OF_A_SIZE = 4, 256
 
 
 class Batches(NamedTuple):

@@ -16,6 +16,8 @@ from .start import first_intercept
 BY_FEATURE = ("squares", "allowance", "slack")  # as the feature table has them
 # A model that has weights but no experience goes on as if each had had this many large gradients.
 GENTLE_SQUARES = 32
+# Heavy damping that is never tuned. The rule is then much like plain SGD.
+STEADY = Tuning(scale=0.6, damping=50, damping_squares=math.inf)
 SPREAD_ROWS = 2**14
 
 
@@ -85,8 +87,9 @@ class Experience:
     @classmethod
     def of_model(cls, model: Model | None, request: Request) -> "Experience":
         """As far as it holds for this request. Its fields are as wide as the model."""
+        untrained = STEADY if request.penalised and request.mode_traits.adapts else Tuning()
         if model is None:
-            return cls()
+            return cls(tuning=untrained)
         experience, width = cls.from_arrays(model._experience), model.coef_.shape[-1]
         widths = [len(array) - 1 for array in experience.fields.values()]
         if max([len(experience.conditioning.units), *widths]) > width:  # `coef_` was replaced
@@ -99,7 +102,7 @@ class Experience:
         trained = np.append(np.atleast_2d(model.coef_).any(axis=0), model.intercept_.any())
         squares = trained[:, None] * model.coef_.dtype.type(GENTLE_SQUARES)
         # Its weights are not the rule's own, so the scale is told not to be hasty with them.
-        tuning = Tuning(scale_squares=GENTLE_SQUARES**2) if trained.any() else Tuning()
+        tuning = Tuning(scale_squares=GENTLE_SQUARES**2) if trained.any() else untrained
         return replace(experience, tuning=tuning, fields={"squares": squares})
 
 

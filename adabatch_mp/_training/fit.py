@@ -27,6 +27,7 @@ from .choosing.columns import condition
 from .epochs import Training
 from .experience import Experience
 from .origin import Origin
+from .schedule import for_small_data
 from .start import DIVERGED, check_init, weights_of_init
 from .watch import Watch, check_validation, check_validation_width
 
@@ -128,6 +129,8 @@ def fit(
         )
     origin = Origin.of(start, experience, problem)
     settings = saved.settings if saved else choose(problem, request, origin)
+    if settings.mode_traits.adapts and not (saved or problem.is_large):
+        origin = for_small_data(origin, settings.epochs)
     passes = expected_passes(settings)
     placement = place(problem, settings, passes)
 

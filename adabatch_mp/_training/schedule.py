@@ -1,22 +1,35 @@
 """The step at each point of a training. docs/defaults.rst gives the reasons."""
 
 import math
+from dataclasses import replace
 
 from .._engine.steps import Steps
 from .._method.options import Settings
+from .experience import STEADY
 from .origin import Origin
 
 # The adaptive rule's own schedule: one epoch at a constant step, then cycles of 1, 2, 4... epochs,
 # in each of which the step falls to 0.
 CYCLES = "cycles"
 SHRINK = 0.8  # of the weights as a cycle starts, which forgets some noise of the first steps
-GROWTH = 1.4  # of the step from one cycle to the next, about as √A_k grows
+GROWTH = 1.5  # of the first step of each cycle, about as √A_k grows
 
 # Rows that were trained on before look easy, and would raise the scale without end. Where the
 # caller may have passed some again, it stays below the larger of this and the trusted scale.
 CAUTIOUS_CEILING = 1.25
 CEILING = 16
 LEAST_INTERCEPT_MOVE = 0.2
+
+BRIEF_EPOCHS = 2
+STEADY_STEP = 0.5  # in the cycles, under heavy damping
+
+
+def for_small_data(origin: Origin, epochs: int) -> Origin:
+    """Little damping learns the most from one sight of a row. But given many epochs, which small
+    data can afford, heavy damping often ends at a better model. It is then not tuned."""
+    if epochs <= BRIEF_EPOCHS or origin.weights is not None:
+        return origin
+    return origin._replace(experience=replace(origin.experience, tuning=STEADY))
 
 
 def steps_of(
@@ -41,6 +54,7 @@ def steps_of(
     elif not settings.penalised and fresh and settings.schedule == CYCLES:
         shrink = SHRINK if epoch.bit_count() == 1 and span[0] == 0 else 1.0
         step /= SHRINK ** epoch.bit_length()
+        step *= STEADY_STEP if experience.tuning.damping == STEADY.damping else 1
     return Steps(
         first * step,
         last * step,
@@ -62,4 +76,5 @@ def _share(settings: Settings, epoch: int, epochs_done: float) -> float:
         return 1
     cycle = epoch.bit_length() - 1
     begin, end = 2**cycle, min(2 * 2**cycle, settings.epochs)
-    return GROWTH**cycle * (end - epochs_done) / (end - begin)
+    growth = 1 if settings.penalised else GROWTH ** (cycle + 1)
+    return growth * (end - epochs_done) / (end - begin)

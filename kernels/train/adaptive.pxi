@@ -17,8 +17,8 @@ cdef extern from "train/quads.h" nogil:
         float* signals,
     )
 
-cdef double SCALE_RATE = 0.2, DAMPING_RATE = 1
-cdef double LEAST_SCALE = 0.02, LEAST_DAMPING = 1e-4, MOST_DAMPING = 100
+cdef double SCALE_RATE = 0.2, DAMPING_RATE = 1.5
+cdef double LEAST_SCALE = 0.02, LEAST_DAMPING = 1e-5, MOST_DAMPING = 100
 cdef double NEGLIGIBLE = 0.02  # of the mean size of a row's derivatives
 
 

@@ -7,6 +7,7 @@ import math
 from dataclasses import replace
 
 from ..._data.problem import Problem
+from ..._engine.order import BATCHES_OF_A_SIZE, FIRST_BATCH
 from ..._errors import named
 from ..._method.options import Request, Settings
 from ..._method.rules import MEAN
@@ -61,7 +62,8 @@ def choose_for_stream(
 
 def adaptive_settings(problem: Problem, request: Request, rows: float, epochs: int) -> Settings:
     """The batches grow up to this size: see `growing_batches`."""
-    limit = min(ADAPTIVE_BATCH_ENTRIES / problem.row_length, LARGEST_BATCH, max(4, rows / 128))
+    by_rows = max(min(FIRST_BATCH, rows / 16), rows / (2 * BATCHES_OF_A_SIZE))
+    limit = min(ADAPTIVE_BATCH_ENTRIES / problem.row_length, LARGEST_BATCH, by_rows)
     return request.settle(
         batch_size=int(min(request.batch_size or 2 ** int(math.log2(max(1, limit))), rows)),
         schedule=request.schedule or CYCLES,

@@ -85,6 +85,15 @@ class Columns(NamedTuple):
         """A small value in a few rows may be the rows' doing, as in a long, normalised text."""
         return self.counts >= max(FEWEST_ROWS, self.rows / 50)
 
+    def to_centre(self, room: int) -> np.ndarray:
+        """The dense columns, and the next commonest numbers while that at most doubles X."""
+        dense = self.dense
+        others = np.flatnonzero(self.varies & self.common() & ~dense)
+        others = others[np.argsort(-self.counts[others], kind="stable")]
+        fits = np.cumsum(self.rows - self.counts[others]) <= self.counts.sum()
+        more = others[fits][: max(0, room - dense.sum())] if dense.any() else others[:0]
+        return self.numbers[np.append(np.flatnonzero(dense), more)]
+
     def need_conditioning(self, request: Request) -> bool:
         if not self.squares.any():
             return False
@@ -130,7 +139,7 @@ def _choose(problem: Problem, request: Request, before: Conditioning) -> Conditi
         if not (missed or sample.need_conditioning(request)):
             return before
     columns = Columns.of_all(problem)
-    if not (before or columns.need_conditioning(request)):
+    if not len(columns.numbers) or not (before or columns.need_conditioning(request)):
         return before
     size = before.size or columns.typical_size
     width = int(problem.group.sum(np.array(problem.rows.n_features)))
@@ -141,11 +150,14 @@ def _choose(problem: Problem, request: Request, before: Conditioning) -> Conditi
     differs = (ratio > DIFFERS) | (columns.common() & (ratio > 0) & (ratio * DIFFERS < 1))
     units[columns.numbers[differs]] = wanted[differs]
 
-    dense = np.union1d(before.dense, columns.numbers[columns.dense])
+    dense = np.union1d(before.dense, columns.to_centre(MOST_MIXED - len(before.dense)))
     mixes = 1 < len(dense) <= MOST_MIXED and not request.penalised  # a penalty is by column
     centre, products = _moments(problem, dense, request.fit_intercept, mixes)
     spread = np.sqrt(products.diagonal() if mixes else products)
-    mixing = _whitening(products, len(problem)) if mixes else np.zeros((0, 0))
+    # A column that few rows hold has a small spread, and its values must not be blown up for that.
+    shares = np.interp(dense, columns.numbers, columns.counts / columns.rows)
+    spread /= np.sqrt(np.minimum(1, 2 * shares))
+    mixing = _whitening(products, spread, len(problem)) if mixes else np.zeros((0, 0))
     # Half of what is known of a column comes from the earlier rows, so that one which drifts, as
     # a timestamp does, gets a spread that covers its range.
     known = np.searchsorted(dense, before.dense)
@@ -186,12 +198,10 @@ def _moments(
     return origin + mean, products if crossed else products.clip(0)
 
 
-def _whitening(products: np.ndarray, rows: int) -> np.ndarray:
+def _whitening(products: np.ndarray, spread: np.ndarray, rows: int) -> np.ndarray:
     """The symmetric matrix that takes out the columns' correlations, as far as they are known."""
-    spread = np.sqrt(products.diagonal())
     spread = np.where(spread > 0, spread, np.inf)
-    correlations = products / spread / spread[:, None]
-    np.fill_diagonal(correlations, 1)
+    correlations = products / spread / spread[:, None] + np.diag(np.isinf(spread))
     doubt = max(CORRELATION_DOUBT * len(products) / rows, 1e-4)
     variances, directions = np.linalg.eigh(correlations)
     return directions * np.sqrt((1 + doubt) / (variances + doubt)) @ directions.T

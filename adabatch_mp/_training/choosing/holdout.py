@@ -8,12 +8,15 @@ import numpy as np
 from ..._data.problem import Problem
 from ..._method.options import Settings
 from ..origin import Origin
+from ..schedule import BRIEF_EPOCHS, for_small_data
 from .trial import Sample, Trial, random_rows
 
 HELD_OUT_ROWS, FOLDS = 1000, 5
 WORTHWHILE = 0.005  # the least relative gain that justifies more epochs
-CLEARLY_WORSE = 0.02
-ADAPTIVE_FOLDS, MOST_EPOCHS = 2, 32
+HOPELESS = 1.2  # times the best score so far
+ADAPTIVE_FOLDS, MOST_EPOCHS = 3, 32
+ROWS_PER_FEATURE = 4
+TINY_VISITS = 2048  # of rows, in all epochs; a few rows may have more epochs than that
 SEARCH_WORK = 2**24  # the most for one candidate: about a tenth of a second
 
 
@@ -21,7 +24,7 @@ class Judge:
     """Scores trials on held-out rows; or under a penalty, on the objective that it defines."""
 
     def __init__(
-        self, problem: Problem, settings: Settings, origin: Origin, most_folds: int = FOLDS
+        self, problem: Problem, settings: Settings, origin: Origin, n_folds: int = FOLDS
     ) -> None:
         n, self.settings = len(problem), settings
         sample = Sample(problem, random_rows(n, n, settings.seed), origin)
@@ -29,8 +32,8 @@ class Judge:
         splits = [(problem, problem)]
         if not settings.penalised and n >= 2 * FOLDS:
             fold_of = np.empty(n, int)  # dealt in the order of the targets, so the folds are alike
-            fold_of[np.argsort(problem.targets[:, 0], kind="stable")] = np.arange(n) % FOLDS
-            folds = range(min(most_folds, math.ceil(most_folds * HELD_OUT_ROWS / n)))
+            fold_of[np.argsort(problem.targets[:, 0], kind="stable")] = np.arange(n) % n_folds
+            folds = range(min(n_folds, math.ceil(n_folds * HELD_OUT_ROWS / n)))
             splits = [(problem.take(fold_of != f), problem.take(fold_of == f)) for f in folds]
         self.folds = [(Trial(train, settings, sample.origin), test) for train, test in splits]
         self.affordable_epochs = max(8, int(SEARCH_WORK / (problem.work * len(self.folds))))
@@ -65,18 +68,23 @@ class Judge:
 
 
 def adaptive_epochs(problem: Problem, settings: Settings, origin: Origin) -> int:
-    """Score each fold after 1, 2, 4... epochs. Cycles end there, so one training serves for all."""
-    judge = Judge(problem, replace(settings, epochs=MOST_EPOCHS), origin, ADAPTIVE_FOLDS)
-    for trial, _ in judge.folds:
-        trial.begin()
-    best, least, epochs = 1, np.inf, 1
-    while epochs <= min(MOST_EPOCHS, judge.affordable_epochs, 4 * best):
+    """Score the folds after 1, 2, 4... epochs. Cycles end there, so few trainings serve for all."""
+    most = max(MOST_EPOCHS, TINY_VISITS // len(problem))
+    judge = Judge(problem, replace(settings, epochs=most), origin, ADAPTIVE_FOLDS)
+    scores: dict[int, float] = {}
+    # A brief training is for data whose features are mostly rare, or for a model that goes on.
+    brief = origin.weights is not None or ROWS_PER_FEATURE * judge.features_used > len(problem)
+    done, epochs = 0, 1 if brief else 2 * BRIEF_EPOCHS
+    while epochs <= min(most, judge.affordable_epochs):
+        if epochs in (1, 2 * BRIEF_EPOCHS):  # a longer training starts otherwise
+            for trial, _ in judge.folds:
+                trial.origin, done = for_small_data(trial.origin, epochs), 0
+                trial.begin()
         for trial, _ in judge.folds:
-            trial.advance(range(epochs // 2, epochs))
-        score = judge.present_score()
-        if score > least * (1 + CLEARLY_WORSE):
+            trial.advance(range(done, epochs))
+        scores[epochs] = score = judge.present_score()
+        stalled = done > BRIEF_EPOCHS and score > scores[done] * (1 - WORTHWHILE)
+        if stalled or (epochs > BRIEF_EPOCHS and score > min(scores.values()) * HOPELESS):
             break
-        if score < least * (1 - WORTHWHILE):
-            best, least = epochs, score
-        epochs *= 2
-    return best
+        done, epochs = epochs, 2 * epochs
+    return min(scores, key=scores.__getitem__)
