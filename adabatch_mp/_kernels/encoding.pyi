@@ -41,6 +41,8 @@ def judge_cross(
     second: Any,
     slopes: ndarray,
     curvatures: ndarray,
+    first_variance: float,
+    second_variance: float,
     prior: float,
     growth: float,
     cell_sums: ndarray,

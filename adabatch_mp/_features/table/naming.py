@@ -32,6 +32,8 @@ def common_features(layout: Layout, number: int) -> tuple[np.ndarray, np.ndarray
         groups, shares = term.seen, term.shares
     else:
         shares = level_shares(layout.fields[view.field])
+        if view.values is not None and not view.name:
+            shares = shares * (view.values != 0)
         if view.groups is not None:
             shares = np.bincount(view.groups, shares, view.size)
         groups = np.flatnonzero(shares)[:, None]
@@ -60,7 +62,7 @@ def field_name(layout: Layout, field: Field) -> str:
 def _group_name(layout: Layout, view: View, group: int) -> str:
     field = layout.fields[view.field]
     name = field_name(layout, field)
-    if view.values is not None:
+    if view.name:
         return f"{name} ({view.name})"
     levels = [group] if view.groups is None else np.flatnonzero(view.groups == group)
     return f"{name} {describe_levels(layout, field, int(levels[0]), int(levels[-1]))}"

@@ -7,6 +7,7 @@ cells that have only two rows. The variance then says how much a term would gain
 and how far to trust each of its cells.
 """
 
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,8 @@ from ..._kernels import encoding
 from ..._method.losses import Loss, Quantile
 from .parts import View
 
-MOST_OUTPUTS = 4  # the commonest classes, or the first targets, stand for all
+ROWS, WORK = 2**15, 2**17  # the most rows in the sample, and the most rows × outputs
+MOST_OUTPUTS = 10  # the commonest classes, or the first targets, stand for all
 LONGEST_STEP = 1.5  # of a margin that goes through exp, where Newton's method would overshoot
 # Cells are weighed as if the effects' variance were this, in units of the margin's.
 LIKELY_VARIANCE = 1 / 25
@@ -71,9 +73,9 @@ class Outcomes(NamedTuple):
             targets = targets / (np.abs(targets).mean() or 1)
         return cls(targets.astype(np.float32), weights, offsets)
 
-    def draw(self, size: int, loss: Loss) -> tuple[np.ndarray, "Outcomes"]:
-        """About `size` rows. Rare events tell the most, so they get up to half of the places."""
-        rows = len(self.weights)
+    def draw(self, loss: Loss) -> tuple[np.ndarray, "Outcomes"]:
+        """A sample. Rare events tell the most, so they get up to half of the places."""
+        rows, size = len(self.weights), min(ROWS, WORK // len(self.targets))
         if rows <= size:
             return np.arange(rows), self
         chance = np.full(rows, size / rows, np.float32)
@@ -98,6 +100,7 @@ class Pilot:
         self.growth = max(1.0, rows / self.total_weight)
         self.has_link = loss.classifies or loss.models_counts
         self.everything = Factor(np.zeros(levels.shape[1], np.int32), None, 1)
+        self._variances = defaultdict[frozenset[int], float](float)
         self._factors: dict[tuple[int, ...], Factor] = {(): self.everything}
         self.margins = np.ascontiguousarray(
             offsets + self._best_constant(offsets)[:, None], np.float32
@@ -136,6 +139,15 @@ class Pilot:
             self.curvatures /= max(noise, 1e-6)
         self.information = float(self.curvatures.sum()) / self.total_weight
 
+    @property
+    def work(self) -> int:
+        return self.targets.size
+
+    @property
+    def typical_loss(self) -> float:
+        """In the units of a verdict's gain. It is small where the events are rare."""
+        return min(1, 3 * self.information) if self.has_link else 0.5
+
     def factor(self, views: tuple[View, ...]) -> Factor:
         key = tuple(map(id, views))
         if key not in self._factors:
@@ -155,11 +167,20 @@ class Pilot:
     def _sum(self, views: tuple[View, ...]) -> tuple[Verdict, np.ndarray]:
         first, last = self.factor(views[:-1]), self.factor(views[-1:])
         sums = np.empty((len(self.targets), first.size * last.size, 4), np.float32)
+        fitted = [self._fitted_variance(each) for each in (views[:-1], views[-1:])]
+        if len(views) == 1:
+            fitted = [0.0, 0.0]
         prior = (1 if self.has_link else self.information) / LIKELY_VARIANCE
         variance, error, gain = encoding.judge_cross(
-            first, last, self.slopes, self.curvatures, prior, self.growth, sums
+            first, last, self.slopes, self.curvatures, *fitted, prior, self.growth, sums
         )
         return Verdict(variance, error, gain / self.total_weight), sums
+
+    def _fitted_variance(self, views: tuple[View, ...]) -> float:
+        """Of the effects that the model already has for the cells of just these fields."""
+        if any(view.values is not None for view in views):
+            return 0.0
+        return self._variances[frozenset(view.field for view in views)]
 
     def add(self, views: tuple[View, ...]) -> Verdict:
         """Fit the term to what the earlier ones have left, by a step of Newton's method."""
@@ -172,6 +193,8 @@ class Pilot:
             moves = steps.take(cells, axis=1)
             self.margins += moves if values is None else moves * values
             self._derive()
+            if values is None:
+                self._variances[frozenset(view.field for view in views)] += verdict.variance
         return verdict
 
 

@@ -15,13 +15,14 @@ from ..._parallel.threads import map_threads
 from ..._readers.tables import Chunk, TableSource
 from ..._readers.tables.names import find_column, shown
 from .cells import decoded, strings_array
+from .choice import Choice
 from .fields import Sample, fields_of
 from .kinds import infer_column
 from .layout import Layout, Part
 from .parts import KINDS, Column, Field
 from .pilot import Outcomes, Pilot
 from .reading import Truth, read_levels
-from .terms import P, TermChooser, described
+from .terms import described, terms_of
 
 SAMPLE_ROWS, SAMPLE_BYTES = 2**16, 2**26
 DESCRIBED_ROWS = 2**14  # of the sample, whose combinations name the features of crosses
@@ -151,21 +152,21 @@ class Planner:
     ) -> Layout:
         pilot = None
         if outcomes is not None and not all(field.gives_bags for field in layout.fields):
-            chosen, outcomes = outcomes.draw(P["m"], loss)
+            chosen, outcomes = outcomes.draw(loss)
             pilot = Pilot(_levels_of(parts, chosen), outcomes, loss, self.rows)
             _warn_of_giveaways(layout, pilot)
-        chooser = TermChooser(layout.fields, pilot, self.threads)
-        chooser.add_single_views()
+        choice = Choice(layout.fields, pilot)
+        choice.add_single_views()
         places = {layout.columns[field.column].name: field.column for field in layout.fields}
         for cross in self.wishes.crosses:
             if unused := [name for name in cross if name not in places]:
                 raise ValueError(
                     f"the column {shown(unused[0])} is no feature, so it cannot be crossed"
                 )
-            chooser.add_named_cross([places[name] for name in cross])
+            choice.add_named_cross([places[name] for name in cross])
         if self.wishes.searches and pilot:
-            chooser.search_crosses()
-        terms = chooser.terms()
+            choice.search_crosses(pilot, self.threads)
+        terms = terms_of(choice)
         if any(len(term.views) > 1 for term in terms):
             levels = self._some_levels(layout)
             terms = [described(term, levels, self.rows) for term in terms]

@@ -3,17 +3,20 @@
 import numpy as np
 
 from .fields import even_groups
-from .parts import Field, View, bin_middles
+from .parts import Field, Strings, View, bin_middles
 
 TRENDS = ("rank", "value")
-GROUPINGS = (3, 8, 16, 32)  # of bins
+GROUPINGS = (3, 6, 12, 32)  # of bins
 COMMONEST = (16, 512)  # of known values; the rest make one group
+PAIR_VALUE = 0.55
 FARTHEST_VALUE = 8  # standard deviations
 
 
 def views_of(number: int, field: Field) -> dict[str | int, View]:
     """By name, or by about how many groups they have."""
     views: dict[str | int, View] = {"levels": View(number, field.n_levels)}
+    if field.reading == "tokens":
+        return {"levels": View(number, field.n_levels, values=_token_values(field))}
     if field.gives_bags:
         return views
     if field.reading != "bins":
@@ -31,6 +34,21 @@ def views_of(number: int, field: Field) -> dict[str | int, View]:
     if np.count_nonzero(shares) > 2 and not field.period:
         views |= _trends(number, np.asarray(field.known), shares / shares.sum())
     return views
+
+
+def _token_values(field: Field) -> np.ndarray:
+    """The root of the inverse document frequency. Pairs are many and noisy, so they count less."""
+    assert isinstance(field.known, Strings)
+    shares = field.shares[1:-1].clip(max=1)
+    values = np.sqrt(1 - np.log(np.append(shares, shares.min(initial=1) / 2)))
+    spaces = np.flatnonzero(field.known.text == ord(" "))
+    values[np.searchsorted(field.known.offsets, spaces, "right") - 1] *= PAIR_VALUE
+    values[-1] *= PAIR_VALUE  # most of the rare tokens are pairs
+    return (
+        np.concatenate([[0], values[:-1], values[-1:].repeat(field.buckets)])
+        .round(2)
+        .astype(np.float32)
+    )
 
 
 def _trends(number: int, edges: np.ndarray, shares: np.ndarray) -> dict[str | int, View]:
