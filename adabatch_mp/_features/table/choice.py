@@ -19,7 +19,7 @@ MOST_CELLS, MOST_JUDGED_CELLS = 2**16, 2**20  # of a cross that is found, and of
 SEARCH_WORK = 2**24  # rows of the sample × outputs × pairs of fields
 SIGNIFICANT = 2.5  # standard errors
 LEAST_GAIN = 2e-4  # as a share of the loss, roughly
-TRUSTED_GROWTH = 4  # a sample of a larger table cannot show that a fine view is useless
+TRUSTED_GROWTH = 16  # a sample of a far larger table cannot show that a fine view is useless
 
 
 class Choice:

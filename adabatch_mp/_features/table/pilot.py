@@ -73,31 +73,34 @@ class Outcomes(NamedTuple):
             targets = targets / (np.abs(targets).mean() or 1)
         return cls(targets.astype(np.float32), weights, offsets)
 
-    def draw(self, loss: Loss) -> tuple[np.ndarray, "Outcomes"]:
-        """A sample. Rare events tell the most, so they get up to half of the places."""
+    def draw(self, loss: Loss) -> tuple[np.ndarray, "Outcomes", float]:
+        """A sample's rows and outcomes, and about what share of the evidence it holds.
+
+        Rare events tell the most, so they get up to half of the places. For two classes that moves
+        only the intercept. For counts, the rows without events are weighted to make up for it.
+        """
         rows, size = len(self.weights), min(ROWS, WORK // len(self.targets))
-        if rows <= size:
-            return np.arange(rows), self
-        chance = np.full(rows, size / rows, np.float32)
-        if len(self.targets) == 1 and (loss.classifies or loss.models_counts):
+        share = min(1.0, size / rows)
+        chance = np.full(rows, share, np.float32)
+        if share < 1 and len(self.targets) == 1 and (loss.classifies or loss.models_counts):
             events = (self.targets[0] > 0) != loss.classifies
             count = int(np.count_nonzero(events))
-            if 0 < count < rows / 2:
-                taken = min(count, size / 2)
-                chance = np.where(events, taken / count, (size - taken) / (rows - count))
+            if share * count < size / 2 and count:
+                share = min(1.0, size / 2 / count)
+                chance = np.where(events, share, (size - share * count) / (rows - count))
         chosen = np.flatnonzero(np.random.default_rng(0).random(rows, np.float32) < chance)
-        weights = (self.weights[chosen] / chance[chosen]).astype(np.float32)
+        weights = self.weights[chosen] * (share / chance[chosen] if loss.models_counts else 1)
         targets = np.ascontiguousarray(self.targets[:, chosen])
-        return chosen, Outcomes(targets, weights, self.offsets[chosen])
+        return chosen, Outcomes(targets, weights.astype(np.float32), self.offsets[chosen]), share
 
 
 class Pilot:
-    def __init__(self, levels: np.ndarray, outcomes: Outcomes, loss: Loss, rows: float) -> None:
-        """`levels` has a line for each field. `rows` is the size of the whole table."""
+    def __init__(self, levels: np.ndarray, outcomes: Outcomes, loss: Loss, growth: float) -> None:
+        """`levels` has a line for each field. The table has `growth` times this evidence."""
         self.levels, self.loss = levels, loss
         self.targets, self.weights, offsets = outcomes
         self.total_weight = float(self.weights.sum()) or 1.0
-        self.growth = max(1.0, rows / self.total_weight)
+        self.growth = growth
         self.has_link = loss.classifies or loss.models_counts
         self.everything = Factor(np.zeros(levels.shape[1], np.int32), None, 1)
         self._variances = defaultdict[frozenset[int], float](float)
@@ -167,12 +170,11 @@ class Pilot:
     def _sum(self, views: tuple[View, ...]) -> tuple[Verdict, np.ndarray]:
         first, last = self.factor(views[:-1]), self.factor(views[-1:])
         sums = np.empty((len(self.targets), first.size * last.size, 4), np.float32)
-        fitted = [self._fitted_variance(each) for each in (views[:-1], views[-1:])]
-        if len(views) == 1:
-            fitted = [0.0, 0.0]
+        first_fit = self._fitted_variance(views[:-1])
+        last_fit = self._fitted_variance(views[-1:]) if len(views) > 1 else 0.0
         prior = (1 if self.has_link else self.information) / LIKELY_VARIANCE
         variance, error, gain = encoding.judge_cross(
-            first, last, self.slopes, self.curvatures, *fitted, prior, self.growth, sums
+            first, last, self.slopes, self.curvatures, first_fit, last_fit, prior, self.growth, sums
         )
         return Verdict(variance, error, gain / self.total_weight), sums
 

@@ -152,8 +152,9 @@ class Planner:
     ) -> Layout:
         pilot = None
         if outcomes is not None and not all(field.gives_bags for field in layout.fields):
-            chosen, outcomes = outcomes.draw(loss)
-            pilot = Pilot(_levels_of(parts, chosen), outcomes, loss, self.rows)
+            growth = self.rows / len(outcomes.weights)
+            chosen, outcomes, share = outcomes.draw(loss)
+            pilot = Pilot(_levels_of(parts, chosen), outcomes, loss, growth / share)
             _warn_of_giveaways(layout, pilot)
         choice = Choice(layout.fields, pilot)
         choice.add_single_views()

@@ -53,7 +53,7 @@ def _variances(choice: Choice) -> dict[Cross, float]:
     for cross, verdict in verdicts.items():
         families[family(cross) if len(cross) == 1 else None].append(verdict.variance)
     means = {name: np.mean(own) for name, own in families.items()}
-    variances = {}
+    variances: dict[Cross, float] = {}
     for cross, (variance, error, _) in verdicts.items():
         if len(cross) == 1:
             # Of two related columns the first took all the credit, so each gets some of the mean.
