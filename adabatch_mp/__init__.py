@@ -42,7 +42,7 @@ _old_pickles.register()
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(_HOMES[name], __name__), name)
-    if name in ("datasets", "mpi", "sklearn", "theory"):
+    if name in ("dask", "datasets", "mpi", "sklearn", "theory"):
         return import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -165,6 +165,7 @@ def _add_training(parser: Parser) -> None:
     flag("--classes", type=labels, metavar="A,B,C", help="with --stream: all the labels")
     flag("--rows", type=int, metavar="N", help="with --stream: about how many rows there are")
     flag("--mpi", action="store_true", help="train across the ranks that mpiexec starts")
+    flag("--dask", metavar="ADDRESS", help="train on a table with this Dask scheduler's workers")
 
     groups = {name: parser.add_argument_group(name) for name in ("objective", "method", "running")}
     objective = {*OBJECTIVE, *(loss.option for loss in LOSSES.values())}

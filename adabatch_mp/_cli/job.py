@@ -19,6 +19,9 @@ class Job(ABC):
     def train_with_mpi(self) -> Model | None:
         """Every rank calls this. The root gets the model."""
 
+    def train_with_dask(self, inputs: Inputs) -> Model:
+        raise ValueError(f"{inputs.description}, and --dask is for tables; try --mpi")
+
 
 def options_of(args: Namespace, init: Model | None) -> dict[str, Any]:
     """The options of `train` that the flags stand for."""

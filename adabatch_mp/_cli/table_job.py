@@ -48,6 +48,15 @@ class TableJob(Job):
             model = set_up_table(group, self.args.files, *how)()
         return self._reported(model) if group.is_root else None
 
+    def train_with_dask(self, inputs: Inputs) -> Model:
+        from .._cluster.dask import connect
+        from ..dask import train_table
+
+        with connect(self.args.dask):
+            how: dict[str, Any] = {"columns": self.columns, "crosses": self.crosses}
+            how |= self.roles._asdict()
+            return self._reported(train_table(self.args.files, **how, **self.options))
+
     def _reported(self, model: Model) -> Model:
         if not self.args.quiet:
             by_kind = defaultdict[str, list[str]](list)

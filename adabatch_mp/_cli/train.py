@@ -28,7 +28,8 @@ def run(args: Namespace) -> None:
     init = _check_flags(args)
     _check_paths(args)
     with open_inputs(args.files) as inputs:
-        model = _job(args, init, inputs).train(inputs)
+        job = _job(args, init, inputs)
+        model = job.train(inputs) if args.dask is None else job.train_with_dask(inputs)
     _finish(args, model)
 
 
@@ -93,6 +94,7 @@ def _check_flags(args: Namespace) -> Model | None:
     clashes = {
         "stream": ("mpi", "sample_weight", "patience", "tol", "checkpoint"),
         "mpi": ("sample_weight",),
+        "dask": ("mpi", "stream"),
     }
     for name, others in clashes.items():
         for other in others:

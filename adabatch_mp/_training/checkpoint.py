@@ -44,12 +44,14 @@ class Checkpoint:
         validation: Problem | None,
         start: np.ndarray | None,
         requested: Request,
+        data: str | None = None,
     ) -> None:
+        """`data` is the fingerprint of all the rows, if the problem has only some."""
         self.path, self.group, self.requested = path, problem.group, requested
         self.n_features = int(self.group.sum(np.array(problem.rows.n_features)))
         self.sources = {
-            "data": _fingerprint(problem),
-            "validation data": validation and _fingerprint(validation),
+            "data": data or fingerprint(problem),
+            "validation data": validation and fingerprint(validation),
             "init": None if start is None else _start_fingerprint(problem, start),
         }
         self.saved: Saved | None = None
@@ -77,8 +79,8 @@ class Checkpoint:
                     f"not {value!r}; {advice}"
                 )
         # The options come first, as some of them, such as class_weight, change the fingerprint.
-        for name, fingerprint in self.sources.items():
-            if header["sources"][name] != fingerprint:
+        for name, mark in self.sources.items():
+            if header["sources"][name] != mark:
                 raise Refusal(f"checkpoint {self.path} was made with other {name}; {advice}")
         arrays = {name: reader.read(f"experience_{name}") for name in header.get("experience", ())}
         experience = Experience.from_arrays(arrays) if arrays else None
@@ -129,7 +131,7 @@ class Checkpoint:
                         writer.add(f"{name}_intercept", array[-1])
 
 
-def _fingerprint(problem: Problem) -> str:
+def fingerprint(problem: Problem) -> str:
     """Saved checkpoints hold this, so it must never change."""
     rows, group = problem.rows, problem.group
 

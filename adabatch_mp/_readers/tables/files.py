@@ -33,7 +33,7 @@ class Member(NamedTuple):
         return None
 
 
-def members_of(files: Sequence[File | Recognised]) -> list[Member]:
+def members_of(files: Sequence[File | Recognised | Member]) -> list[Member]:
     members = []
     for file in files:
         if isinstance(file, str | os.PathLike) and file != "-":
@@ -41,7 +41,7 @@ def members_of(files: Sequence[File | Recognised]) -> list[Member]:
                 members += _members_in(Path(file))
                 continue
             os.stat(file)  # a missing file is reported now, and not after the others were read
-        members.append(Member(file, {}))
+        members.append(file if isinstance(file, Member) else Member(file, {}))
     return members
 
 

@@ -59,10 +59,11 @@ class TableSource:
         self._part, self._threads, self._closing = part, threads, ExitStack()
         self._members: list[Member] = []
         self._first: Reader
+        data = [data] if isinstance(data, Member) or is_file(data) else data
         if isinstance(data, Chunk):
             self._first = ChunkReader(data)
-        elif is_file(data) or (isinstance(data, list | tuple) and data and all(map(is_file, data))):
-            self._members = members_of([data] if is_file(data) else data)
+        elif isinstance(data, list | tuple) and data and all(map(_is_member, data)):
+            self._members = members_of(data)
             opening = open_reader(self._members[0].file, list(map(str, expected)), usual_format)
             self._first = self._closing.enter_context(opening)
         else:
@@ -190,6 +191,10 @@ class TableSource:
         if reader.format == "csv" and reader.columns == positions(len(names)):
             reader.columns = names  # a file that was split has its header in the first piece only
         return reader
+
+
+def _is_member(item: Any) -> bool:
+    return isinstance(item, Member) or is_file(item)
 
 
 def _own_names(reader: Reader, names: Sequence[str] | None) -> list[str] | None:

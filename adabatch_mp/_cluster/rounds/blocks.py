@@ -1,0 +1,101 @@
+"""A partition's rows as the rounds need them: encoded once, and cut into a block for each round."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._data.conditioning import Conditioning
+from ..._data.labels import class_numbers
+from ..._data.problem import Problem, check_magnitude
+from ..._errors import blaming
+from ..._method.options import Request
+from ..._training.checkpoint import fingerprint
+from .runner import Bulky
+from .sampling import order_of
+from .sources import Encoding, Opener
+
+ROUNDS = 8  # in an epoch
+
+
+@dataclass
+class Block(Bulky):
+    """Rows without the columns that none of them holds."""
+
+    problem: Problem
+    features: np.ndarray  # the model's number for each column, and last for the intercept
+
+
+class Summary(NamedTuple):
+    """What the client needs to know of a block."""
+
+    rows: int
+    unlabelled: int
+    weights: np.ndarray  # the total of each class, or of all rows if they have no single class
+    largest_norm: float  # squared
+    fingerprint: str
+
+
+@dataclass(frozen=True)
+class Cutter:
+    opener: Opener
+    encoding: Encoding
+    conditioning: Conditioning
+    request: Request
+    fingerprints: bool
+
+    def block_of(self, problem: Problem, unlabelled: int) -> tuple[Block | None, Summary]:
+        if not len(problem):
+            return None, Summary(0, unlabelled, np.zeros(1), 0.0, "")
+        check_magnitude(problem, self.request)
+        mark = fingerprint(problem) if self.fingerprints else ""
+        problem = self.conditioning.apply(problem, threads=1)
+        largest = float(problem.squared_norms.max())
+        summary = Summary(len(problem), unlabelled, _total_weights(problem), largest, mark)
+        return _compacted(problem), summary
+
+
+def cut(
+    partition: Any, number: int, cutter: Cutter, size: int, taken: int
+) -> list[tuple[Block | None, Summary]]:
+    piece = cutter.opener.open(partition, number)
+    if len(piece) != size:
+        raise ValueError(
+            f"partition {number} had {size:,} rows when it was sampled, and now has "
+            f"{len(piece):,}; the data must not change while it is read"
+        )
+    blocks = []
+    for rows in np.array_split(order_of(size, number, cutter.request.seed)[taken:], ROUNDS):
+        read = cutter.encoding.problem([piece.take(np.sort(rows))], cutter.request)
+        with blaming(f"partition {number}"):
+            blocks.append(cutter.block_of(*read))
+    return blocks
+
+
+def block(place: int, blocks: list[tuple[Block | None, Summary]]) -> Block | None:
+    """Each block is a result of its own, so that the engine can spill those not in use."""
+    return blocks[place][0]
+
+
+def summarise(blocks: list[tuple[Block | None, Summary]]) -> list[Summary]:
+    return [summary for _, summary in blocks]
+
+
+def _total_weights(problem: Problem) -> np.ndarray:
+    task, numbers, classes = problem.task, np.zeros(len(problem), np.intp), 1
+    if task.classes is not None and not task.multilabel:
+        numbers, classes = class_numbers(problem.targets, task), len(task.classes)
+    return np.bincount(numbers, problem.sample_weight, classes) * problem.mean_weight
+
+
+def _compacted(problem: Problem) -> Block:
+    rows, width = problem.rows.copy(), problem.rows.n_features
+    held = np.zeros(width + 1, bool)
+    held[rows.indices] = True
+    held[[0, width]] = True  # a problem needs a column, and the last stands for the intercept
+    features = np.flatnonzero(held).astype(np.int32)
+    places = np.empty(width + 1, np.int32)
+    places[features] = np.arange(len(features), dtype=np.int32)
+    rows = replace(rows, indices=places.take(rows.indices), n_features=len(features) - 1)
+    units = None if problem.units is None else problem.units[features[:-1]]
+    return Block(replace(problem, rows=rows, units=units), features)

@@ -1,0 +1,108 @@
+"""Partitions that are matrices. Each comes as (X, y, sample_weight, exposure)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._data.labels import Task, check_sample_weight, check_y, find_task
+from ..._data.matrix import as_rows
+from ..._data.problem import Problem, check_problem
+from ..._errors import blaming
+from ..._features.encoder import Encoder
+from ..._method.options import Extras, Request
+from ..._model.model import check_width, matrix_encoder, task_of
+from ..._training.watch import check_validation, check_validation_width
+from .sources import Encoding, Opener, Piece, Source
+
+
+@dataclass
+class MatrixPiece(Piece):
+    X: sp.csr_matrix
+    y: np.ndarray
+    sample_weight: np.ndarray | None
+    exposure: np.ndarray | None
+    classifies: bool
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def take(self, rows: np.ndarray) -> "MatrixPiece":
+        parts = self.X, self.y, self.sample_weight, self.exposure
+        X, y, weight, exposure = (None if part is None else part[rows] for part in parts)
+        return MatrixPiece(X, y, weight, exposure, self.classifies)  # type: ignore[arg-type]
+
+    def first_rows(self) -> dict[Any, int]:
+        if not self.classifies or self.y.ndim > 1:
+            return {}
+        labels, rows = np.unique(self.y, return_index=True)
+        return dict(zip(labels.tolist(), rows.tolist(), strict=True))
+
+
+@dataclass(frozen=True)
+class MatrixOpener(Opener):
+    request: Request
+    width: int
+    task: Task | None  # of the model that is continued
+
+    def open(self, partition: Any, number: int) -> MatrixPiece:
+        X, y, sample_weight, exposure = partition
+        classifies = self.request.loss_traits.classifies
+        if not sp.issparse(X) and hasattr(X, "tocsr"):  # an array of the package `sparse`
+            X = X.tocsr()
+        if not X.shape[0] and not len(y):
+            return MatrixPiece(sp.csr_matrix((0, self.width)), np.empty(0), None, None, classifies)
+        with blaming(f"partition {number}"):
+            if X.shape[1:] != (self.width,):
+                raise ValueError(f"X has shape {X.shape}, but should have {self.width} columns")
+            # All of it is checked now, while an error can still give a row's own number.
+            plain = replace(self.request, class_weight=None)
+            dtype = check_problem(X, y, sample_weight, plain, self.task, exposure=exposure).dtype
+        n = X.shape[0]
+        exposure = None if exposure is None else np.broadcast_to(np.asarray(exposure, float), n)
+        y, sample_weight = check_y(y, n, classifies), check_sample_weight(sample_weight, n)
+        return MatrixPiece(sp.csr_matrix(X, dtype=dtype), y, sample_weight, exposure, classifies)
+
+
+@dataclass(frozen=True)
+class MatrixEncoding(Encoding):
+    encoder: Encoder
+    task: Task
+    dtype: np.dtype
+
+    def problem(self, pieces: Sequence[Any], request: Request) -> tuple[Problem, int]:
+        X = pieces[0].X if len(pieces) == 1 else sp.vstack([piece.X for piece in pieces], "csr")
+        if not X.shape[0]:
+            return Problem(
+                as_rows(X, self.dtype), np.empty((0, 1)), None, np.empty(0), self.task
+            ), 0
+        y, weights, exposure = (_joined(pieces, n) for n in ("y", "sample_weight", "exposure"))
+        return check_problem(X, y, weights, request, self.task, self.dtype, exposure), 0
+
+
+class Matrices(Source):
+    def __init__(self, width: int, request: Request, extras: Extras) -> None:
+        self.request, self.extras, init = request, extras, extras.init
+        self.encoder, self.task = matrix_encoder(init), init and task_of(init)
+        if init:
+            check_width(init, width)
+        self.opener = MatrixOpener(request, width, self.task)
+
+    def plan(self, sample: Sequence[Any], rows: int) -> MatrixEncoding:
+        if len({(piece.y.dtype.kind in "US", piece.y.shape[1:]) for piece in sample}) > 1:
+            raise ValueError("the partitions of y differ in their type or their number of columns")
+        task = self.task or find_task(_joined(sample, "y"), self.request.loss_traits.classifies)
+        return MatrixEncoding(self.encoder, task, np.result_type(*{p.X.dtype for p in sample}))
+
+    def validation(self, encoding: MatrixEncoding, problem: Problem) -> Problem | None:
+        held_out = check_validation(self.extras.validation, problem, self.request, self.encoder)
+        if held_out is not None:
+            check_validation_width(held_out.rows.n_features, problem.rows.n_features)
+        return held_out
+
+
+def _joined(pieces: Sequence[MatrixPiece], name: str) -> Any:
+    arrays = [getattr(piece, name) for piece in pieces]
+    return None if arrays[0] is None else np.concatenate(arrays)

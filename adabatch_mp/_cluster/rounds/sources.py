@@ -1,0 +1,59 @@
+"""What training in rounds needs of a kind of data. matrices.py and tables.py supply it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._data.labels import Task
+from ..._data.problem import Problem
+from ..._features.encoder import Encoder
+from ..._method.options import Request
+from .runner import Bulky
+
+
+class Piece(Bulky, ABC):
+    """A partition, or some of its rows, not yet encoded."""
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def take(self, rows: np.ndarray) -> "Piece":
+        """A copy of these rows. Their numbers must ascend."""
+
+    @abstractmethod
+    def first_rows(self) -> dict[Any, int]:
+        """The first row of each class. It is empty if the labels are not classes."""
+
+
+class Opener(ABC):
+    @abstractmethod
+    def open(self, partition: Any, number: int) -> Piece:
+        """Read a partition as the engine hands it over. Errors name the partition."""
+
+
+class Encoding(ABC):
+    """All that a sample fixes of how rows are read."""
+
+    encoder: Encoder
+    task: Task
+
+    @abstractmethod
+    def problem(self, pieces: Sequence[Piece], request: Request) -> tuple[Problem, int]:
+        """The rows that have a label and a weight, and how many lacked a label."""
+
+
+class Source(ABC):
+    """The client's view of the data. Its opener and its encoding are sent to the workers."""
+
+    opener: Opener
+
+    @abstractmethod
+    def plan(self, sample: Sequence[Piece], rows: int) -> Encoding:
+        """For data of so many rows in all."""
+
+    @abstractmethod
+    def validation(self, encoding: Any, problem: Problem) -> Problem | None:
+        """The caller's held-out rows, to go with a problem from the training data."""

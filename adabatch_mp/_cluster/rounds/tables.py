@@ -1,0 +1,159 @@
+"""Partitions that are tables: frames, or shares of files. This loads pyarrow."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..._data.labels import Task, find_task
+from ..._data.problem import Problem
+from ..._errors import blaming
+from ..._features.table.cells import decoded
+from ..._features.table.encoder import TableEncoder
+from ..._features.table.reading import Truth, read_examples, read_levels, with_columns
+from ..._method.options import Extras, Request
+from ..._model.model import task_of
+from ..._readers.tables import Chunk, open_table
+from ..._readers.tables.files import Member, members_of
+from ..._training.tables.intake import Intake, batch_of, problem_of, read_validation
+from .sources import Encoding, Opener, Piece, Source
+
+PARTITION_CELLS = 2**24  # a larger file is shared out, so that a worker holds about 200 MB of it
+MOST_CLASSES = 2**14  # that are looked for in a partition; more labels than these are no classes
+
+
+@dataclass(frozen=True)
+class FileShare:
+    member: Member
+    part: tuple[int, int]
+
+    def __str__(self) -> str:
+        index, count = self.part
+        return f"share {index + 1} of {count} of " * (count > 1) + str(self.member.file)
+
+
+def share_out(paths: Sequence[Any]) -> list[FileShare]:
+    """The partitions of some files or folders. They depend on the files alone."""
+    members = members_of(paths)
+    if any(member.size() is None for member in members):
+        raise ValueError("the workers cannot read a pipe or an open file; give the paths of files")
+    members = [member._replace(file=os.path.abspath(str(member.file))) for member in members]
+    with open_table(members[0]) as first:
+        cells_a_byte = (first.n_rows or 0) * len(first.columns) / (members[0].size() or 1)
+    shares = []
+    for member in members:
+        count = max(1, math.ceil((member.size() or 0) * cells_a_byte / PARTITION_CELLS))
+        shares += [FileShare(member, (index, count)) for index in range(count)]
+    return shares
+
+
+@dataclass
+class TablePiece(Piece):
+    name: str
+    chunks: list[Chunk]  # none is empty
+    numbers: np.ndarray  # of its rows in the partition
+    label: str | None  # if its values are classes
+
+    def __post_init__(self) -> None:
+        """A reader's own way to name a row could not be sent to the client."""
+        numbers = np.split(self.numbers, np.cumsum([chunk.n_rows for chunk in self.chunks]))
+        self.chunks = [
+            chunk._replace(where=partial(_name_row, self.name, own))
+            for chunk, own in zip(self.chunks, numbers, strict=False)
+        ]
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def take(self, rows: np.ndarray) -> "TablePiece":
+        chunks, first = [], 0
+        for chunk in self.chunks:
+            own = rows[slice(*np.searchsorted(rows, [first, first + chunk.n_rows]))] - first
+            first += chunk.n_rows
+            if len(own):
+                columns = {name: array.take(own) for name, array in chunk.columns.items()}
+                chunks.append(chunk._replace(columns=columns, n_rows=len(own)))
+        return replace(self, chunks=chunks, numbers=self.numbers[rows])
+
+    def first_rows(self) -> dict[Any, int]:
+        rows: dict[Any, int] = {}
+        first = 0
+        for chunk in self.chunks if self.label else ():
+            labels = decoded(chunk.columns[str(self.label)])
+            if len(rows) < MOST_CLASSES and not pa.types.is_nested(labels.type):
+                distinct = pc.unique(labels).drop_null()
+                places = pc.index_in(distinct, labels).to_numpy() + first if len(distinct) else []
+                rows = dict(zip(distinct.to_pylist(), map(int, places), strict=True)) | rows
+            first += chunk.n_rows
+        return rows
+
+
+def _name_row(name: str, numbers: np.ndarray, row: int) -> str:
+    return f"{name}, row {numbers[row]}"
+
+
+@dataclass(frozen=True)
+class TableOpener(Opener):
+    expected: list[str]
+    needed: list[str] | None
+    format: str
+    label: str | None
+
+    def open(self, partition: Any, number: int) -> TablePiece:
+        name, part = f"partition {number}", (0, 1)
+        if isinstance(partition, FileShare):
+            name, partition, part = f"{name} ({partition})", partition.member, partition.part
+        options: dict[str, Any] = {"expected": self.expected, "usual_format": self.format}
+        with (
+            blaming(f"partition {number}"),
+            open_table(partition, part=part, workers=1, **options) as source,
+        ):
+            chunks = list(source.chunks(self.needed))
+        return TablePiece(name, chunks, np.arange(sum(c.n_rows for c in chunks)), self.label)
+
+
+@dataclass(frozen=True)
+class TableEncoding(Encoding):
+    encoder: TableEncoder
+    task: Task
+
+    def problem(self, pieces: Sequence[Any], request: Request) -> tuple[Problem, int]:
+        layout, target = self.encoder.layout, self.encoder.target
+        parts, truths = [], []
+        for chunk in (chunk for piece in pieces for chunk in piece.chunks):
+            chunk = with_columns(chunk, [*layout.inputs, *target.names])
+            chunk, truth = read_examples(target, chunk, request.loss_traits)
+            parts.append(read_levels(layout, chunk))
+            truths.append(truth)
+        batch = batch_of(layout, parts, Truth.join(truths), threads=1)
+        with blaming(pieces[0].name if len(pieces) == 1 else "the sample of the partitions"):
+            return problem_of(batch, request, self.task), batch.truth.unlabelled
+
+
+class Tables(Source):
+    def __init__(self, intake: Intake, extras: Extras) -> None:
+        """The intake is that of a table with the partitions' columns, and need have no rows."""
+        if intake.roles.has_values:
+            raise TypeError("the label, the weight and the exposure must be names of columns")
+        self.intake, self.extras, source = intake, extras, intake.source
+        label = intake.target.label if intake.target.classifies else None
+        self.opener = TableOpener(source.columns, intake.needed, source.format, label)
+
+    def plan(self, sample: Sequence[Any], rows: int) -> TableEncoding:
+        intake, init = self.intake, self.extras.init
+        chunks, truth = intake.examples([chunk for piece in sample for chunk in piece.chunks])
+        encoder, _ = intake.plan(chunks, truth, max(len(truth.y), rows * truth.labelled.mean()))
+        task = task_of(init) if init else find_task(truth.y, intake.target.classifies)
+        return TableEncoding(encoder, task)
+
+    def validation(self, encoding: TableEncoding, problem: Problem) -> Problem | None:
+        request = replace(self.intake.request, class_weight=None)
+        held_out = read_validation(encoding.encoder, self.extras.validation, request)
+        with blaming("validation"):
+            return held_out and problem_of(held_out, request, problem.task)
