@@ -15,6 +15,7 @@ class Steps(NamedTuple):
     weight_gain: float = 1.0  # a weight
     intercept_rate: float = 1.0  # the intercept's step over the features'
     ceiling: float = 0.0  # on the scale; 0 if the rows are not new, so that nothing is tuned
+    floor: float = 0.0  # tuning does not take the scale below this
     shrink: float = 1.0  # multiplies the scale before the sweep
     rows_before: int = 0  # that the model has been trained on; the batches grow with them
 

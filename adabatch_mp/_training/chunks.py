@@ -2,16 +2,19 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._data.labels import Task, check_classes, check_y, class_numbers, find_task
 from .._data.problem import Problem, check_problem
+from .._data.rows import Rows, spans_of
 from .._errors import advice, blaming, named, warn
 from .._features.encoder import Encoder
 from .._method.options import Request, check_classifies
 from .._model.model import Model, matrix_encoder, task_of
+from .choosing.columns import FIRST_ROWS
 from .watch import check_same_exposure, split_rows
 
 ChunkSource = Iterable[tuple[Any, ...]] | Callable[[], Iterable[tuple[Any, ...]]]
@@ -90,20 +93,61 @@ class ChunkChecker:
         return replace(problem, sample_weight=problem.sample_weight * factor)
 
 
+def with_first_joined(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+    """The first chunk sets the conditioning, so it takes in others until it has enough rows."""
+    first = next(chunks)
+    while len(first.problem) < FIRST_ROWS and not first.encoder.conditions:
+        first = first._replace(problem=_joined(first.problem))  # the source may reuse its buffers
+        chunk = next(chunks, None)
+        if chunk is None or chunk.epoch:
+            chunks = chain([chunk] if chunk else [], chunks)
+            break
+        first = chunk._replace(problem=_joined(first.problem, chunk.problem))
+    waiting = [first]
+    del first  # a chunk must not stay in memory for as long as this generator does
+    yield waiting.pop()
+    yield from chunks
+
+
+def _joined(*problems: Problem) -> Problem:
+    """A copy of the problems' rows, with the task of the last."""
+    first, last = problems[0], problems[-1]
+    parts, targets = [each.rows.copy() for each in problems], [each.targets for each in problems]
+    if first.task.lacks_a_class and np.asarray(first.task.classes != last.task.classes)[0]:
+        targets[0] = -targets[0]  # the only class so far has turned out to sort last
+    lengths = np.concatenate([np.diff(part.spans)[:, 0] for part in parts])
+    rows = Rows(
+        np.concatenate([part.indices[: part.nonzeros] for part in parts]),
+        np.concatenate([part.values[: part.nonzeros] for part in parts]),
+        spans_of(np.append(0, lengths.cumsum())),
+        max(part.n_features for part in parts),
+    )
+    by_row = {
+        name: np.concatenate([getattr(each, name) for each in problems])
+        for name in ("squared_norms", "sample_weight", "offsets")
+        if getattr(last, name) is not None
+    }
+    return replace(last, rows=rows, targets=np.concatenate(targets), **by_row)
+
+
 class OrderWatch:
     """Warns once if the label changes far less often than it would in a mixed stream."""
 
     def __init__(self, task: Task) -> None:
         self.active = task.classes is not None and not task.multilabel
         self.counts = np.zeros(max(2, task.outputs))
-        self.changes = 0
+        self.changes, self.last = 0, np.zeros(0, np.intp)
+
+    def mirror(self) -> None:
+        self.counts, self.last = self.counts[::-1], 1 - self.last
 
     def see(self, problem: Problem) -> None:
         if not self.active:
             return
         numbers = class_numbers(problem.targets, problem.task)
         self.counts += np.bincount(numbers, minlength=len(self.counts))
-        self.changes += int(np.count_nonzero(np.diff(numbers)))
+        self.changes += int(np.count_nonzero(np.diff(np.append(self.last, numbers))))
+        self.last = numbers[-1:]
         rows = self.counts.sum()
         if 20 * (self.changes + 1) < rows - self.counts @ self.counts / rows:
             self.active = False

@@ -89,7 +89,8 @@ class Training:
                 )
             if self.record(epoch + 1, (epoch + 1) * n, result.loss):
                 break
-        if self.best is None and not settings.mode_traits.adapts:  # whose steps are bounded
+        # The adaptive rule's steps are bounded, so it needs no such check.
+        if self.best is None and not settings.mode_traits.adapts:
             # An epoch's loss is taken before each update, so nothing has judged the last update.
             # A small sample's loss is noisy, so its limit is looser.
             sample = spaced_rows(problem)
@@ -175,7 +176,8 @@ class Training:
         """Go on with the same model, with room for more features or under a new conditioning."""
         engine = self.engine = self.engine.rebuilt(n_features, problem)
         if experience.conditioning is not self.conditioning:
-            engine.weights[-1] /= engine.scale  # for a moment, it is in the features' unit
+            # `recondition` needs the intercept and the weights on one scale.
+            engine.weights[-1] /= engine.scale
             engine.weights[:] = recondition(
                 engine.weights, self.conditioning, experience.conditioning
             )

@@ -19,6 +19,7 @@ GENTLE_SQUARES = 32
 # Heavy damping that is never tuned. The rule is then much like plain SGD.
 STEADY = Tuning(scale=0.6, damping=50, damping_squares=math.inf)
 SPREAD_ROWS = 2**14
+REACH = 8  # times the spread so far: the most that a batch counts for, if it is the smaller part
 
 
 class Moments(NamedTuple):
@@ -39,7 +40,7 @@ class Moments(NamedTuple):
         targets = problem.targets[:: 1 + len(problem) // SPREAD_ROWS].astype(np.float64)
         centre = loss.predict(first_intercept(problem, request))
         errors = np.abs(targets - centre)
-        if errors.any():  # a loss that outliers do not sway needs a spread that they do not either
+        if errors.any():  # robust losses use the median error, so outliers do not set their step
             robust, top = loss.largest_slope < math.inf, errors.max()
             spread = np.median(errors[errors > 0]) if robust else top * _rms(errors / top)
             of_rows = of_rows._replace(spread=float(spread))
@@ -47,11 +48,21 @@ class Moments(NamedTuple):
 
     def joined(self, other: "Moments") -> "Moments":
         rows = self.rows + other.rows
+        other = self._within_reach(other) if other.rows < self.rows else other
         old, new = self.rows / rows, other.rows / rows
         means = (old * a + new * b for a, b in zip(self[1:4], other[1:4], strict=True))
         apart = math.sqrt(old * new) * (self.centre - other.centre)
         spread = math.hypot(old**0.5 * self.spread, new**0.5 * other.spread, apart)
         return Moments(rows, *means, spread=spread)  # type: ignore[misc]
+
+    def _within_reach(self, other: "Moments") -> "Moments":
+        """One wild value must not set the step for good. A lasting change gets through in time."""
+        reach = REACH * self.spread or math.inf
+        return other._replace(
+            squared_norm=min(other.squared_norm, REACH**2 * self.squared_norm),
+            centre=min(max(other.centre, self.centre - reach), self.centre + reach),
+            spread=min(other.spread, reach),
+        )
 
 
 def _rms(numbers: np.ndarray) -> float:
@@ -65,13 +76,16 @@ class Experience:
     conditioning: Conditioning = field(default_factory=Conditioning)
     moments: Moments = field(default_factory=Moments)
     tuning: Tuning = field(default_factory=Tuning)
-    trusted_scale: float = 0.0  # as rows that were certainly new left it
+    # The scale at the end of the first training, when no row can have been seen before.
+    trusted_scale: float = 0.0
     surveyed: int = 0  # the rows there had been when the conditioning was last chosen
+    strays: int = 0  # rows that were far longer than those before them
     fields: dict[str, np.ndarray] = field(default_factory=dict)  # the intercept's row is last
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """docs/formats.rst lists these. Saved models hold them, so names and orders must stay."""
-        numbers = np.array([*self.moments, *self.tuning, self.trusted_scale, self.surveyed])
+        counts = self.surveyed, self.strays
+        numbers = np.array([*self.moments, *self.tuning, self.trusted_scale, *counts])
         return {"numbers": numbers, **self.conditioning.to_arrays(), **self.fields}
 
     @classmethod
@@ -82,11 +96,12 @@ class Experience:
         moments, tuning = Moments(int(numbers[0]), *numbers[1:5]), Tuning(*numbers[5:10])
         fields = {name: arrays[name] for name in BY_FEATURE if name in arrays}
         conditioning = Conditioning.from_arrays(arrays)
-        return cls(conditioning, moments, tuning, numbers[10], int(numbers[11]), fields)
+        surveyed, strays = map(int, numbers[11:13])
+        return cls(conditioning, moments, tuning, numbers[10], surveyed, strays, fields)
 
     @classmethod
     def of_model(cls, model: Model | None, request: Request) -> "Experience":
-        """As far as it holds for this request. Its fields are as wide as the model."""
+        """Without the parts that this request cannot use. Its fields are as wide as the model."""
         untrained = STEADY if request.penalised and request.mode_traits.adapts else Tuning()
         if model is None:
             return cls(tuning=untrained)
@@ -97,11 +112,13 @@ class Experience:
         if not request.mode_traits.adapts:
             return replace(experience, tuning=Tuning(), fields={})
         if "squares" in experience.fields:
-            fields = {name: _padded(array, width) for name, array in experience.fields.items()}
+            # Shrinkage that another l1 saved up would go on holding weights at 0.
+            names = experience.fields if model.options.get("l1") == request.l1 else ["squares"]
+            fields = {name: _padded(experience.fields[name], width) for name in names}
             return replace(experience, fields=fields)
         trained = np.append(np.atleast_2d(model.coef_).any(axis=0), model.intercept_.any())
         squares = trained[:, None] * model.coef_.dtype.type(GENTLE_SQUARES)
-        # Its weights are not the rule's own, so the scale is told not to be hasty with them.
+        # These weights came from elsewhere. A large initial sum makes the scale change slowly.
         tuning = Tuning(scale_squares=GENTLE_SQUARES**2) if trained.any() else untrained
         return replace(experience, tuning=tuning, fields={"squares": squares})
 

@@ -121,7 +121,8 @@ def fit(
         experience = saved.experience
         problem = experience.conditioning.apply(problem, threads_for(request))
     else:
-        # The first release did not condition, so its checkpoints go on as if a step was given.
+        # The first release did not condition. So the step in one of its checkpoints is treated as
+        # given, which turns conditioning off.
         asked = saved.settings if saved else request
         check_magnitude(problem, asked)
         problem, experience = condition(

@@ -4,13 +4,16 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._data.conditioning import Conditioning
+from .._data.labels import check_sample_weight
 from .._data.problem import Problem, check_problem
 from .._features.matrix import MatrixEncoder
 from .._method.options import Request, Settings, check_arguments, check_incremental
 from .._model.model import Model, build_model, task_of
 from .choosing import adaptive_settings, choose
+from .choosing.columns import FIRST_ROWS
 from .choosing.steps import first_guess, step_ceiling
 from .experience import Experience
 from .fit import fit
@@ -33,12 +36,39 @@ class Pace(NamedTuple):
     step_size: float = 0.0
     batch_size: int = 1
     mean_weight: float = 0.0  # of all rows so far
+    first_rows: tuple[Any, ...] = ()  # X, y and the weights, while the model has had too few
 
 
 def learn_batch(
     model: Model | None, pace: Pace, X: Any, y: Any, sample_weight: Any, given: dict[str, Any]
 ) -> tuple[Model, Pace]:
-    """Train on the batch's own columns. On success only, the model's arrays are changed."""
+    """On success only, the model's arrays are changed.
+
+    A row or two say too little of the columns to condition them. So a new model starts again with
+    each batch, on all its rows so far, until those are enough.
+    """
+    is_new = model is None or not (model.history or model.coef_.any() or model.intercept_.any())
+    if model is None or not model._experience:  # its weights may have been replaced
+        pace = pace._replace(first_rows=())
+    if given["step_size"] or not (pace.first_rows or (is_new and len(y) < FIRST_ROWS)):
+        return _learn(model, pace._replace(first_rows=()), X, y, sample_weight, given)
+    weights = check_sample_weight(sample_weight, len(y))
+    rows = sp.csr_matrix(X, copy=True), y.copy(), np.ones(len(y)) if weights is None else weights
+    if model is not None and pace.first_rows:
+        # So that a fault is reported with its place in this batch.
+        check_problem(X, y, weights, check_arguments(given)[0], task_of(model), model.coef_.dtype)
+        earlier = pace.first_rows
+        X = sp.vstack([earlier[0], rows[0]], "csr", model.coef_.dtype)
+        rows = X, np.concatenate([earlier[1], y]), np.append(earlier[2], rows[2])
+        zeros = {"coef_": np.zeros_like(model.coef_), "intercept_": 0 * model.intercept_}
+        model = None if model.classes_ is None else replace(model, _experience={}, **zeros)
+    model, pace = _learn(model, Pace(), *rows, given)
+    return model, pace._replace(first_rows=rows if len(rows[1]) < FIRST_ROWS else ())
+
+
+def _learn(
+    model: Model | None, pace: Pace, X: Any, y: Any, sample_weight: Any, given: dict[str, Any]
+) -> tuple[Model, Pace]:
     given = given | {"epochs": 1, "schedule": "constant"}
     given["seed"] = (given["seed"] + pace.rows_seen) % 2**64
     request, extras = check_arguments(given)
@@ -55,7 +85,8 @@ def learn_batch(
     rows_seen, mean = pace.rows_seen + n_rows, pace.mean_weight or weight
     mean += (weight - mean) * n_rows / rows_seen
     pace = pace._replace(rows_seen=rows_seen, heaviest=max(pace.heaviest, weight), mean_weight=mean)
-    # A problem's weights have mean 1, so they or the step must say how this batch weighs.
+    # Weights are scaled to mean 1 in each batch. To weigh batches against each other, rescale them
+    # (adaptive rule) or the step (other modes).
     share = weight / pace.heaviest
     if request.mode_traits.adapts and weight != mean:
         weights = np.ones(n_rows) if problem.sample_weight is None else problem.sample_weight

@@ -11,11 +11,14 @@ from .origin import Origin
 # The adaptive rule's own schedule: one epoch at a constant step, then cycles of 1, 2, 4... epochs,
 # in each of which the step falls to 0.
 CYCLES = "cycles"
-SHRINK = 0.8  # of the weights as a cycle starts, which forgets some noise of the first steps
+# Each cycle starts by multiplying the weights by this. That removes some of the noise that early
+# steps left.
+SHRINK = 0.8
 GROWTH = 1.5  # of the first step of each cycle, about as √A_k grows
 
-# Rows that were trained on before look easy, and would raise the scale without end. Where the
-# caller may have passed some again, it stays below the larger of this and the trusted scale.
+# Rows that were trained on before look easy, and would raise the scale without end. With `init` or
+# partial_fit, rows may be repeats. The scale is then limited to this, or to what the first
+# training learnt if that is more.
 CAUTIOUS_CEILING = 1.25
 CEILING = 16
 LEAST_INTERCEPT_MOVE = 0.2
@@ -48,7 +51,11 @@ def steps_of(
     move, slope = settings.loss_traits.units(moments.spread or abs(moments.centre) or 1.0)
     norm, root_length = math.sqrt(moments.squared_norm), math.sqrt(moments.length)
     step = move / norm
-    # Under a penalty the optimum is wanted, whatever new rows would say of it.
+    # The scale also multiplies the weights of features that these rows do not hold. So it may only
+    # fall to the earlier rows' share of all rows.
+    floor = experience.tuning.scale * origin.rows_before / moments.rows
+    # With a penalty the goal is the objective's minimum, not the loss on new rows, so nothing is
+    # tuned.
     if not settings.penalised and not epoch:
         ceiling = CEILING if fresh else max(CAUTIOUS_CEILING, experience.trusted_scale)
     elif not settings.penalised and fresh and settings.schedule == CYCLES:
@@ -64,6 +71,7 @@ def steps_of(
         weight_gain=norm / move,
         intercept_rate=norm * max(1 / root_length, LEAST_INTERCEPT_MOVE),
         ceiling=ceiling,
+        floor=0 if fresh else floor,
         shrink=shrink,
         rows_before=origin.rows_before + rows_done,
     )

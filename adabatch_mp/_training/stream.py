@@ -23,7 +23,7 @@ from .background import Background
 from .choosing import choose_for_stream
 from .choosing.columns import condition
 from .choosing.steps import step_ceiling
-from .chunks import Chunk, ChunkChecker, ChunkSource, OrderWatch
+from .chunks import Chunk, ChunkChecker, ChunkSource, OrderWatch, with_first_joined
 from .epochs import Training
 from .experience import Experience
 from .origin import Origin
@@ -56,7 +56,8 @@ def train_stream(
     The other options are those of `train`, with these differences. There is one epoch by default.
     The paper's modes choose their step on the first chunk. `shuffle` acts within a chunk.
     `history`, `validation` and `callback` go by chunks; in the first epoch, "loss" is that of rows
-    not yet trained on. SVRG and SAGA need the whole set, and are refused.
+    not yet trained on. Unless a step is given, tiny first chunks are joined until they hold 16
+    rows. SVRG and SAGA need the whole set, and are refused.
     """
     request, extras = check_arguments(options, without=NOT_FOR_STREAMS)
     check_incremental(request)
@@ -70,17 +71,20 @@ def train_stream(
 def fit_stream(
     chunks: Iterator[Chunk], rows: int | None, request: Request, extras: Extras
 ) -> Model:
-    watch, start = Watch(extras), None
+    watch, start, init = Watch(extras), None, extras.init
+    if not (request.step_size or init):
+        chunks = with_first_joined(chunks)
     first = next(chunks)
     problem, encoder = first.problem, first.encoder
     watch.validation = check_validation(extras.validation, problem, request, encoder)
-    if extras.init is not None:
-        width = max(extras.init.coef_.shape[-1], problem.rows.n_features)
+    if init is not None:
+        width = max(init.coef_.shape[-1], problem.rows.n_features)
+        init = widened(init, width)
         problem = replace(problem, rows=replace(problem.rows, n_features=width))
-        start = weights_of_init(widened(extras.init, width), problem)
+        start = weights_of_init(init, problem)
     check_magnitude(problem, request)
     check_memory(problem.rows.n_features, problem, request)
-    experience = Experience.of_model(extras.init, request)
+    experience = Experience.of_model(init, request)
     problem, experience = condition(problem, request, experience, encoder)
     origin = Origin.of(start, experience, problem)
     settings = choose_for_stream(problem, request, origin, rows)
@@ -164,7 +168,7 @@ class Stream:
             # The only class so far was trained as the negative one. It may turn out to sort last.
             if np.asarray(training.task.classes)[0] != np.asarray(problem.task.classes)[0]:
                 training.mirror()
-                self.order.counts = self.order.counts[::-1]
+                self.order.mirror()
             training.task = problem.task
         self.order.see(problem)
 

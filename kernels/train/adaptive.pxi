@@ -56,7 +56,7 @@ cdef inline void tune(Job* job, const real* first, int64_t rows) noexcept nogil:
     """After a meeting, learn from the last batch, of this many rows. All workers do the same."""
     cdef Tuning* tuning = job.tuning
     cdef double[SIGNALS] total
-    cdef double move, slope
+    cdef double move, slope, least
     cdef int signal, part
     if rows == 0:
         return
@@ -70,9 +70,8 @@ cdef inline void tune(Job* job, const real* first, int64_t rows) noexcept nogil:
     # Both take Adagrad's steps in their logarithms, so that neither needs a unit.
     tuning.scale_squares += total[SCALE_SQUARES]
     move = SCALE_RATE * total[SCALE_SLOPE] / sqrt(tuning.scale_squares)
-    tuning.scale = min(
-        max(tuning.scale * exp(-move), min(tuning.scale, LEAST_SCALE)), job.steps.ceiling
-    )
+    least = min(tuning.scale, max(LEAST_SCALE, job.steps.floor))
+    tuning.scale = min(max(tuning.scale * exp(-move), least), job.steps.ceiling)
     slope = total[DAMPING_SLOPE] * sqrt(tuning.damping * (1 + tuning.damping))
     tuning.damping_squares += slope * slope
     move = DAMPING_RATE * slope / sqrt(tuning.damping_squares)

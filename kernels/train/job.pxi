@@ -52,6 +52,7 @@ cdef struct Steps:
     double weight_gain
     double intercept_rate
     double ceiling
+    double floor
 
 cdef struct Seat:
     int rank

@@ -14,7 +14,7 @@ from ..._method.rules import MEAN
 from ..origin import Origin
 from ..schedule import CYCLES
 from .columns import Columns
-from .holdout import adaptive_epochs
+from .holdout import adaptive_epochs, penalised_step
 from .search import by_cross_validation, by_one_pass
 from .steps import step_of_theory, unevenness
 
@@ -38,6 +38,14 @@ def choose(problem: Problem, request: Request, origin: Origin) -> Settings:
         return _for_optimum(problem, request, settings)
     if request.step_size and request.epochs:
         return settings
+    if problem.units is not None and not request.epochs:
+        # `Model.options` has no step for conditioned columns. For them to repeat the training, the
+        # step must be the one that is found when the epochs are given.
+        if problem.is_large:
+            epochs = _epochs_for_large(problem, request)
+        else:
+            epochs = by_cross_validation(problem, request, settings, origin).epochs
+        return choose(problem, replace(request, epochs=epochs), origin)
     if not problem.is_large:
         return by_cross_validation(problem, request, settings, origin)
     if not request.step_size:
@@ -77,7 +85,9 @@ def _adaptive(problem: Problem, request: Request, origin: Origin) -> Settings:
     if request.penalised and not request.epochs:  # the optimum itself is wanted
         fewest, most = PENALISED_EPOCHS
         affordable = 2 ** int(math.log2(max(fewest, PENALISED_WORK / problem.work)))
-        return replace(settings, epochs=min(affordable, most))
+        settings = replace(settings, epochs=min(affordable, most))
+    if request.penalised:
+        return replace(settings, step_size=penalised_step(problem, settings, origin))
     if request.epochs or problem.is_large:
         return settings
     return replace(settings, epochs=adaptive_epochs(problem, settings, origin))

@@ -15,11 +15,15 @@ from ..experience import Experience, Moments
 from .trial import random_rows
 
 SAMPLE_ENTRIES, SAMPLE_ROWS = 2**12, 24
-STANDS_OUT, DIFFERS = 8, 3  # times the typical size: to call for a copy of X, and to be rescaled
+STANDS_OUT = 8  # a column this many times the typical size turns conditioning on
+DIFFERS = 3  # once it is on, columns that are off by this many times are rescaled
 NOTICEABLE = 0.25  # the share of Σ‖x‖² from which some columns hold back the others
 OUTGROWN = 4  # times the mean ‖z‖² so far
 FAR_FROM_ZERO = 8  # times a column's spread
-FEWEST_ROWS = 4  # that say anything of a column's spread
+STRAY = 256  # times the mean ‖z‖² so far
+STRAY_SHARE = 0.002  # of all rows; if there are more strays, the conditioning has to suit them
+FEWEST_ROWS = 4  # that say anything of a column's spread, unless there are no others
+FIRST_ROWS = 16  # that a stream or partial_fit collects for its first conditioning
 MOST_MIXED = 64  # columns; mixing costs each entry this many products
 CORRELATION_DOUBT = 8  # rows for each column, below which correlations are mostly noise
 
@@ -65,7 +69,7 @@ class Columns(NamedTuple):
     @property
     def dense(self) -> np.ndarray:
         """Numbers that most rows hold. Indicators are left out, so that they stay sparse."""
-        return self.varies & (2 * self.counts > self.rows) & (self.rows >= FEWEST_ROWS)
+        return self.varies & (2 * self.counts > self.rows)
 
     @property
     def sizes(self) -> np.ndarray:
@@ -73,7 +77,7 @@ class Columns(NamedTuple):
 
     @property
     def typical_size(self) -> float:
-        """The median over the entries, of the sparse columns if those are not a mere few."""
+        """The median entry. Dense columns are left out, if the others have an entry a row."""
         sparse = ~self.dense
         counts = self.counts * sparse if self.counts @ sparse >= self.rows else self.counts
         sizes = self.sizes
@@ -82,7 +86,8 @@ class Columns(NamedTuple):
         return float(sizes[order[np.searchsorted(totals, totals[-1] / 2)]])
 
     def common(self) -> np.ndarray:
-        """A small value in a few rows may be the rows' doing, as in a long, normalised text."""
+        """Only common columns are scaled up. A rare one may be small just because its rows are
+        long and normalised."""
         return self.counts >= max(FEWEST_ROWS, self.rows / 50)
 
     def to_centre(self, room: int) -> np.ndarray:
@@ -100,10 +105,11 @@ class Columns(NamedTuple):
         sizes, dense = self.sizes / self.typical_size, self.dense
         # The adaptive rule has few epochs, so it also needs help with columns that are correlated.
         uneven = (np.maximum(sizes[dense], 1 / sizes[dense]) > DIFFERS).any()
-        loud = (sizes > STANDS_OUT) | (dense & (uneven or request.mode_traits.adapts))
-        quiet = self.common() & (sizes * STANDS_OUT < 1)
-        level = dense & (self.sums**2 > self.rows * self.squares * (1 - FAR_FROM_ZERO**-2))
-        return bool((quiet | level).any() or self.squares @ loud > NOTICEABLE * self.squares.sum())
+        too_large = (sizes > STANDS_OUT) | (dense & (uneven or request.mode_traits.adapts))
+        too_small = self.common() & (sizes * STANDS_OUT < 1)
+        far_from_zero = dense & (self.sums**2 > self.rows * self.squares * (1 - FAR_FROM_ZERO**-2))
+        dominant = self.squares @ too_large > NOTICEABLE * self.squares.sum()
+        return bool(dominant or (too_small | far_from_zero).any())
 
 
 def condition(
@@ -114,31 +120,57 @@ def condition(
     The conditioning is chosen anew when the rows have doubled, or when these no longer fit it.
     """
     old, moments, surveyed = experience.conditioning, experience.moments, experience.surveyed
-    rows, threads, conditioned = moments.rows + len(problem), threads_for(request), None
+    rows, threads, strays = moments.rows + len(problem), threads_for(request), experience.strays
     if request.step_size or encoder.conditions:  # a given step is for X as it was passed
-        new = Conditioning() if old else old
+        new, conditioned = Conditioning() if old else old, problem
     else:
         new = _suited_to(old, request)
-        conditioned = None if rows >= 2 * surveyed else new.apply(problem, threads)
-        if conditioned is None or conditioned.scale > OUTGROWN * moments.squared_norm:
-            new, surveyed, conditioned = _choose(problem, request, new), rows, None
-    problem = new.apply(problem, threads) if conditioned is None else conditioned
-    fresh = Moments.of(problem, request)
-    if new is not old:
+        usual, conditioned, fits = problem, problem, False
+        if len(problem) < moments.rows:
+            conditioned = new.apply(problem, threads)
+            norms = conditioned.squared_norms
+            near = norms <= STRAY * moments.squared_norm
+            strays += len(near) - int(np.count_nonzero(near))
+            if not near.all() and strays <= STRAY_SHARE * rows and new is old:
+                usual, norms = problem.take(near), norms[near]
+            outgrown = norms.sum() > OUTGROWN * moments.squared_norm * len(norms)
+            fits = not len(usual) or (rows < 2 * surveyed and not outgrown)
+        if not fits:
+            new, surveyed = _choose(usual, request, new, moments.rows), rows
+            conditioned = new.apply(problem, threads)
+        if usual is not problem:
+            conditioned = _with_strays_muted(conditioned, STRAY * moments.squared_norm)
+    fresh = Moments.of(conditioned, request)
+    if new.size != old.size:  # the earlier rows were measured in other units
         moments = moments._replace(squared_norm=fresh.squared_norm, length=fresh.length)
-    moments = moments.joined(fresh)
-    return problem, replace(experience, conditioning=new, moments=moments, surveyed=surveyed)
+    changes = {"moments": moments.joined(fresh), "surveyed": surveyed, "strays": strays}
+    return conditioned, replace(experience, conditioning=new, **changes)  # type: ignore[arg-type]
 
 
-def _choose(problem: Problem, request: Request, before: Conditioning) -> Conditioning:
-    """For these rows, if `before` served the rows that came earlier."""
+def _with_strays_muted(problem: Problem, limit: float) -> Problem:
+    """A rare row with a wild value, such as 999999 for a gap, must not undo a long training."""
+    weights = limit / np.maximum(problem.squared_norms, limit)
+    weights *= 1 if problem.sample_weight is None else problem.sample_weight
+    least = np.finfo(problem.dtype).tiny
+    return replace(problem, sample_weight=weights.clip(least).astype(problem.dtype))
+
+
+def _choose(
+    problem: Problem, request: Request, before: Conditioning, rows_before: int
+) -> Conditioning:
+    """Choose a conditioning for these rows, starting from that of the earlier rows."""
+
+    def judged(columns: Columns) -> Columns:
+        enough = columns.rows >= FEWEST_ROWS or not rows_before
+        return columns._replace(varies=columns.varies & enough)
+
     if not before:
-        sample = Columns.of_sample(problem, SAMPLE_ENTRIES, SAMPLE_ROWS)
+        sample = judged(Columns.of_sample(problem, SAMPLE_ENTRIES, SAMPLE_ROWS))
         # A sample can miss a few huge entries, but the rows' norms show them.
         missed = 2 * sample.squares.sum() / sample.rows < problem.squared_norms.mean()
         if not (missed or sample.need_conditioning(request)):
             return before
-    columns = Columns.of_all(problem)
+    columns = judged(Columns.of_all(problem))
     if not len(columns.numbers) or not (before or columns.need_conditioning(request)):
         return before
     size = before.size or columns.typical_size
@@ -151,20 +183,27 @@ def _choose(problem: Problem, request: Request, before: Conditioning) -> Conditi
     units[columns.numbers[differs]] = wanted[differs]
 
     dense = np.union1d(before.dense, columns.to_centre(MOST_MIXED - len(before.dense)))
-    mixes = 1 < len(dense) <= MOST_MIXED and not request.penalised  # a penalty is by column
+    # A penalty acts on each column's weight, which mixing would blend.
+    mixes = 1 < len(dense) <= MOST_MIXED and not request.penalised
     centre, products = _moments(problem, dense, request.fit_intercept, mixes)
     spread = np.sqrt(products.diagonal() if mixes else products)
     # A column that few rows hold has a small spread, and its values must not be blown up for that.
     shares = np.interp(dense, columns.numbers, columns.counts / columns.rows)
     spread /= np.sqrt(np.minimum(1, 2 * shares))
-    mixing = _whitening(products, spread, len(problem)) if mixes else np.zeros((0, 0))
-    # Half of what is known of a column comes from the earlier rows, so that one which drifts, as
-    # a timestamp does, gets a spread that covers its range.
-    known = np.searchsorted(dense, before.dense)
-    shift = (before.centre - centre[known]) / 2 * request.fit_intercept
-    earlier = size / before.units[before.dense]
-    spread[known] = np.sqrt((spread[known] ** 2 + earlier**2) / 2 + shift**2)
-    centre[known] += shift
+    new, mixing = len(problem) / (len(problem) + rows_before), np.zeros((0, 0))
+    if mixes:
+        keeps = len(before.mixing) == len(dense) and 8 * new < 1  # a few rows know no better
+        mixing = before.mixing if keeps else _whitening(products, spread, len(problem))
+    # The earlier rows count too, so that a column which drifts, as a timestamp does, gets a spread
+    # that covers its range. Its centre moves by at most its old spread, since the weight times
+    # that move goes into the intercept, which does not follow the scale.
+    known, earlier = np.searchsorted(dense, before.dense), size / before.units[before.dense]
+    apart = centre[known] - before.centre
+    shift = np.clip(new * apart, -earlier, earlier)
+    spread[known] = np.sqrt(
+        (1 - new) * (earlier**2 + shift**2) + new * (spread[known] ** 2 + (apart - shift) ** 2)
+    )
+    centre[known] = before.centre + shift
     units[dense[spread > 0]] = size / spread[spread > 0]
     return Conditioning(units, dense, centre, mixing, size)
 

@@ -17,6 +17,8 @@ HOPELESS = 1.2  # times the best score so far
 ADAPTIVE_FOLDS, MOST_EPOCHS = 3, 32
 ROWS_PER_FEATURE = 4
 TINY_VISITS = 2048  # of rows, in all epochs; a few rows may have more epochs than that
+PENALTY_ROWS, PENALTY_WORK, PENALTY_EPOCHS = 2000, 2**20, 4  # of each trial of a step
+LONGEST_STEP, CLEAR_GAIN = 64, 0.03
 SEARCH_WORK = 2**24  # the most for one candidate: about a tenth of a second
 
 
@@ -67,8 +69,25 @@ class Judge:
         return total if np.isfinite(total) else np.inf
 
 
+def penalised_step(problem: Problem, settings: Settings, origin: Origin) -> float:
+    """Under a penalty the rule does not tune itself, and a weak penalty or correlated columns need
+    far longer steps than its own. Lengthen them while that lowers the objective on a sample."""
+    n = len(problem)
+    size = min(n, max(PENALTY_ROWS, min(n // 16, int(n * PENALTY_WORK / problem.work))))
+    sample = problem.take(random_rows(n, size, settings.seed))
+    judge = Judge(sample.weighted(sample.sample_weight), settings, origin)
+    epochs = min(settings.epochs, PENALTY_EPOCHS)
+    step, best = 1.0, judge.score(1.0, epochs)
+    while step < LONGEST_STEP and (score := judge.score(4 * step, epochs)) < best * (
+        1 - CLEAR_GAIN
+    ):
+        step, best = 4 * step, score
+    return step
+
+
 def adaptive_epochs(problem: Problem, settings: Settings, origin: Origin) -> int:
-    """Score the folds after 1, 2, 4... epochs. Cycles end there, so few trainings serve for all."""
+    """Score the folds after 1, 2, 4... epochs. The step reaches 0 at each of those, so one
+    training gives several candidates."""
     most = max(MOST_EPOCHS, TINY_VISITS // len(problem))
     judge = Judge(problem, replace(settings, epochs=most), origin, ADAPTIVE_FOLDS)
     scores: dict[int, float] = {}
@@ -84,7 +103,8 @@ def adaptive_epochs(problem: Problem, settings: Settings, origin: Origin) -> int
             trial.advance(range(done, epochs))
         scores[epochs] = score = judge.present_score()
         stalled = done > BRIEF_EPOCHS and score > scores[done] * (1 - WORTHWHILE)
-        if stalled or (epochs > BRIEF_EPOCHS and score > min(scores.values()) * HOPELESS):
+        behind = epochs > BRIEF_EPOCHS and score > min(scores.values()) * HOPELESS
+        if stalled or (behind and len(problem) >= 2 * FOLDS):  # a handful of rows is slow to start
             break
         done, epochs = epochs, 2 * epochs
     return min(scores, key=scores.__getitem__)
