@@ -1,8 +1,10 @@
 # The adaptive rule, of mode="auto". docs/defaults.rst gives its formulas and their reasons.
 #
-# The table holds u, and the model's weights are scale · u. So one number corrects the length of
-# all past steps at once. That scale, and the damping ε of each feature's first steps, are learnt
-# from rows that have not been trained on yet.
+# The table holds u, and the model's weights are scale · u. Changing the scale is as if all steps
+# so far had been that much longer or shorter. The scale, and the damping ε of each feature's first
+# steps, are learnt from rows that have not been trained on yet.
+#
+# A feature's state is its `outputs` weights, then c_k, G_k and A_k, then what a penalty needs.
 
 from libc.math cimport sqrtf
 
@@ -67,7 +69,7 @@ cdef inline void tune(Job* job, const real* first, int64_t rows) noexcept nogil:
     tuning.derivative_size = total[DERIVATIVE_SIZE] / rows
     if not job.steps.ceiling:
         return
-    # Both take Adagrad's steps in their logarithms, so that neither needs a unit.
+    # Update log(scale) and log(ε) by Adagrad. The moves are then relative, whatever the units.
     tuning.scale_squares += total[SCALE_SQUARES]
     move = SCALE_RATE * total[SCALE_SLOPE] / sqrt(tuning.scale_squares)
     least = min(tuning.scale, max(LEAST_SCALE, job.steps.floor))
@@ -83,7 +85,7 @@ cdef inline real presence_of(
 ) noexcept nogil:
     """How much a row counts in G_k and c_k. One that is fitted well is left out, to save time.
 
-    It fades out and is not cut off, or rounding could decide whether it counts.
+    Its share falls gradually to 0. With a hard threshold, rounding could decide whether it counts.
     """
     cdef real size = largest_size(derivatives, outputs)
     if job.negligible == 0 or not size < 2 * job.negligible:
@@ -150,7 +152,7 @@ cdef inline real adapt_feature(
 cdef inline void penalise(
     const Job* job, real* state, real step, Py_ssize_t outputs
 ) noexcept nogil:
-    """The proximal step. L1's shrinkage that a weight of 0 could not use is kept for later.
+    """The proximal step. A weight at 0 cannot shrink, so L1 saves that for later gradients.
 
     Without that, the noise of each batch would move the weight off 0 again. The allowance is all
     the shrinkage so far, and the slack is how much of it is in use.
@@ -215,7 +217,7 @@ cdef inline int adapt_features(
 cdef void adapt_intercept(
     Job* job, real* sums, int64_t rows, real step, Py_ssize_t outputs
 ) noexcept nogil:
-    """The intercept stands outside the scale, so its step has to follow the scale."""
+    """The intercept is not multiplied by the scale, so its step is, to keep pace."""
     cdef real* state = <real*>job.intercept
     cdef Py_ssize_t c
     for c in range(outputs):

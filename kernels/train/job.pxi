@@ -69,7 +69,7 @@ cdef struct Tuning:
     double damping_squares
     double derivative_size
 
-# What it learns from: sums over a batch, of which each worker has a part.
+# The signals from which it is tuned. Each is a sum over a batch, and over the workers.
 cdef enum:
     SCALE_SLOPE
     SCALE_SQUARES
