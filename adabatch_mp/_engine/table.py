@@ -6,6 +6,7 @@ from .._kernels import loops
 from .._parallel.memory import private_zeros
 from .plan import Plan
 
+COPIED_AT_ONCE = 2**15  # features, which stay in cache from one field to the next
 INTERCEPT_GAP = 32  # rows that keep the intercept off the features' cache lines
 
 
@@ -47,18 +48,21 @@ class FeatureTable:
 
     def copy_features(self, state: dict[str, np.ndarray], to_table: bool) -> bool:
         """Copy between the table and the arrays of `Engine.state`. Say if all are finite."""
-        finite = True
-        for name, columns in self.plan.saved_fields.items():
-            finite &= self._copy(columns, state[name], to_table)
+        finite, features = True, self.features
+        for first in range(features.start, features.stop, COPIED_AT_ONCE):
+            part = slice(first, min(first + COPIED_AT_ONCE, features.stop))
+            for name, columns in self.plan.saved_fields.items():
+                finite &= self._copy(columns, state[name], part, to_table)
         return finite
 
     def set_units(self, units: np.ndarray) -> None:
-        self._copy(slice(self.plan.layout.unit, self.plan.layout.unit + 1), units, to_table=True)
+        at = self.plan.layout.unit
+        self._copy(slice(at, at + 1), units, self.features, to_table=True)
 
-    def _copy(self, columns: slice, array: np.ndarray, to_table: bool) -> bool:
-        slots = None if self.slots is None else self.slots[self.features]
-        table = self.array[self.features] if slots is None else self.array
-        return loops.copy_field(table[:, columns], slots, array[self.features], to_table)
+    def _copy(self, columns: slice, array: np.ndarray, features: slice, to_table: bool) -> bool:
+        slots = None if self.slots is None else self.slots[features]
+        table = self.array[features] if slots is None else self.array
+        return loops.copy_field(table[:, columns], slots, array[features], to_table)
 
     def copy_intercept(self, state: dict[str, np.ndarray], to_table: bool) -> bool:
         return all(

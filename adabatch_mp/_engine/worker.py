@@ -31,7 +31,7 @@ class Workspace(NamedTuple):
     plan: Plan
     cuts: np.ndarray  # worker r looks after features cuts[r] to cuts[r + 1]
     state: dict[str, np.ndarray]  # each of `plan.saved_fields`, with the intercept's row last
-    tuning: np.ndarray  # as last published
+    tuning: np.ndarray  # as the last epoch left it
     units: np.ndarray | None  # of the columns, where a penalty needs them
     counts: np.ndarray | None  # of the rows that hold each feature, by slot
     table: np.ndarray | None  # for the lock-free modes; an owner's is private
@@ -198,7 +198,6 @@ class Worker:
         finite = self.table.copy_features(self.workspace.state, to_table=False)
         if self.rank == 0:
             finite &= self.table.copy_intercept(self.workspace.state, to_table=False)
-            self.workspace.tuning[:] = self.buffers.tuning
         return finite
 
     def epoch(
@@ -225,7 +224,9 @@ class Worker:
             self._sweep(batches, sweep._replace(snapshot=True), steps)
             self._meet()
         curve = self._sweep(batches, sweep, steps)
-        if self.rank and self.method.owns_features:  # worker 0 has counted the same rows
+        if self.rank == 0:
+            self.workspace.tuning[:] = self.buffers.tuning
+        elif self.method.owns_features:  # worker 0 has counted the same rows
             curve.rows[:] = 0
             curve.losses[:] = curve.losses if self.seat.shares_derivatives else 0
         if before is None:

@@ -19,6 +19,7 @@ from .._parallel.memory import copy_into, private_zeros
 from .checkpoint import Saved
 from .experience import BY_FEATURE, Experience
 from .origin import Origin, recondition
+from .revision import is_revisable, revised_epochs
 from .schedule import CYCLES, steps_of
 from .start import DIVERGED, divergence, spaced_rows, starting_loss
 from .watch import Watch
@@ -66,8 +67,11 @@ class Training:
         engine.tuning[:] = self.origin.experience.tuning
         engine.load()
 
-    def run_epochs(self, problem: Problem, loss_limit: float, must_converge: bool) -> None:
-        """Run those that remain. The last one's loss may be `loss_limit` times the start's."""
+    def run_epochs(self, problem: Problem, loss_limit: float, open_ended: bool) -> None:
+        """Run those that remain. The last one's loss may be `loss_limit` times the start's.
+
+        A training is open-ended if the caller has left its number of epochs to us.
+        """
         settings, n, start = self.settings, len(problem), self.origin.weights
         baseline = starting_loss(problem, settings, start)
         self.watch.progress.total = n * settings.epochs
@@ -76,12 +80,14 @@ class Training:
             steps = steps_of(settings, self.origin, epoch, epoch * n)
             result = self.advance(epoch, steps, epoch * n)
             self._extend_curve(epoch * n, result)
+            if open_ended and not epoch and is_revisable(problem, settings):
+                settings = self._revise(problem, result)
             self.finished = epoch + 1 == settings.epochs
             if not result.loss <= baseline * (loss_limit if self.finished else DIVERGED):
                 raise self.diverged(f"epoch {epoch + 1}", result.loss)
             if settings.tol and result.change <= settings.tol:
                 self.finished = True
-            elif settings.tol and self.finished and must_converge and problem.group.is_root:
+            elif settings.tol and self.finished and open_ended and problem.group.is_root:
                 warn(
                     f"the weights still moved by {result.change:.2g} in the last of {epoch + 1} "
                     f"epochs, more than {named('tol', settings.tol)}; scale the columns, or raise "
@@ -97,6 +103,12 @@ class Training:
             loss = sample.mean_loss(settings.loss_traits, self.publish(), threads=1)
             if not loss <= DIVERGED**2 * max(baseline, starting_loss(sample, settings, start)):
                 raise self.diverged(f"epoch {len(self.history)}", loss)
+
+    def _revise(self, problem: Problem, first: EpochResult) -> Settings:
+        epochs = revised_epochs(problem, self.settings, first, Tuning(*self.engine.tuning))
+        self.engine.plan = self.engine.plan._replace(settings=replace(self.settings, epochs=epochs))
+        self.watch.progress.total = len(problem) * epochs
+        return self.settings
 
     def diverged(self, where: str, loss: float | None = None) -> DivergenceError:
         self.failure = divergence(where, self.settings, loss)

@@ -147,7 +147,7 @@ def fit(
             training.begin(problem)
             try:
                 limit = WORSE_THAN_NOTHING if retries else DIVERGED
-                training.run_epochs(problem, limit, must_converge=not request.epochs)
+                training.run_epochs(problem, limit, open_ended=not request.epochs)
                 return training.result()
             except DivergenceError as error:
                 own, training.failure = error is training.failure, None

@@ -71,19 +71,23 @@ def copy_field(real[:, :] field, const int32_t[::1] slots, real[:, ::1] array, b
     cdef int finite = True
     cdef real* places[2]
     with nogil:
-        for k in range(size):
-            slot = k
-            if packed:
-                slot = slots[k] - 1
-                prefetch(&field[slots[min(k + ENTRIES_AHEAD, size - 1)], 0])
-            places[0], places[1] = &array[k, 0], &field[slot, 0]
-            # Choosing by index, and not by a branch, avoids mispredictions.
-            if to_table:
-                memmove(places[slot >= 0], places[0], width * sizeof(real))
-            elif width == 1:
-                places[0][0] = places[slot >= 0][0]
-            else:
-                memmove(places[0], places[slot >= 0], width * sizeof(real))
+        if width == 1 and not packed and not to_table:  # the common case, with no choices to make
+            for k in range(size):
+                array[k, 0] = field[k, 0]
+        else:
+            for k in range(size):
+                slot = k
+                if packed:
+                    slot = slots[k] - 1
+                    prefetch(&field[slots[min(k + ENTRIES_AHEAD, size - 1)], 0])
+                places[0], places[1] = &array[k, 0], &field[slot, 0]
+                # Choosing by index, and not by a branch, avoids mispredictions.
+                if to_table:
+                    memmove(places[slot >= 0], places[0], width * sizeof(real))
+                elif width == 1:
+                    places[0][0] = places[slot >= 0][0]
+                else:
+                    memmove(places[0], places[slot >= 0], width * sizeof(real))
         places[0] = &array[0, 0]
         for c in range(size * width):
             finite &= places[0][c] - places[0][c] == 0
