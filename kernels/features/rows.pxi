@@ -138,7 +138,9 @@ cdef void write_bags(const Term* term, Levels levels, Block block, Entry* entrie
             if entries[j].cell != entries[kept - 1].cell:
                 entries[kept] = entries[j]
                 kept += 1
-            elif not term.has_text:
+            elif term.has_text:
+                entries[kept - 1].value = max(entries[kept - 1].value, entries[j].value)
+            else:
                 entries[kept - 1].value += entries[j].value
         scale, squares, at = term.scale, 0, block.spans[2 * i + 1]
         if term.has_text:

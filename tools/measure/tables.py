@@ -137,10 +137,11 @@ def lightgbm(table: Table) -> Contender:
 def pipeline(table: Table, strength: float) -> Contender:
     """One-hot categories; 32 quantile bins and the rank of a number; TF-IDF of words and pairs."""
     n, data = len(table.train), labels_and_weights(table)
+    two = len(np.unique(data["y"])) == 2
+    rarest = 1 if two else 2  # with many classes, words that occur once would take very long
 
     def estimator() -> Any:
         if table.loss == "logistic":
-            two = len(np.unique(data["y"])) == 2
             return LogisticRegression(
                 C=1 / strength, solver="liblinear" if two else "lbfgs", max_iter=300
             )
@@ -149,7 +150,7 @@ def pipeline(table: Table, strength: float) -> Contender:
     if table.text:
 
         def fit() -> tuple[Any, Any]:
-            words = TfidfVectorizer(ngram_range=(1, 2), min_df=2)
+            words = TfidfVectorizer(token_pattern=r"\w+|\S", ngram_range=(1, 2), min_df=rarest)
             return words, estimator().fit(words.fit_transform(table.train[table.text]), **data)
 
         return fit, lambda parts: parts[1].predict_proba(parts[0].transform(table.test[table.text]))
