@@ -27,7 +27,7 @@ def revised_epochs(problem: Problem, settings: Settings, first: EpochResult, tun
     constant = float(sample.row_losses(settings.loss_traits, margins).mean())
     late = slice(3 * len(first.curve.rows) // 4, None)
     if first.curve.losses[late].sum() < NEARLY_SEPARABLE * constant * first.curve.rows[late].sum():
-        return settings.epochs + 1  # a few hard rows remain, and there is little noise to overfit
+        return 2 * settings.epochs  # a few hard rows remain, and there is little noise to overfit
     # With little damping, one step lets a row's own features take up its error. Where every row
     # has many of them, a second epoch finds little left to learn from.
     width = int(problem.group.sum(np.array(problem.rows.n_features)))
