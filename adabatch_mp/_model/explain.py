@@ -79,9 +79,9 @@ def _level_effects(layout: Layout, weights: np.ndarray, number: int) -> np.ndarr
     """The sum of all the terms that look at this field alone."""
     field = layout.fields[number]
     total = np.zeros((field.n_levels, weights.shape[1]))
-    for term, start in zip(layout.terms, layout.starts, strict=False):
-        if [view.field for view in term.views] == [number]:
-            (view,), own = term.views, term.scale * weights[start : start + term.size]
-            own = own if view.groups is None else own[view.groups]
-            total += own if view.values is None else own * view.values[:, None]
+    for place in layout.single_terms[number]:
+        term, start = layout.terms[place], layout.starts[place]
+        (view,), own = term.views, term.scale * weights[start : start + term.size]
+        own = own if view.groups is None else own[view.groups]
+        total += own if view.values is None else own * view.values[:, None]
     return total if field.gives_bags else total - naming.level_shares(field) @ total

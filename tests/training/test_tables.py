@@ -126,6 +126,13 @@ def test_labels_and_weights_as_columns_or_as_values(model):
     assert by_name.predict_proba(TEST)[:, 1].mean() > model.predict_proba(TEST)[:, 1].mean() + 0.1
 
 
+@pytest.mark.parametrize("stream", [False, True])
+def test_labels_that_float32_would_blur(stream):
+    frame = TRAIN[["shop"]].assign(y=1.8e9 + 10 * TRAIN.shop)
+    fitted = train_table(frame, "y", loss="squared", stream=stream)
+    assert np.abs(fitted.predict(frame) - frame.y).mean() < 5
+
+
 def test_exposure_scales_the_expected_count():
     rng = np.random.default_rng(0)
     cars = pd.DataFrame({"make": rng.choice(["a", "b"], 8000), "years": rng.uniform(0.1, 3, 8000)})

@@ -14,7 +14,6 @@ from ..._model.model import Model, task_of
 from ..._readers.formats import is_file
 from ..._readers.tables import Chunk
 from ..._training.tables.intake import (
-    FLOAT,
     Batch,
     Intake,
     Roles,
@@ -109,11 +108,11 @@ class _Place(str):
 
 
 def _share_of(group: MpiGroup, batch: Batch, task: Task, request: Request) -> Share:
-    (y, weights, offsets, _), rows = batch.truth, len(batch.rows)
+    (_, weights, offsets, _), rows = batch.truth, len(batch.rows)
     with group.together():
-        targets = targets_of(y, task, request)
+        targets = targets_of(batch, task, request)
     if group.any(weights is not None) and weights is None:
         weights = np.ones(rows)
     if group.any(offsets is not None):
-        offsets = np.zeros(rows, FLOAT) if offsets is None else offsets.astype(FLOAT)
+        offsets = (np.zeros(rows) if offsets is None else offsets).astype(targets.dtype)
     return Share(batch.rows, batch.squared_norms, targets, weights, offsets, task)

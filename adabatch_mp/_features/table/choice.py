@@ -16,6 +16,7 @@ Cross = tuple[Key, ...]
 COARSE, MIDDLE, FINE = 6, 12, 32  # groups of a number's bins: see `views.GROUPINGS`
 MOST_CROSSES, LONGEST_CROSS = 16, 4
 MOST_CELLS, MOST_JUDGED_CELLS = 2**16, 2**20  # of a cross that is found, and of one that is named
+WORK_OF_A_CALL = 2**12  # in rows
 SEARCH_WORK = 2**24  # rows of the sample × outputs × pairs of fields
 SIGNIFICANT = 2.5  # standard errors
 LEAST_GAIN = 2e-4  # as a share of the loss, roughly
@@ -82,7 +83,8 @@ class Choice:
         Before it is taken, finer and coarser views of its fields get their chance. Once it has
         been taken, so does each cross that has one field more.
         """
-        starts = self._starting_views()[: max(16, math.isqrt(2 * SEARCH_WORK // pilot.work))]
+        affordable = math.isqrt(2 * SEARCH_WORK // (pilot.work + WORK_OF_A_CALL))
+        starts = self._starting_views()[:affordable]
         queue: list[tuple[float, int, int, Cross]] = []
         tried, varied, order = set(map(frozenset, self.verdicts)), set(), itertools.count()
         least, limit = LEAST_GAIN * pilot.typical_loss, len(self.verdicts) + MOST_CROSSES

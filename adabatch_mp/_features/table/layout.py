@@ -30,6 +30,7 @@ class Layout:
     terms: tuple[Term, ...] = ()
     format: str | None = None  # of the training data
     decimal_comma: bool | None = None  # as the training data's file showed
+    double: bool = False  # train in float64, as float32 would blur the labels
 
     @cached_property
     def inputs(self) -> list[str]:
@@ -51,6 +52,15 @@ class Layout:
     @cached_property
     def writer(self) -> encoding.RowWriter:
         return encoding.RowWriter(self.terms, self.fields)
+
+    @cached_property
+    def single_terms(self) -> list[list[int]]:
+        """For each field, the numbers of the terms that look at it alone."""
+        numbers: list[list[int]] = [[] for _ in self.fields]
+        for number, term in enumerate(self.terms):
+            if len(term.views) == 1:
+                numbers[term.views[0].field].append(number)
+        return numbers
 
     def columns_of(self, term: Term) -> list[str]:
         return [self.columns[self.fields[view.field].column].name for view in term.views]
@@ -75,6 +85,9 @@ class Layout:
             )
 
         map_threads(write, range(len(parts)), threads)
+        if self.double:
+            with np.errstate(invalid="ignore"):  # the unused room holds any bits
+                values = values.astype(np.float64)
         return Rows(indices, values, spans, self.starts[-1]), squared_norms
 
     def room_for(self, part: Part) -> int:

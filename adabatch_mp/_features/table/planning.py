@@ -28,6 +28,7 @@ SAMPLE_ROWS, SAMPLE_BYTES = 2**16, 2**26
 DESCRIBED_ROWS = 2**14  # of the sample, whose combinations name the features of crosses
 LEAST_ROWS_TO_JUDGE = 50
 MOST_WEIGHTS = 2**22  # of all buckets together, over all outputs
+FINEST_SPREAD = 1e-3  # of the labels, over their size, for which float32 is enough
 GIVEAWAY = 0.99  # of the label's variance
 
 
@@ -98,6 +99,9 @@ class Planner:
             outcomes = Outcomes.of(truth.y, truth.weights, truth.offsets, loss)
             outputs = find_task(truth.y[:: 1 + len(truth.y) // 2**12], loss.classifies).outputs
         layout = self._plan_fields(names, outputs)
+        if truth is not None and not loss.classifies:
+            spread, size = truth.y.std(dtype=float), np.abs(truth.y).mean(dtype=float)
+            layout = replace(layout, double=bool(0 < spread < FINEST_SPREAD * size))
         parts = map_threads(lambda chunk: read_levels(layout, chunk), self.chunks, self.threads)
         return self._plan_terms(layout, parts, outcomes, loss), parts
 

@@ -37,7 +37,7 @@ def to_plain(layout: Layout, target: Target) -> tuple[dict[str, Any], dict[str, 
             return {name: plain(item) for name, item in value._asdict().items() if item is not None}
         return [plain(item) for item in value] if isinstance(value, tuple) else value
 
-    names = "columns", "fields", "terms", "format", "decimal_comma"
+    names = "columns", "fields", "terms", "format", "decimal_comma", "double"
     values = {name: plain(getattr(layout, name)) for name in names} | {"target": plain(target)}
     return values, {name: np.concatenate(own) for name, own in pieces.items()}
 
@@ -71,6 +71,7 @@ def from_plain(values: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[L
         tuple(map(term, values["terms"])),
         values["format"],
         values["decimal_comma"],
+        values["double"],
     )
     _check(layout)
     return layout, Target(**values["target"] | {"european": tuple(values["target"]["european"])})

@@ -33,8 +33,6 @@ from ..._parallel.threads import map_threads, thread_count
 from ..._readers.tables import Chunk, TableSource, open_table
 from ..._readers.tables.names import match_columns, shown
 
-FLOAT = np.dtype(np.float32)
-
 
 class Batch(NamedTuple):
     """Encoded rows, with what is to be learnt from them."""
@@ -205,7 +203,8 @@ class Intake:
             truth = truth._replace(weights=weights[labelled])
         if (
             not _is_name(exposure)
-            and (offsets := offsets_of_exposure(exposure, len(labelled), loss, FLOAT)) is not None
+            and (offsets := offsets_of_exposure(exposure, len(labelled), loss, np.dtype(float)))
+            is not None
         ):
             truth = truth._replace(
                 offsets=offsets[labelled] + (0 if truth.offsets is None else truth.offsets)
@@ -245,16 +244,17 @@ def problem_of(batch: Batch, request: Request, task: Task | None = None) -> Prob
     """Given a task, the labels must fit it."""
     y, weights, offsets, _ = batch.truth
     task = task or find_task(y, request.loss_traits.classifies)
-    targets = targets_of(y, task, request)
-    offsets = None if offsets is None else offsets.astype(FLOAT)
+    targets = targets_of(batch, task, request)
+    offsets = None if offsets is None else offsets.astype(targets.dtype)
     problem = Problem(batch.rows, targets, None, batch.squared_norms, task, offsets=offsets)
     return problem.weighted(*combine_weights(weights, request.class_weight, targets, task))
 
 
-def targets_of(y: np.ndarray, task: Task, request: Request) -> np.ndarray:
+def targets_of(batch: Batch, task: Task, request: Request) -> np.ndarray:
+    y, dtype = batch.truth.y, batch.rows.values.dtype
     if not len(y):
-        return np.empty((0, task.outputs if task.classes is None or task.multilabel else 1), FLOAT)
-    targets = encode(y, task, FLOAT)
+        return np.empty((0, task.outputs if task.classes is None or task.multilabel else 1), dtype)
+    targets = encode(y, task, dtype)
     check_targets(targets, request.loss_traits)
     return targets
 
