@@ -41,7 +41,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--megabytes", type=float, default=1000, help="the size of the CSV file")
     add("--folder", type=Path, help="keep the generated files here, and use them again")
     add("--flags", default="", help="for us, as in --flags='--epochs 2'")
-    add("--vw-flags", nargs="*", default=["-b 22"], help="each is a run, as in ' -b 24 -l 0.2'")
+    add("--vw-flags", nargs="*", default=["-b 24"], help="each is a run, as in ' -b 22 -l 0.2'")
     add("--copies", type=int, default=10, help="in the long stream; 0 leaves the streams out")
 
 

@@ -10,6 +10,7 @@ from ..._method.options import Extras, check_arguments, lists_arguments
 from ..._model.model import Model, task_of
 from ..._parallel.topology import available_memory
 from ..._readers.tables import Chunk
+from ..choosing import adaptive_settings
 from ..fit import fit
 from ..start import check_init
 from ..watch import Watch, check_patience
@@ -26,6 +27,8 @@ from .intake import (
 from .stream import bytes_per_row, stream_table
 
 SURELY_FITS = 2**23  # cells
+# A table's trends and coarse groups are in every batch, and so need many batches to be learnt.
+LARGEST_BATCH = 256
 
 
 @lists_arguments()
@@ -103,6 +106,9 @@ def fit_table(
             watch.validation = problem_of(
                 held_out, replace(request, class_weight=None), problem.task
             )
+    if request.mode_traits.adapts and not request.batch_size:
+        usual = adaptive_settings(problem, request, len(problem), epochs=1).batch_size
+        request = replace(request, batch_size=min(usual, LARGEST_BATCH))
     return fit(problem, encoder, request, extras, watch)
 
 
