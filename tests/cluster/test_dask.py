@@ -23,8 +23,7 @@ if not (find_spec("distributed") and find_spec("sklearn")):
 from sklearn.metrics import log_loss
 
 from ..support import dask_cases
-from ..support.partitions import make_clicks, train_here
-
+from ..support.partitions import make_clicks, train_here, train_table_here
 
 pytestmark = pytest.mark.timeout(600)  # the first test waits for all the cases
 
@@ -67,6 +66,8 @@ def test_a_frame_is_fitted_as_well_as_on_one_machine(folder):
         for model in (load_model(folder / "frame"), alone)
     )
     assert ours < 1.01 * theirs
+    expected = train_table_here(dask_cases.clicks(), dask_cases.CUTS, "click")
+    assert_same_bits(load_model(folder / "frame"), expected)
 
 
 @pytest.mark.parametrize("name", ["files", "worker killed", "client killed"])

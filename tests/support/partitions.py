@@ -7,7 +7,9 @@ import pandas as pd
 
 from adabatch_mp._cluster.rounds.matrices import Matrices
 from adabatch_mp._cluster.rounds.runner import Runner
+from adabatch_mp._cluster.rounds.tables import Tables
 from adabatch_mp._cluster.rounds.training import check_round_arguments, fit_in_rounds
+from adabatch_mp._training.tables.intake import Intake, Roles, open_for_training
 
 
 class Here(Runner):
@@ -37,6 +39,14 @@ def train_here(X, y, cuts, sample_weight=None, exposure=None, **options):
         for rows in np.array_split(np.arange(len(y)), cuts)
     ]
     return fit_in_rounds(Here(parts), Matrices(X.shape[1], request, extras), request, extras)
+
+
+def train_table_here(frame, cuts, label, exposure=None, **options):
+    (request, extras), roles = check_round_arguments(options), Roles(label, None, exposure)
+    parts = [frame.iloc[rows] for rows in np.array_split(np.arange(len(frame)), cuts)]
+    with open_for_training(frame[:0], roles, request, None) as source:
+        tables = Tables(Intake(source, roles, request), extras)
+    return fit_in_rounds(Here(parts), tables, request, extras)
 
 
 def make_clicks(rows, seed=0):

@@ -18,13 +18,13 @@ from typing import Any
 
 import numpy as np
 
-from adabatch_mp import datasets, load_model
+from adabatch_mp import load_model
 from tools.support import network as networks
+from tools.support.dask import COLUMNS, write_log
 from tools.support.network import INTERFACE, Network, open_network
 from tools.support.report import Report
-from tools.support.writing import SVMLIGHT, write_text
 
-PATIENCE = 300  # seconds, for any one step
+PATIENCE = 100  # seconds, for any one step
 COMMAND = [sys.executable, "-m", "adabatch_mp", "train", "--quiet"]
 
 
@@ -85,13 +85,46 @@ def over_mpi(network: Network, data: list[Any], args: argparse.Namespace, report
     report.add(over="mpi", resumed="with the same bits")
 
 
-def write_rows(folder: Path, rows: int) -> list[Any]:
-    X, y = datasets.make_sparse_classification(rows, 2**18, 40)
-    write_text({folder / "rows.svm": SVMLIGHT}, X, y)
-    return [folder / "rows.svm"]
+def over_dask(network: Network, data: list[Any], args: argparse.Namespace, report: Report) -> None:
+    folder, hosts = network.folder, len(network.addresses)
+    calm, disturbed, checkpoint, log = (folder / f"dask-{n}" for n in ("a", "b", "state", "log"))
+    address, dask = f"tcp://{network.addresses[0]}:8786", [sys.executable, "-m", "dask"]
+    # By default the scheduler waits five minutes for a silent worker.
+    environment = os.environ | {"DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL": f"{args.timeout}s"}
+    with log.open("w") as stream:
+        how = {"env": environment, "stdout": stream, "stderr": stream}
+        flags = ["--interface", INTERFACE, "--no-dashboard"]
+        started = [network.start(0, *dask, "scheduler", *flags, **how)]
+
+        def logged(text: str) -> int:
+            if any(process.poll() is not None for process in started):
+                raise SystemExit(f"Dask did not start:\n{log.read_text()}")
+            return log.read_text().count(text)
+
+        wait_until(lambda: logged("Scheduler at"), "the scheduler")
+        worker = [*dask, "worker", address, "--nthreads", 1, "--no-nanny", *flags]
+        started += [network.start(host, *worker, **how) for host in range(hosts)]
+        wait_until(lambda: logged("Registered to") == hosts, "the workers")
+
+    def launch(*flags: Any) -> subprocess.Popen:
+        return network.start(0, *COMMAND, "--dask", address, *data, *flags, env=environment)
+
+    finish(launch("-o", calm))
+    report.add(over="dask", seconds_an_epoch=seconds_an_epoch(calm))
+
+    job = launch("-o", disturbed, "--checkpoint", checkpoint)
+    wait_until(checkpoint.exists, "the first checkpoint")
+    time.sleep(seconds_an_epoch(calm) / 3)
+    network.cut_off(hosts - 1)
+    finish(job)
+    if "Remove worker" not in log.read_text():
+        raise SystemExit("no worker was lost; was the training over before the cut?")
+    check_same_bits(calm, disturbed)
+    seconds = [record["seconds"] for record in load_model(disturbed).history]
+    report.add(over="dask", went_on="with the same bits", longest_epoch=max(np.diff(seconds)))
 
 
-TRIALS = {"mpi": over_mpi}
+TRIALS = {"mpi": over_mpi, "dask": over_dask}
 
 
 def main() -> None:
@@ -104,8 +137,8 @@ def main() -> None:
     add("trials", nargs="*", default=list(TRIALS), help="default: both")
     add("--hosts", type=int, default=3)
     add("--delay", type=float, default=0.5, help="milliseconds from host to host")
-    add("--rows", type=int, default=200_000)
-    add("--epochs", type=int, default=8)
+    add("--rows", type=int, default=120_000)
+    add("--epochs", type=int, default=3)
     add("--batch-size", type=int, default=1024, help="for MPI")
     add("--timeout", type=float, default=10, help="seconds after which a silent host is lost")
     add("--out", type=Path, default=Path("results"), help="folder for results")
@@ -116,8 +149,15 @@ def main() -> None:
     report = Report("hosts", args)
     for name in args.trials:
         with open_network(args.hosts, args.delay / 1e3) as network:
-            data = [*write_rows(network.folder, args.rows), "--epochs", args.epochs]
-            report.add(milliseconds_a_round_trip=1e3 * network.round_trip_seconds())
+            partitions = 2 * args.hosts
+            data = [write_log(network.folder / "log", partitions, args.rows // partitions, 1000)]
+            data += ["--label", "click", "--epochs", args.epochs]
+            data += [f"--column={name}={kind}" for name, kind in COLUMNS.items()]
+            data += ["--cross=none"]  # a small model, as these links are slow
+            report.add(
+                milliseconds_a_round_trip=1e3 * network.round_trip_seconds(),
+                megabytes_a_second=network.bytes_a_second() / 1e6,
+            )
             TRIALS[name](network, data, args, report)
 
 

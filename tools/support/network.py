@@ -25,6 +25,17 @@ from typing import Any
 
 PROGRAMS = ("ip", "ping", "unshare", "vde_switch", "wirefilter")
 INTERFACE = "eth0"
+SENDER = """
+import socket, sys
+server = socket.create_server((sys.argv[1], 7000))
+print(flush=True)
+server.accept()[0].sendall(bytes(2**22))
+"""
+TAKER = """
+import socket, sys, time
+link, start = socket.create_connection((sys.argv[1], 7000)), time.monotonic()
+print(len(link.makefile("rb").read()) / (time.monotonic() - start))
+"""
 
 
 class Network:
@@ -60,6 +71,15 @@ class Network:
         command = ["ping", "-q", "-c", "200", "-i", "0.005", self.addresses[1]]
         ping = self.start(0, *command, stdout=subprocess.PIPE)
         return float(re.findall(rb"= [\d.]+/([\d.]+)", ping.communicate()[0])[0]) / 1e3
+
+    def bytes_a_second(self) -> float:
+        """Over one TCP connection."""
+        self.start(0, sys.executable, "-c", SENDER, self.addresses[0], stdout=subprocess.PIPE)
+        self.children[-1].stdout.readline()  # it listens
+        taker = self.start(
+            1, sys.executable, "-c", TAKER, self.addresses[0], stdout=subprocess.PIPE
+        )
+        return float(taker.communicate()[0])
 
     def processes(self, host: int) -> list[int]:
         return processes_in(self.names[host])
