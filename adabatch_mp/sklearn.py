@@ -2,6 +2,7 @@
 
 import inspect
 from dataclasses import replace
+from functools import cache
 from numbers import Integral
 from typing import Any
 
@@ -15,7 +16,6 @@ try:
         ClassifierMixin,
         RegressorMixin,
         TransformerMixin,
-        is_classifier,
     )
     from sklearn.model_selection import train_test_split
     from sklearn.utils import check_array, check_consistent_length, check_random_state
@@ -82,6 +82,10 @@ class _Estimator(BaseEstimator):
     _model: Any = None
     _pace: tuple[Any, ...] = ()
 
+    @property
+    def _classifies(self) -> bool:
+        return isinstance(self, ClassifierMixin)
+
     @speaking(_ESTIMATOR)
     def _keep(self, init: Any, given: dict[str, Any]) -> None:
         parameters = dict(list(inspect.signature(init).parameters.items())[1:])
@@ -108,7 +112,7 @@ class _Estimator(BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A parameter that was added after the pickle was made takes its default."""
-        ours = AdaBatchClassifier if isinstance(self, ClassifierMixin) else AdaBatchRegressor
+        ours = AdaBatchClassifier if self._classifies else AdaBatchRegressor
         super().__setstate__(ours().get_params() | state)
         if self._model and np.array_equal(self._model.coef_, state.get("coef_", ())):
             self._model.coef_ = self.coef_  # joblib loads one array as two
@@ -134,7 +138,7 @@ class _Estimator(BaseEstimator):
         if coef.ndim not in (1, 2) or len(intercept) not in (1, outputs):
             raise ValueError(f"coef_ has shape {coef.shape}, but intercept_ {intercept.shape}")
         classes = None
-        if is_classifier(self):
+        if self._classifies:
             classes = np.array(list(getattr(self, "classes_", range(max(2, outputs)))))
             if classes.shape != (max(2, outputs),):
                 raise ValueError(f"coef_ has shape {coef.shape}, but classes_ {classes.shape}")
@@ -159,7 +163,7 @@ class _Estimator(BaseEstimator):
                 np.arange(len(y)),
                 test_size=self.validation_fraction,
                 random_state=options["seed"] % 2**32,
-                stratify=y if is_classifier(self) and y.ndim == 1 else None,
+                stratify=y if self._classifies and y.ndim == 1 else None,
             )
             kept.sort()
             rows = rows.tocsr() if sp.issparse(rows) else rows
@@ -170,7 +174,7 @@ class _Estimator(BaseEstimator):
 
     def predict(self, X: Any) -> np.ndarray:
         """The predicted labels or values."""
-        check_is_fitted(self, ["coef_", "classes_"] if is_classifier(self) else ["coef_"])
+        check_is_fitted(self, ["coef_", "classes_"] if self._classifies else ["coef_"])
         return self.model_.predict(self._check_X(X))
 
     @speaking(_ESTIMATOR)
@@ -180,7 +184,7 @@ class _Estimator(BaseEstimator):
             raise ValueError("early_stopping does not go with partial_fit")
         rows, y = self._check_data(X, y, first)
         if first:
-            model, pace = _zero_model(rows, y, classes) if is_classifier(self) else None, Pace()
+            model, pace = _zero_model(rows, y, classes) if self._classifies else None, Pace()
         else:
             model, pace = self.model_, Pace(*self._pace)
             if classes is not None and not np.array_equal(
@@ -188,13 +192,14 @@ class _Estimator(BaseEstimator):
             ):
                 raise ValueError(f"classes={classes!r} differs from the earlier {self.classes_!r}")
             learnt = model.history or model.coef_.any() or model.intercept_.any()
-            if not (learnt or is_classifier(self)):
+            if not (learnt or self._classifies):
                 model = None  # no row has had any weight, so the intercept has yet to be found
         return self._adopt(X, *learn_batch(model, pace, rows, y, sample_weight, options))
 
     def _adopt(self, X: Any, model: Model, pace: Pace) -> Any:
         """Store a result. Nothing is stored earlier, so a failed call changes nothing."""
-        validate_data(self, X, skip_check_array=True)
+        if not self._is_like_before(X):
+            validate_data(self, X, skip_check_array=True)
         model = replace(model, _encoder=matrix_encoder(model).learn(X))  # `train` saw a bare array
         self._model, self._pace = model, tuple(pace)
         self.coef_: np.ndarray = model.coef_
@@ -205,10 +210,10 @@ class _Estimator(BaseEstimator):
         return self
 
     def _options(self) -> dict[str, Any]:
-        options = self.get_params(deep=False)
+        options = {name: getattr(self, name) for name in _parameter_names(type(self))}
         for name in ("warm_start", "early_stopping", "validation_fraction", "n_iter_no_change"):
             del options[name]
-        losses = [name for name, loss in LOSSES.items() if loss.classifies == is_classifier(self)]
+        losses = [name for name, loss in LOSSES.items() if loss.classifies == self._classifies]
         if (loss := loss_named(self.loss)) and loss.name not in losses:
             raise ValueError(f"loss must be one of {str(losses)[1:-1]}; got {self.loss!r}")
         jobs, seed = options.pop("n_jobs"), options.pop("random_state")
@@ -222,8 +227,14 @@ class _Estimator(BaseEstimator):
 
     def _check_X(self, X: Any) -> Any:
         rows = _as_array(X)
-        validate_data(self, X, reset=False, skip_check_array=True)
+        if not self._is_like_before(X):
+            validate_data(self, X, reset=False, skip_check_array=True)
         return rows
+
+    def _is_like_before(self, X: Any) -> bool:
+        """`validate_data` then has nothing to do, and takes long to find that out."""
+        same_width = _is_plain(X) and X.shape[1] == getattr(self, "n_features_in_", None)
+        return same_width and not hasattr(self, "feature_names_in_")
 
     def _check_data(self, X: Any, y: Any, first: bool) -> tuple[Any, np.ndarray]:
         if y is None:
@@ -235,12 +246,25 @@ class _Estimator(BaseEstimator):
             model._encoder.encode(X)  # refuses a file that was read in another way
             check_width(model, rows.shape[1], X)
         y = y.toarray() if sp.issparse(y) else y
-        if is_classifier(self) and np.asarray(y).shape[1:] == (1,):
+        if self._classifies and np.asarray(y).shape[1:] == (1,):
             y = column_or_1d(y, warn=True)
-        return rows, check_y(y, rows.shape[0], is_classifier(self))
+        return rows, check_y(y, rows.shape[0], self._classifies)
+
+
+@cache
+def _parameter_names(estimator: Any) -> list[str]:
+    return estimator._get_param_names()
+
+
+def _is_plain(X: Any) -> bool:
+    """A matrix that `check_array` would return as it is."""
+    plain = type(X) in (np.ndarray, sp.csr_matrix, sp.csr_array)
+    return plain and X.ndim == 2 and X.dtype.kind == "f" and 0 not in X.shape
 
 
 def _as_array(X: Any) -> Any:
+    if _is_plain(X):
+        return X
     # `train` checks the values itself. That is faster, and names the row at fault.
     return check_array(keep_sparse(X), input_name="X", accept_sparse=True, ensure_all_finite=False)
 

@@ -150,7 +150,7 @@ class Engine:
 
 def balanced_cuts(rows: Rows, n_features: int, parts: int) -> np.ndarray:
     """Split the features into ranges of about equal work, judged from a sample of the rows."""
-    cuts = np.linspace(0, n_features, parts + 1).astype(np.int64)
+    cuts = np.arange(parts + 1, dtype=np.int64) * n_features // parts
     if parts > 1 and rows.nonzeros:
         features, counts = np.unique(rows.sample(2**13 * parts).indices, return_counts=True)
         if len(features):

@@ -1,5 +1,6 @@
 """The epochs around the engine: history, stopping, checkpoints and the model."""
 
+import sys
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -73,7 +74,11 @@ class Training:
         A training is open-ended if the caller has left its number of epochs to us.
         """
         settings, n, start = self.settings, len(problem), self.origin.weights
-        baseline = starting_loss(problem, settings, start)
+        # One pass of bounded steps cannot diverge. A large loss then only means unfamiliar rows.
+        bounded = settings.mode_traits.adapts and settings.epochs == 1
+        baseline = (
+            sys.float_info.max / DIVERGED if bounded else starting_loss(problem, settings, start)
+        )
         self.watch.progress.total = n * settings.epochs
         while not self.finished:
             epoch = len(self.history)
@@ -232,5 +237,7 @@ class Training:
 
     def _experience(self, fields: dict[str, np.ndarray]) -> Experience:
         experience, tuning = self.origin.experience, Tuning(*self.engine.tuning.tolist())
-        trusted = tuning.scale if self.origin.weights is None else experience.trusted_scale
-        return replace(experience, tuning=tuning, trusted_scale=trusted, fields=fields)
+        if self.origin.weights is None:
+            rows = experience.moments.rows
+            experience = replace(experience, trusted_scale=tuning.scale, trusted_rows=rows)
+        return replace(experience, tuning=tuning, fields=fields)

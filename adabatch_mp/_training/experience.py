@@ -78,13 +78,14 @@ class Experience:
     tuning: Tuning = field(default_factory=Tuning)
     # The scale at the end of the first training, when no row can have been seen before.
     trusted_scale: float = 0.0
+    trusted_rows: int = 0  # of that training
     surveyed: int = 0  # the rows there had been when the conditioning was last chosen
     strays: int = 0  # rows that were far longer than those before them
     fields: dict[str, np.ndarray] = field(default_factory=dict)  # the intercept's row is last
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """docs/formats.rst lists these. Saved models hold them, so names and orders must stay."""
-        counts = self.surveyed, self.strays
+        counts = self.trusted_rows, self.surveyed, self.strays
         numbers = np.array([*self.moments, *self.tuning, self.trusted_scale, *counts])
         return {"numbers": numbers, **self.conditioning.to_arrays(), **self.fields}
 
@@ -96,8 +97,8 @@ class Experience:
         moments, tuning = Moments(int(numbers[0]), *numbers[1:5]), Tuning(*numbers[5:10])
         fields = {name: arrays[name] for name in BY_FEATURE if name in arrays}
         conditioning = Conditioning.from_arrays(arrays)
-        surveyed, strays = map(int, numbers[11:13])
-        return cls(conditioning, moments, tuning, numbers[10], surveyed, strays, fields)
+        first_rows, surveyed, strays = map(int, numbers[11:14])
+        return cls(conditioning, moments, tuning, numbers[10], first_rows, surveyed, strays, fields)
 
     @classmethod
     def of_model(cls, model: Model | None, request: Request) -> "Experience":

@@ -51,9 +51,6 @@ def steps_of(
     move, slope = settings.loss_traits.units(moments.spread or abs(moments.centre) or 1.0)
     norm, root_length = math.sqrt(moments.squared_norm), math.sqrt(moments.length)
     step = move / norm
-    # The scale also multiplies the weights of features that these rows do not hold. So it may only
-    # fall to the earlier rows' share of all rows.
-    floor = experience.tuning.scale * origin.rows_before / moments.rows
     # With a penalty the goal is the objective's minimum, not the loss on new rows, so nothing is
     # tuned.
     if not settings.penalised and not epoch:
@@ -71,10 +68,19 @@ def steps_of(
         weight_gain=norm / move,
         intercept_rate=norm * max(1 / root_length, LEAST_INTERCEPT_MOVE),
         ceiling=ceiling,
-        floor=0 if fresh else floor,
+        floor=0 if fresh else _floor(origin),
         shrink=shrink,
         rows_before=origin.rows_before + rows_done,
     )
+
+
+def _floor(origin: Origin) -> float:
+    """The scale also multiplies the weights of features that the new rows do not hold. So it may
+    only fall to the first training's share of all rows, and in one call by the root of that call's
+    share. A tighter limit for each call would cut off only the noise's falls, and so raise it."""
+    experience, rows = origin.experience, origin.experience.moments.rows
+    in_all = experience.trusted_scale * experience.trusted_rows / rows
+    return max(in_all, experience.tuning.scale * (1 - math.sqrt(1 - origin.rows_before / rows)))
 
 
 def _share(settings: Settings, epoch: int, epochs_done: float) -> float:

@@ -53,6 +53,14 @@ def large():
     return {"X": X, "y": y}
 
 
+def unscaled(labels="binary", **options):
+    """Each rank has a column far from 0, and one has a rare, huge one."""
+    X, y = make_data(labels)
+    X, noise = X.toarray(), np.random.default_rng(1).normal(size=(2, ROWS))
+    X[:, 0], X[:, -4], X[:, 5] = 2000 + noise[0], 50 + 9 * noise.sum(axis=0), 1e4 * X[:, 5]
+    return {"X": sp.csr_matrix(X), "y": y, "epochs": 2, **options}
+
+
 def earlier_model():
     return adabatch_mp.train(**arguments("words"), workers=1)
 
@@ -93,6 +101,10 @@ FITS = {
         "words", validation=make_data("words", 1, 30), patience=1, epochs=30, step_size=1.0
     ),
     "init": arguments("words", init=earlier_model()),
+    "conditioned": unscaled("words"),
+    "conditioned-elastic": unscaled(l2=0.01, l1=0.01),
+    "conditioned-init": unscaled(init=adabatch_mp.train(**unscaled(), workers=1)),
+    "conditioned-saga": unscaled(mode="saga", l2=0.1),
     "automatic-batch": arguments(batch_size=None, epochs=1),
     "automatic-search": arguments("values", loss="squared", **SEARCHED | {"epochs": 3}),
     "automatic-exact": arguments("words", mode="saga", l2=0.5, tol=0.01, **SEARCHED),

@@ -181,6 +181,108 @@ def check(X, y, *, matrix=None, tolerance=1e-9, sample_weight=None, init=None, *
     return model
 
 
+def fit_adaptive(X, y, options, sample_weight=None, step_size=1.0):
+    """mode="auto" from zero on unconditioned columns, by the formulas of docs/defaults.rst."""
+    o, _ = check_arguments(options)
+    b = first_intercept(check_problem(X, y, sample_weight, o), o).astype(float)
+    s = row_weights(y, sample_weight, o.class_weight)
+    targets, loss = targets_of(y, o.loss)
+    X, targets, s = X[s > 0], targets[s > 0], s[s > 0] / s[s > 0].mean()
+    n, holds, penalised = len(X), X != 0, bool(o.l1 or o.l2)
+    norm, length = np.sqrt(s @ (X**2).sum(axis=1) / n), holds.sum() / n
+    move, slope = adaptive_units(loss, targets, b, o.huber_delta)
+    gain = np.sqrt(length) / norm / slope
+    rarity = n / np.maximum(holds.sum(axis=0), 1) if o.penalty_weighting == "uniform" else 1
+
+    steady = penalised or o.epochs > 2
+    scale, damping = (0.6, 50) if steady else (1, 0.1)
+    scale_squares = damping_squares = 1
+    u, slack = np.zeros((2, X.shape[1], len(b)))
+    A, allowance = np.zeros((2, X.shape[1]))
+    intercept_squares, typical, losses = 0, 0, np.zeros(o.epochs)
+    for epoch in range(o.epochs):
+        cycle = epoch.bit_length()  # it begins with epoch 2**(cycle - 1)
+        height = step_size * move / norm
+        if epoch and not penalised:
+            scale *= 0.8 if epoch == 2 ** (cycle - 1) else 1
+            height *= (1.5 / 0.8) ** cycle * (0.5 if steady else 1)
+        order = row_order(n, o.seed, epoch)
+        batches = growing(order, epoch * n, o.batch_size)
+        for number, rows in enumerate(batches):
+            step, end = height, min(2**cycle, o.epochs)
+            if epoch:
+                step *= (end - epoch - number / len(batches)) / (end - 2 ** (cycle - 1))
+            x = X[rows]
+            z = x @ u
+            value, d = loss_and_slope(loss, scale * z + b, targets[rows], o.huber_delta, o.quantile)
+            losses[epoch] += value @ s[rows] / n
+            d = d * s[rows, None]
+            size = np.abs(d).max(axis=1)
+            presence = np.ones(len(rows))
+            if typical and not penalised:
+                presence = np.clip(size / (0.02 * typical) - 1, 0, 1)
+            typical = size.mean()
+
+            c = presence @ holds[rows]
+            held, c = c > 0, np.maximum(c, 1)
+            G = gain * x.T @ (presence[:, None] * d)
+            agreement = ((G * u).sum(axis=1) / (damping + c**2 * A)).sum() * norm / move
+            A += (G**2).sum(axis=1) / c**2
+            step *= np.sqrt(1 + damping)
+            rate = held * step / np.sqrt(damping + c**2 * A)
+            u = u - rate[:, None] * G
+            share = rate * c * gain * rarity
+            allowance += share * o.l1
+            free = u + slack
+            kept = np.clip(free, -allowance[:, None], allowance[:, None])
+            slack = np.where(held[:, None], kept, slack)
+            shrunk = (free - kept) / (1 + share * o.l2 * scale)[:, None]
+            u = np.where(held[:, None], shrunk, u)
+            if o.fit_intercept:
+                g = d.sum(axis=0) / slope
+                intercept_squares += g @ g / len(rows) ** 2
+                step *= scale * norm * max(length**-0.5, 0.2)
+                b = b - step * g / np.sqrt(damping + len(rows) ** 2 * intercept_squares)
+
+            if not epoch and not penalised:
+                by_row = (d * z).sum(axis=1) / slope / move
+                scale_squares += by_row @ by_row
+                scale *= np.exp(-0.2 * by_row.sum() / np.sqrt(scale_squares))
+                scale = np.clip(scale, 0.02, 16)
+                if not steady:
+                    pull = agreement * np.sqrt(damping * (1 + damping))
+                    damping_squares += pull**2
+                    damping *= np.exp(1.5 * pull / np.sqrt(damping_squares))
+                    damping = np.clip(damping, 1e-5, 100)
+    return SimpleNamespace(weights=np.vstack([scale * u, b]), losses=losses)
+
+
+def adaptive_units(loss, targets, intercept, delta):
+    """A modest move of a margin, and twice a typical derivative."""
+    errors = np.abs(targets - (np.exp(intercept) if loss == "poisson" else intercept))
+    rms, median = np.sqrt(np.mean(errors**2)), np.median(errors[errors > 0])
+    return {
+        "logistic": (1, 1),
+        "softmax": (1, 1),
+        "hinge": (0.4, 2),
+        "squared_hinge": (0.25, 4),
+        "squared": (rms / 6, 2 * rms),
+        "huber": (median / 4, 2 * min(median, delta)),
+        "quantile": (median / 4, 1),
+        "poisson": (0.25, 2 * rms),
+    }[loss]
+
+
+def growing(order, rows_before, largest):
+    """The largest power of two, from 4 on, that is at most 1/256 of the rows so far."""
+    batches, at = [], 0
+    while at < len(order):
+        size = min(largest, 2 ** int(np.log2(max(4, (rows_before + at) / 256))))
+        batches.append(order[at : at + size])
+        at += size
+    return batches
+
+
 def factors(B, c, p, squares):
     return {
         "mean": 1 / B,

@@ -49,9 +49,10 @@ def generated(rows):
 @needs_data
 @pytest.mark.parametrize(
     ("name", "mode", "factor"),
-    [(name, "adabatch", 1) for name in REFERENCES]
+    [(name, "auto", 1) for name in REFERENCES]
+    + [(name, "adabatch", 1) for name in ("spam", "a9a", "abalone")]
     + [(name, "wild_adabatch", 1) for name in BINARY]
-    + [(name, "adabatch", factor) for name in ("spam", "abalone") for factor in (1e-3, 1e3)],
+    + [(name, "auto", factor) for name in ("spam", "abalone") for factor in (1e-3, 1e3)],
 )
 def test_real_tasks_meet_their_targets(name, mode, factor):
     X, y, X_test, y_test = load_task(name)
@@ -120,12 +121,13 @@ def test_every_mode_learns_and_its_options_repeat_the_run(mode, rows):
     X, y, X_test, y_test = generated(rows)
     model = train(X, y, mode=mode, workers=1)
     assert score(model, X_test, y_test) < (0.69 if mode == "inverse_frequency" else 0.6)
-    assert None not in [model.options[name] for name in ("epochs", "batch_size", "step_size")]
+    assert None not in [model.options[name] for name in ("epochs", "batch_size")]
+    assert (model.options["step_size"] is None) == (mode == "auto")
     np.testing.assert_array_equal(train(X, y, **model.options).coef_, model.coef_)
 
 
 @pytest.mark.parametrize("loss", LOSSES)
-@pytest.mark.parametrize("mode", ["adabatch", "adagrad"])
+@pytest.mark.parametrize("mode", ["auto", "adabatch", "adagrad"])
 def test_the_unit_of_x_does_not_matter(loss, mode):
     X, y, X_test, y_test = generated(2000)
     margins = [
@@ -151,7 +153,7 @@ def test_an_automatic_step_that_diverges_is_retried(monkeypatch):
         return choose(problem, replace(options, step_size=1e4, epochs=3), start)
 
     monkeypatch.setattr(_training, "choose", too_bold)
-    model = train(X, y, loss="squared")
+    model = train(X, y, loss="squared", mode="adabatch")
     assert model.options["step_size"] < 20
     assert score(model, X_test, y_test) < 1.5
 
@@ -171,15 +173,14 @@ def test_huge_values_converge():
 
 
 @pytest.mark.parametrize("columns", [slice(None), slice(3, 4)], ids=["beside flags", "alone"])
-def test_a_timestamp_column_is_named(columns):
+def test_a_timestamp_column_needs_no_warning(columns):
     rng = np.random.default_rng(0)
     X = rng.integers(0, 2, (300, 5)).astype(float)
+    X[:, 3] = 1.7e9 + rng.uniform(0, 1e6, 300)
+    y = X[:, 3] > 1.7005e9
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        train(X[:, columns], X[:, 0])
-    X[:, 3] = 1.7e9 + rng.uniform(0, 1e6, 300)
-    with pytest.warns(UserWarning, match=f"column {3 - (columns.start or 0)} .* scale it"):
-        train(X[:, columns], X[:, 0])
+        assert np.mean(train(X[:, columns], y).predict(X[:, columns]) == y) > 0.95
 
 
 def test_huber_starts_from_the_weighted_median():
@@ -220,5 +221,6 @@ def test_tiny_rows_beside_huge_targets_are_refused():
 
 
 def test_tiny_rows_keep_hubers_step_finite():
-    model = train([[1e-150], [2e-150]], [5e153, 0], loss="huber")
-    assert np.isfinite([model.options["step_size"], *model.coef_]).all()
+    for mode in "auto", "adabatch":
+        model = train([[1e-150], [2e-150]], [5e153, 0], loss="huber", mode=mode)
+        assert np.isfinite(model.coef_).all()
