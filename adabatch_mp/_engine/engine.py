@@ -11,6 +11,7 @@ from .._errors import TooLargeError
 from .._method.options import Request
 from .._parallel import topology
 from .._parallel.team import Team
+from .dealing import make_hands, may_deal, owner_shift
 from .order import growing_batches
 from .plan import Plan, make_layout
 from .steps import Steps, Tuning
@@ -38,7 +39,12 @@ class Engine:
         spins = team.size > 1 and team.size <= topology.usable_cpu_count()
         # Splitting a batch's derivatives between owners takes a second meeting, which pays where
         # meetings are cheap. SVRG and SAGA always split, as each stored derivative has one writer.
-        splits = (native and spins) or plan.settings.mode_traits.variance_reduced
+        # So does the adaptive rule, whose sums would otherwise round differently with each barrier.
+        mode = plan.settings.mode_traits
+        splits = (native and spins) or mode.variance_reduced or mode.adapts
+        cuts = balanced_cuts(problem.rows, plan.n_features, team.size)
+        if may_deal(plan, team.size):
+            cuts[1:-1] &= -1 << owner_shift(plan.n_features)
         derivatives = (plan.settings.batch_size, layout.outputs)
         self.state = {
             name: (team.weights if name == "weights" else zeros)(
@@ -55,7 +61,7 @@ class Engine:
         margins = zeros(margins_shape(plan, team.size), dtype) if owners else None
         self.workspace = Workspace(
             plan=plan,
-            cuts=balanced_cuts(problem.rows, plan.n_features, team.size),
+            cuts=cuts,
             state=dict(self.state),
             tuning=self.tuning,
             units=units,
@@ -110,6 +116,7 @@ class Engine:
             stored_derivatives=stored,
             slots=zeros([plan.n_features], np.int32) if shares_slots else None,
             rows_counted=self.rows_counted,
+            hands=make_hands(self.team, plan, problem.rows, self.workspace.cuts),
         )
         self._run("take", data)
 

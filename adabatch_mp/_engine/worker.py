@@ -12,6 +12,7 @@ from .._data.rows import Rows, spans_of
 from .._kernels import loops
 from .._parallel.memory import private_zeros
 from .._parallel.team import Membership
+from .dealing import Hands
 from .order import Batches, draw_batches, shuffle_runs
 from .packing import Packed, Share, pack
 from .plan import Plan
@@ -55,6 +56,7 @@ class Data(NamedTuple):
     stored_derivatives: np.ndarray | None
     slots: np.ndarray | None  # for lock-free workers that pack; each fills its range of features
     rows_counted: int  # in `Workspace.counts`, once these have been added
+    hands: Hands | None
 
 
 class Buffers(NamedTuple):
@@ -66,6 +68,7 @@ class Buffers(NamedTuple):
     touched: np.ndarray | None
     sums: np.ndarray | None
     tuning: np.ndarray
+    row_pairs: np.ndarray
     scratch: np.ndarray
     barrier: np.ndarray | None
     batches_done: np.ndarray
@@ -75,7 +78,7 @@ class Seat(NamedTuple):
     rank: int
     size: int
     shares_derivatives: bool  # each takes a slice of a batch's derivatives, not all of them
-    speaks_for_rows: bool  # sums over its derivatives count, as no other worker reports them
+    speaks_for_rows: bool  # all MPI ranks take the same derivatives, and only one reports them
     spin_nanoseconds: int
 
 
@@ -118,9 +121,10 @@ class Worker:
         self.table = FeatureTable(plan, features, workspace.table)
         self.method, self.stamp = plan.method(), 0
         shares = workspace.derivatives is not None
-        speaks = shares or (self.rank == 0 and workspace.is_root)
         n_own, many = features.stop - features.start, self.method.adapts and layout.outputs > 1
-        self.seat = Seat(self.rank, self.size, shares, speaks, workspace.spin_nanoseconds)
+        self.seat = Seat(
+            self.rank, self.size, shares, workspace.is_root, workspace.spin_nanoseconds
+        )
 
         def own(shared: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray:
             return private_zeros(shape, plan.dtype) if shared is None else shared
@@ -134,6 +138,7 @@ class Worker:
             touched=private_zeros([n_own + TOUCHED_PADDING], np.int32) if layout.gradient else None,
             sums=private_zeros((n_own + 1, layout.outputs), plan.dtype) if many else None,
             tuning=np.array(Tuning()),
+            row_pairs=np.empty((batch_size, 2), plan.dtype),
             scratch=np.zeros(2 * layout.outputs, plan.dtype),
             barrier=workspace.barrier,
             batches_done=workspace.batches_done,
@@ -151,14 +156,16 @@ class Worker:
             GATHERED_ENTRIES / (trained.row_length + 8) / plan.settings.batch_size
         )
         self.rows: loops.Gatherer | Packed
-        if plan.packs:
+        if data.hands:
+            self.rows = whole_rows.gatherer(one_valued=False)
+        elif plan.packs:
             self.table.assign_slots(data.slots)
             self.rows = self._pack(looked_after, trained)
         else:
             self.rows = trained.gatherer(data.rows.one_valued)
-            if self.workspace.counts is not None:
-                self._survey(looked_after)
         if self.workspace.counts is not None:
+            if not plan.packs:
+                self._survey(looked_after)
             self.table.set_frequencies(self.workspace.counts, data.rows_counted)
 
     def _survey(self, share: Share) -> None:

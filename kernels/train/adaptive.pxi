@@ -81,16 +81,21 @@ cdef inline void tune(Job* job, const real* first, int64_t rows) noexcept nogil:
 
 
 cdef inline real presence_of(
-    const Job* job, const real* derivatives, Py_ssize_t outputs
+    real negligible, const real* derivatives, Py_ssize_t outputs
 ) noexcept nogil:
     """How much a row counts in G_k and c_k. One that is fitted well is left out, to save time.
 
     Its share falls gradually to 0. With a hard threshold, rounding could decide whether it counts.
     """
     cdef real size = largest_size(derivatives, outputs)
-    if job.negligible == 0 or not size < 2 * job.negligible:
-        return 1
-    return size / job.negligible - 1
+    return size / negligible - 1 if size < 2 * negligible else 1
+
+
+cdef inline double negligible_size(const Job* job) noexcept nogil:
+    """Each row brings a part of the penalty, so under one no row may be left out."""
+    if job.method.l2 > 0 or job.method.l1 > 0:
+        return 0
+    return NEGLIGIBLE * job.tuning.derivative_size / job.steps.slope_gain
 
 
 cdef inline int32_t* add_adaptively(
@@ -171,29 +176,35 @@ cdef inline void penalise(
         state[c] /= one + step * unit * <real>(job.method.l2 * job.tuning.scale)
 
 
-cdef inline int adapt_features(
-    Job* job, Span rows, const real* derivatives, real step, Py_ssize_t outputs, Py_ssize_t stride
-) except -1 nogil:
-    """Apply the gradients of some of the block's rows."""
+cdef inline int32_t* add_rows_adaptively(
+    const Job* job, Span rows, const real* derivatives, Py_ssize_t outputs, Py_ssize_t stride
+) noexcept nogil:
+    """Sum the gradients of some of the block's rows. Return the end of the touched features."""
     cdef Block block = job.block
-    cdef bint penalised = stride > outputs + 3 and (job.method.l2 > 0 or job.method.l1 > 0)
     cdef int32_t* touched = job.touched
-    cdef real presence, damping = job.tuning.damping
-    cdef real[4] copies, slopes
-    cdef real* state
-    cdef int64_t i, t = 0
-    # Each row brings a part of the penalty, so then none may be left out.
-    job.negligible = 0 if penalised else (
-        NEGLIGIBLE * job.tuning.derivative_size / job.steps.slope_gain
-    )
+    cdef real presence, negligible = negligible_size(job)
+    cdef real[4] copies
+    cdef int64_t i
     for i in range(rows.begin, rows.end):
-        presence = presence_of(job, derivatives, outputs)
+        presence = presence_of(negligible, derivatives, outputs)
         if presence > 0:
             touched = add_adaptively(
                 job, row_of(&block, i), values_of(&block, i, copies), derivatives, presence,
                 touched, outputs, stride,
             )
         derivatives += outputs
+    return touched
+
+
+cdef inline int adapt_features(
+    Job* job, const int32_t* touched, real step, Py_ssize_t outputs, Py_ssize_t stride
+) except -1 nogil:
+    """Move the listed features. Prefetches read past the list's end, where there is padding."""
+    cdef bint penalised = stride > outputs + 3  # only a penalty adds fields
+    cdef real damping = job.tuning.damping
+    cdef real[4] slopes
+    cdef real* state
+    cdef int64_t t = 0
     step *= <real>sqrt(1 + job.tuning.damping)
     memset(slopes, 0, sizeof(slopes))
     if real is float and HAS_QUADS and outputs == 1 and stride == 4:
@@ -211,7 +222,7 @@ cdef inline int adapt_features(
     job.signals[DAMPING_SLOPE] = job.steps.weight_gain * (
         (slopes[0] + slopes[1]) + (slopes[2] + slopes[3])
     )
-    return poll(job, (block.indptr[rows.end] - block.indptr[rows.begin]) * outputs)
+    return poll(job, (touched - job.touched) * outputs)
 
 
 cdef void adapt_intercept(

@@ -33,14 +33,6 @@ cdef inline int take_margins(
     return 0
 
 
-cdef inline Span rows_to_derive(const Job* job, int64_t rows) noexcept nogil:
-    if job.seat.shares_derivatives:
-        return Span(
-            rows * job.seat.rank // job.seat.size, rows * (job.seat.rank + 1) // job.seat.size
-        )
-    return Span(0, rows)
-
-
 cdef inline void prefetch_targets(const Job* job, const real* targets, Span batch) noexcept nogil:
     cdef Span own = rows_to_derive(job, batch.end - batch.begin)
     cdef int64_t i, first = batch.begin
@@ -99,9 +91,17 @@ cdef inline void update_intercept(
 ) noexcept nogil:
     """The intercept is a feature of every row. Each owner keeps the same copy of it."""
     cdef real* gradient = <real*>job.scratch
-    cdef int64_t i
+    cdef real[8] sums
+    cdef int64_t i = 0, lane
     memset(gradient, 0, outputs * sizeof(real))
-    for i in range(rows):
+    if adapts and outputs == 1:  # every owner takes this sum, so it is worth doing in lanes
+        memset(sums, 0, sizeof(sums))
+        while i + 8 <= rows:
+            add_scaled(<real*>sums, derivatives + i, <real>1, 8)
+            i += 8
+        for lane in range(8):
+            gradient[0] += sums[lane]
+    for i in range(i, rows):
         add_scaled(gradient, derivatives + i * outputs, <real>1, outputs)
     if adapts:
         adapt_intercept(job, gradient, rows, step, outputs)
@@ -171,6 +171,16 @@ cdef inline Span batches_at(const Job* job, int64_t turn, int64_t most) noexcept
     return Span(min(first * size, job.rows), min((first + most) * size, job.rows))
 
 
+cdef inline int64_t first_in_block(
+    Job* job, Gatherer gatherer, int64_t turn, Span batch
+) except -1 nogil:
+    """Where the batch starts in the job's block. The next block is gathered if need be."""
+    if batch.begin < job.block.positions.begin or batch.end > job.block.positions.end:
+        gatherer.fill(job.order, job.rows, batches_at(job, turn, job.sweep.batches_per_block))
+        job.block = gatherer.block
+    return batch.begin - job.block.positions.begin
+
+
 cdef inline int run_batches(
     Job* job, Gatherer gatherer, real* derivatives, bint adapts, bint linear,
     Py_ssize_t outputs, Py_ssize_t stride, Py_ssize_t count, Py_ssize_t factor,
@@ -180,17 +190,23 @@ cdef inline int run_batches(
     cdef int64_t turn, point, size = 0
     cdef double step_drop = (job.steps.first - job.steps.last) / job.sweep.batches
     cdef real* margins
-    cdef Span batch, rows
+    cdef Span batch, rows = Span(0, 0)
     cdef real step
+    cdef int32_t* touched
+    cdef bint deals = adapts and outputs == 1 and job.hands != NULL
+    if deals:
+        deal(job, gatherer, 0, batches_at(job, 0, 1), <real*>job.hand_values)
+        meet(job, 0)
     for turn in range(job.sweep.batches):
         batch = batches_at(job, turn, 1)
-        if batch.begin < job.block.positions.begin or batch.end > job.block.positions.end:
-            gatherer.fill(job.order, job.rows, batches_at(job, turn, job.sweep.batches_per_block))
-            job.block = gatherer.block
-        rows = Span(batch.begin - job.block.positions.begin, batch.end - job.block.positions.begin)
         prefetch_targets(job, <const real*>job.targets, batch)
         margins = margins_of(job, turn, part, <real*>job.margins)
-        take_margins(job, rows, margins, outputs, stride, count if linear else 0)
+        if deals:
+            take_dealt_margins(job, turn, batch.end - batch.begin, margins, stride)
+        else:
+            rows.begin = first_in_block(job, gatherer, turn, batch)
+            rows.end = rows.begin + batch.end - batch.begin
+            take_margins(job, rows, margins, outputs, stride, count if linear else 0)
         if adapts:
             meet_and_tune(job, turn, size, <real*>job.margins)
         elif job.method.owns_features:
@@ -199,10 +215,16 @@ cdef inline int run_batches(
         point = turn * job.points // job.sweep.batches
         job.losses[point] += take_derivatives(job, turn, batch, derivatives, adapts, outputs)
         job.rows_at_point[point] += size
+        if deals and turn + 1 < job.sweep.batches:
+            deal(job, gatherer, turn + 1, batches_at(job, turn + 1, 1), <real*>job.hand_values)
         if job.method.slices_batches or job.seat.shares_derivatives:
             meet(job, turn)
         if adapts:
-            adapt_features(job, rows, derivatives, step, outputs, stride)
+            if deals:
+                touched = add_dealt(job, turn, size, derivatives, stride)
+            else:
+                touched = add_rows_adaptively(job, rows, derivatives, outputs, stride)
+            adapt_features(job, touched, step, outputs, stride)
         else:
             # Indices are sorted, so lock-free workers that start at different pieces of their
             # rows seldom write to the same feature at once.
@@ -276,6 +298,11 @@ def run_sweep(
     job.derivatives = address(buffers.derivatives)
     job.touched, job.scratch = <int32_t*>address(buffers.touched), address(buffers.scratch)
     job.sums, job.tuning = address(buffers.sums), <Tuning*>address(buffers.tuning)
+    if data.hands is not None:
+        job.hands = <int32_t*>address(data.hands.numbers)
+        job.hand_values = address(data.hands.values)
+        job.hand_size, job.owner_shift = data.hands.values.shape[2], data.hands.shift
+        job.owners, job.row_pairs = <uint8_t*>address(data.hands.owners), address(buffers.row_pairs)
     job.losses, job.points = <double*>address(curve.losses), len(curve.losses)
     job.rows_at_point = <int64_t*>address(curve.rows)
     job.barrier = <Barrier*>address(buffers.barrier)

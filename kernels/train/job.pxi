@@ -120,7 +120,14 @@ cdef struct Job:
     void* sums
     Tuning* tuning  # every worker has a copy, and all stay the same
     double[SIGNALS] signals
-    double negligible
+
+    # For dealing.pxi. The hands are shared, and NULL if nothing is dealt.
+    int32_t* hands
+    void* hand_values
+    int64_t hand_size
+    const uint8_t* owners  # by a feature's number, shifted right
+    int owner_shift
+    void* row_pairs
 
     Barrier* barrier
     void* meet  # a Python callable, used where there is no native barrier

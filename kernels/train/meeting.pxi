@@ -33,6 +33,14 @@ cdef inline int poll(Job* job, int64_t work) except -1 nogil:
     return 0
 
 
+cdef inline Span rows_to_derive(const Job* job, int64_t rows) noexcept nogil:
+    if job.seat.shares_derivatives:
+        return Span(
+            rows * job.seat.rank // job.seat.size, rows * (job.seat.rank + 1) // job.seat.size
+        )
+    return Span(0, rows)
+
+
 def wait_at_barrier(barrier, uint32_t parties):
     cdef Barrier* words = <Barrier*>address(barrier)
     with nogil:
