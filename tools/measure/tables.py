@@ -110,6 +110,7 @@ def typed_columns(table: Table) -> pd.DataFrame:
     for name, column in list(frame.items()):
         if column.dtype.kind == "M":
             frame[f"{name}_hour"], frame[f"{name}_weekday"] = column.dt.hour, column.dt.weekday
+            frame[f"{name}_day"] = column.dt.floor("D").astype("int64").astype("category")
             frame[name] = (column - column.min()).dt.total_seconds()
         elif name in table.codes or column.dtype.kind not in "biuf":
             frame[name] = column.astype("category")
