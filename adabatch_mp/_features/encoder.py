@@ -36,6 +36,10 @@ class Encoder:
         """The same rows in one or more parts, so that a large file need not be held at once."""
         yield self.encode(data)
 
+    def quick_margins(self, data: Any, weights: np.ndarray) -> np.ndarray | None:
+        """X·w and the offsets, if the data is so little that a shorter way than `encode` pays."""
+        return None
+
     def feature_name(self, feature: int) -> str:
         raise NotImplementedError
 

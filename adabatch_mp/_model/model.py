@@ -18,6 +18,8 @@ from .._readers.columns import column_map_of
 from . import model_file
 from .archive import FilePath
 
+_SIGNS = np.array([-1.0, 1.0])  # of the margin, for each of two classes
+
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Model:
@@ -98,18 +100,24 @@ class Model:
 
     def decision_function(self, X: Any) -> np.ndarray:
         """X·w + b, in the model's precision: a vector for one output, else a column for each."""
-        weights, parts = feature_weights(self), []
+        weights = feature_weights(self)
+        margins = self._encoder.quick_margins(X, weights)
+        if margins is None:
+            margins = self._margins(X, weights)
+        margins += self.intercept_
+        return margins[:, 0] if margins.shape[1] == 1 else margins
+
+    def _margins(self, X: Any, weights: np.ndarray) -> np.ndarray:
+        parts = []
         for encoded in self._encoder.encode_parts(X):
             rows = as_rows(encoded.X, weights.dtype)
             check_width(self, rows.n_features, X)
             margins = rows.margins(weights)
             check_finite_rows(rows, margins)
-            margins += self.intercept_
             if encoded.offsets is not None:
                 margins += encoded.offsets[:, None]
             parts.append(margins)
-        margins = parts[0] if len(parts) == 1 else np.concatenate(parts)
-        return margins[:, 0] if margins.shape[1] == 1 else margins
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def predict(self, X: Any) -> np.ndarray:
         """Labels as the caller gave them, a 0/1 matrix for multilabel data, or values."""
@@ -127,7 +135,7 @@ class Model:
             raise ValueError(f"probabilities need {needed}; this model has {used}")
         margins = self.decision_function(X).astype(np.float64)
         if margins.ndim == 1:
-            return expit(np.stack([-margins, margins], axis=1))
+            return expit(margins[:, None] * _SIGNS)
         return expit(margins) if self.multilabel else softmax(margins, axis=1)
 
     def save(self, path: FilePath) -> None:

@@ -201,6 +201,34 @@ cdef class RowWriter:
                         largest, largest_term, largest_row = size, number, row
         return int(total), (int(largest), largest_term, largest_row)
 
+    def score(self, Levels levels, const float[:, ::1] weights, int64_t room):
+        """x·w for a single row, summed in the order of `row_margins`, and so to the same bits."""
+        cdef Py_ssize_t j, output, number, outputs = weights.shape[1]
+        cdef int64_t[2] span = [0, 0]
+        cdef float[4] lanes = [0, 0, 0, 0]
+        margins = np.zeros((1, outputs), np.float32)
+        cdef float[:, ::1] out = margins
+        # Twice the room for sorting, and once for the indices and values.
+        cdef Entry* entries = <Entry*>allocate(3 * room, sizeof(Entry))
+        cdef int32_t* indices = <int32_t*>(entries + 2 * room)
+        cdef Block block = Block(0, 1, &span[0], indices, <float*>(indices + room))
+        for number in range(self.count):
+            if self.terms[number].has_bag:
+                write_bags(self.terms + number, levels, block, entries)
+            else:
+                write_single(self.terms + number, levels, block)
+        for j in range(span[1]):
+            lanes[j % 4] += block.values[j] * weights[indices[j], 0]
+            for output in range(outputs):
+                out[0, output] += block.values[j] * weights[indices[j], output]
+        if outputs == 1:
+            out[0, 0] = (lanes[0] + lanes[1]) + (lanes[2] + lanes[3])
+        free(entries)
+        for output in range(outputs):
+            if not -INFINITY < out[0, output] < INFINITY:
+                return None
+        return margins
+
     def write(
         self, Levels levels, int64_t at, int32_t[::1] indices, float[::1] values,
         int64_t[:, ::1] spans, double[::1] squared_norms,

@@ -61,6 +61,19 @@ class TableEncoder(Encoder):
         yield next(parts, None) or self._encoded([])
         yield from parts
 
+    def quick_margins(self, data: Any, weights: np.ndarray) -> np.ndarray | None:
+        layout = self.layout
+        if type(data) is not dict or weights.dtype.char != "f" or len(weights) != layout.starts[-1]:
+            return None
+        try:
+            part, offsets = self._read_record(data)
+        except Unusual:
+            return None
+        margins = layout.writer.score(part.levels, weights, layout.room_for(part))
+        if margins is not None and offsets is not None:
+            margins += offsets
+        return margins
+
     def _read(self, data: Any, then: Any) -> Iterator[Any]:
         """Yield `then` of each chunk's levels and offsets."""
         layout, target = self.layout, self.target
@@ -82,9 +95,8 @@ class TableEncoder(Encoder):
         if type(record) is not dict:
             raise Unusual
         offset = offset_of(record, self.target.exposure, self.target.base)
-        return read_record(self.layout, record), None if offset is None else np.array(
-            [offset], float
-        )
+        offsets = None if offset is None else np.array([offset], float)
+        return read_record(self.layout, record), offsets
 
     def _encoded(self, read: list[tuple[Part, np.ndarray | None]]) -> Encoded:
         rows, _ = self.layout.write([part for part, _ in read])

@@ -25,7 +25,7 @@ from .reading import Truth, read_levels
 from .terms import described, terms_of
 
 SAMPLE_ROWS, SAMPLE_BYTES = 2**16, 2**26
-DESCRIBED_ROWS = 2**14  # of the sample, whose combinations name the features of crosses
+DESCRIBED_ROWS = 2**13  # of the sample, whose combinations name the features of crosses
 LEAST_ROWS_TO_JUDGE = 50
 MOST_WEIGHTS = 2**22  # of all buckets together, over all outputs
 FINEST_SPREAD = 1e-3  # of the labels, over their size, for which float32 is enough

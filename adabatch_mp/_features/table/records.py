@@ -13,6 +13,9 @@ from ..._kernels import encoding
 from .layout import Layout, Part
 from .parts import Strings, spelt
 
+_INTEGERS = int, np.integer
+_NUMBERS = float, int, np.number
+
 
 class Unusual(Exception):
     """The dict must go the long way, which reads anything and explains what it cannot."""
@@ -25,13 +28,13 @@ def _as_text(value: Any) -> bytes:
         return b""
     if isinstance(value, float):
         return spelt(float(value)).encode()
-    if isinstance(value, int | np.integer):
+    if isinstance(value, _INTEGERS):
         return b"%d" % value
     raise Unusual
 
 
 def _as_number(value: Any) -> float | bytes:
-    if isinstance(value, float | int | np.number):
+    if isinstance(value, _NUMBERS):
         return float(value)
     return _as_text(value)
 
