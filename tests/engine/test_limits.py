@@ -80,7 +80,7 @@ def test_entries_may_lie_past_four_billion(mode, tmp_path, monkeypatch):
     np.testing.assert_allclose(far.margins(expected.coef_.T, 1), X @ expected.coef_.T)
     np.testing.assert_array_equal(far.copy().values, matrix.data)
     monkeypatch.setattr(
-        _training, "check_problem", lambda *given: replace(check_problem(*given), rows=far)
+        _training, "check_problem", lambda *a, **k: replace(check_problem(*a, **k), rows=far)
     )
     np.testing.assert_array_equal(weights_of(train(X, y, **options)), weights_of(expected))
 

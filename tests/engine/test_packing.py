@@ -164,12 +164,12 @@ def test_the_copy_leaves_room_for_all_else(megabytes, options, packs, plans, mon
 def test_large_data_keeps_its_batches_for_any_workers_and_loses_little(plans, monkeypatch):
     X, y = make_sparse_classification(25_000, 50_000, 100, dtype=np.float64)
     held_out, rows = (X[20_000:], y[20_000:]), (X[:20_000], y[:20_000])
-    one, three = (train(*rows, workers=workers) for workers in (1, 3))
+    one, three = (train(*rows, mode="adabatch", workers=workers) for workers in (1, 3))
     assert plans[-1].batches_per_run
     assert plans[-1].packs
     np.testing.assert_allclose(three.coef_, one.coef_, rtol=0, atol=1e-9)
 
     monkeypatch.setattr(_storage, "PACKING_PASSES", np.inf)
-    fresh = train(*rows, workers=1)
+    fresh = train(*rows, mode="adabatch", workers=1)
     assert not plans[-1].batches_per_run
     assert reference.mean_loss(one, *held_out) < 1.015 * reference.mean_loss(fresh, *held_out)

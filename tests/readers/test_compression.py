@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 
 from adabatch_mp import load_svmlight
-from tests.support.tables import columns_of
+from tests.support.table_reading import columns_of
 
 NUMBERS = list(range(0, 300_000, 7))
 TEXT = "".join(f"{n} 1:1\n" for n in NUMBERS).encode()

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from adabatch_mp._readers.tables import chunk, delimited, open_table
 from tests.support.shared_data import DATA, needs_data
-from tests.support.tables import columns_of, places_of
+from tests.support.table_reading import columns_of, places_of
 
 CLEAN = 'click,city,price\n1,Köln,2.5\n0,"Paris, TX",\n1,Oslo,01067\n'
 COLUMNS = {

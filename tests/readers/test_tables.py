@@ -13,7 +13,7 @@ import pytest
 from adabatch_mp._readers.formats import recognise
 from adabatch_mp._readers.tables import chunk, memory, open_table
 from tests.support.shared_data import DATA, needs_data
-from tests.support.tables import chunks_of, columns_of, places_of
+from tests.support.table_reading import chunks_of, columns_of, places_of
 
 COLUMNS = {"n": [1, 2, 3], "x": [0.5, None, 2.0], "city": ["Köln", None, "01067"]}
 RECORDS = [

@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 
 from tests.support.shared_data import DATA, needs_data
-from tests.support.tables import columns_of
+from tests.support.table_reading import columns_of
 
 HEAD = ("label", "importance", "base", "tag")
 LINES = [

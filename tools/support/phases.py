@@ -7,12 +7,16 @@ from unittest.mock import patch
 
 from adabatch_mp._engine.engine import Engine
 from adabatch_mp._parallel.team import ProcessTeam
+from adabatch_mp._training import choosing
 from adabatch_mp._training import fit as _training
 from adabatch_mp._training.epochs import Training
 
 PHASES = {
     "checking": [(_training, "check_problem")],
-    "choosing": [(_training, "choose")],
+    "choosing": [
+        (_training, "condition"),
+        *((choosing, name) for name in ("_adaptive", "by_cross_validation", "by_one_pass")),
+    ],
     "starting": [(_training, "start_team"), (Engine, "__init__")],
     "packing": [(Engine, "take")],
     "epochs": [(Engine, "epoch")],
