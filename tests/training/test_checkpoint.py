@@ -218,3 +218,20 @@ def test_a_checkpoint_that_lacks_a_later_option_resumes(tmp_path):
         train(X, y, checkpoint=path, huber_delta=2, **options)
     resumed = train(X, y, checkpoint=path, **options)
     np.testing.assert_array_equal(resumed.coef_, train(X, y, **options).coef_)
+
+
+def test_a_checkpoint_of_version_2_resumes(tmp_path):
+    """It was written after 2 of these 4 epochs, in the default mode, on conditioned columns."""
+    path, options = tmp_path / "state.npz", {"epochs": 4, "l1": 1e-3}
+    shutil.copy(ROOT / "tests" / "fixtures" / "checkpoint-2.npz", path)
+    epochs, data = [], version_2_data()
+    model = train(
+        *data, checkpoint=path, callback=lambda m: epochs.append(len(m.history)), **options
+    )
+    assert epochs == [3, 4]
+    assert_allclose(model.coef_, train(*data, **options).coef_, rtol=1e-8)
+
+
+def version_2_data():
+    i = np.arange(60)
+    return np.column_stack([2000.0 + i % 17, 1e3 * (i % 7), i % 2]), i % 17 + i % 7 > 11
