@@ -210,7 +210,8 @@ class _Estimator(BaseEstimator):
         return self
 
     def _options(self) -> dict[str, Any]:
-        options = {name: getattr(self, name) for name in _parameter_names(type(self))}
+        kind: type = type(self)
+        options = {name: getattr(self, name) for name in _parameter_names(kind)}
         for name in ("warm_start", "early_stopping", "validation_fraction", "n_iter_no_change"):
             del options[name]
         losses = [name for name, loss in LOSSES.items() if loss.classifies == self._classifies]

@@ -11,7 +11,7 @@ from .._errors import TooLargeError
 from .._method.options import Request
 from .._parallel import topology
 from .._parallel.team import Team
-from .dealing import make_hands, may_deal, owner_shift
+from .dealing import dealing_pays, make_hands
 from .order import growing_batches
 from .plan import Plan, make_layout
 from .steps import Steps, Tuning
@@ -39,12 +39,10 @@ class Engine:
         spins = team.size > 1 and team.size <= topology.usable_cpu_count()
         # Splitting a batch's derivatives between owners takes a second meeting, which pays where
         # meetings are cheap. SVRG and SAGA always split, as each stored derivative has one writer.
-        # So does the adaptive rule, whose sums would otherwise round differently with each barrier.
-        mode = plan.settings.mode_traits
-        splits = (native and spins) or mode.variance_reduced or mode.adapts
+        # So do dealers and the adaptive rule, whose sums would otherwise depend on the barrier.
+        mode, self.may_deal = plan.settings.mode_traits, dealing_pays(plan, problem.rows, team.size)
+        splits = (native and spins) or mode.variance_reduced or mode.adapts or self.may_deal
         cuts = balanced_cuts(problem.rows, plan.n_features, team.size)
-        if may_deal(plan, team.size):
-            cuts[1:-1] &= -1 << owner_shift(plan.n_features)
         derivatives = (plan.settings.batch_size, layout.outputs)
         self.state = {
             name: (team.weights if name == "weights" else zeros)(
@@ -93,7 +91,7 @@ class Engine:
             wider.workspace.counts[: len(counts)], wider.rows_counted = counts, self.rows_counted
         return wider
 
-    def take(self, problem: Problem) -> None:
+    def take(self, problem: Problem, notes_errors: bool = False) -> None:
         """Hand the workers the rows to train on. A plan that packs takes only one problem."""
         plan, n, zeros = self.plan, len(problem), self.team.zeros
         mode, stored = plan.settings.mode_traits, None
@@ -107,18 +105,21 @@ class Engine:
         self.rows_counted += n
         self.n_rows, self.batches = n, plan.batches(n, self.team.size)
         shares_slots = plan.packs and plan.split != "features" and self.team.size > 1
-        data = Data(
+        slices, cuts = plan.split == "batch" and self.team.size > 1, self.workspace.cuts
+        self.data = Data(
             problem.rows,
             problem.targets,
             problem.sample_weight,
             problem.offsets,
             order=zeros([n], np.int64),
+            takers=zeros([n], np.uint16) if slices else None,
             stored_derivatives=stored,
+            errors=zeros([n], plan.dtype) if notes_errors else None,
             slots=zeros([plan.n_features], np.int32) if shares_slots else None,
             rows_counted=self.rows_counted,
-            hands=make_hands(self.team, plan, problem.rows, self.workspace.cuts),
+            hands=make_hands(self.team, plan, problem.rows, cuts) if self.may_deal else None,
         )
-        self._run("take", data)
+        self._run("take", self.data)
 
     @property
     def scale(self) -> float:
@@ -132,12 +133,16 @@ class Engine:
         """Say whether the state is finite."""
         return not self.group.any(not all(self._run("publish")))
 
-    def epoch(self, number: int, steps: Steps) -> EpochResult:
-        starts = None
+    def epoch(self, number: int, steps: Steps, emphasis: np.ndarray | None = None) -> EpochResult:
+        """Under the adaptive rule, `emphasis` may give each row a further weight, from 0 to 1."""
+        starts, shared = None, None
+        if emphasis is not None:
+            shared = self.team.zeros(emphasis.shape, self.plan.dtype)
+            shared[:] = emphasis
         if self.plan.settings.mode_traits.adapts:
             starts = growing_batches(self.n_rows, steps.rows_before, self.plan.settings.batch_size)
             self.batches = len(starts) - 1
-        replies = self._run("epoch", number, steps, starts)
+        replies = self._run("epoch", number, steps, starts, shared)
         self.workspace.batches_done[0] = 0
         change, largest = 0.0, 0.0
         if self.plan.settings.tol:
@@ -145,7 +150,23 @@ class Engine:
             change, largest = self.group.join(moves).max(axis=0).tolist()
         parts = zip(*(reply[0] for reply in replies), strict=True)
         curve = Curve(*(sum(rest, first) for first, *rest in parts))
+        if emphasis is not None and starts is not None:  # count the rows passed over too
+            points = np.arange(self.batches) * len(curve.rows) // self.batches
+            curve.rows[:] = np.bincount(points, np.diff(starts), len(curve.rows))
         return EpochResult(float(curve.losses.sum()) / self.n_rows, change / (largest or 1), curve)
+
+    def note_errors(self, errors: np.ndarray, emphasis: np.ndarray | None) -> None:
+        """Update `errors` for the rows that the last epoch trained on, with that emphasis.
+
+        A row's error is the size of its largest derivative, just before it was trained on.
+        """
+        rows, noted = self.data.order, self.data.errors
+        assert noted is not None
+        if emphasis is None:
+            errors[rows] = noted
+        else:
+            rows = rows[(emphasis > 0)[rows]]
+            errors[rows] = noted[: len(rows)] / emphasis[rows]
 
     def _run(self, command: str, *arguments: Any) -> list[Any]:
         def tick() -> None:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels import loops
-from .._parallel.memory import private_zeros
 from .._parallel.threads import share
 from .plan import Plan
 
 FIRST_BATCH, BATCHES_OF_A_SIZE = 4, 256
+STRIPED_ROWS = 2**16  # so that each stripe jumps at least 16 times
 
 
 class Batches(NamedTuple):
@@ -23,22 +23,27 @@ def draw_batches(
     plan: Plan,
     spans: np.ndarray,
     order: np.ndarray,
+    takers: np.ndarray | None,
     epoch: int,
     rank: int,
     size: int,
     meet: Callable[[], None],
 ) -> Batches:
     """All workers fill the shared `order` together, and then each takes its part."""
-    n, block = len(spans), share(len(spans), rank, size)
-    loops.fill_order(order[block], n, block.start, plan.seed, epoch)
+    n, unit = len(spans), 1 if takers is None else plan.settings.batch_size
+    units = share(-(-n // unit), rank, size)
+    block = slice(units.start * unit, units.stop * unit)
+    if plan.settings.mode_traits.adapts and plan.seed is not None and n >= STRIPED_ROWS:
+        loops.fill_striped_order(order[block], n, block.start, plan.seed, epoch)
+    else:
+        loops.fill_order(order[block], n, block.start, plan.seed, epoch)
+    if takers is not None:
+        loops.slice_batches(order[block], spans, unit, size, takers[block])
     meet()
-    if plan.split == "epoch":
-        return Batches(order[block])
-    if plan.split == "features" or size == 1:
-        return Batches(order)
-    own, starts = private_zeros([n], np.int64), np.empty(plan.batches(n, size) + 1, np.int64)
-    loops.deal_rows(order, spans, plan.settings.batch_size, rank, size, own, starts)
-    return Batches(own[: starts[-1]], starts)
+    if takers is None:
+        return Batches(order[block] if plan.split == "epoch" else order)
+    places = np.flatnonzero(takers == rank)
+    return Batches(order[places], places.searchsorted(np.arange(0, n + unit, unit)))
 
 
 def growing_batches(rows: int, rows_before: int, largest: int) -> np.ndarray:
@@ -56,6 +61,13 @@ def growing_batches(rows: int, rows_before: int, largest: int) -> np.ndarray:
             at += size * len(parts[-1])
         size *= 2
     return np.concatenate([*parts, [rows]])
+
+
+def only_emphasised(batches: Batches, emphasis: np.ndarray) -> Batches:
+    """The same batches, without the rows whose emphasis is 0. Some may then be empty."""
+    assert batches.starts is not None
+    places = np.flatnonzero((emphasis > 0)[batches.order])
+    return Batches(batches.order[places], places.searchsorted(batches.starts))
 
 
 def shuffle_runs(plan: Plan, kept: Batches, batches: int, epoch: int) -> Batches:

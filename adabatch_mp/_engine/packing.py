@@ -1,4 +1,4 @@
-"""A worker's own copy of its entries, with each feature's number replaced by its slot."""
+"""A worker's passes over its share of X before training: to count features, or to pack a copy."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -9,9 +9,11 @@ from .._data.growing import GrowingVector
 from .._data.rows import Rows
 from .._kernels import loops
 from .._parallel.memory import private_zeros
+from .._parallel.threads import share
 from .table import FeatureTable
 
 BLOCK_ENTRIES = 2**15  # few enough to stay in cache from one step of the work to the next
+COUNTED_ENTRIES = 2**22  # between two polls
 SPARE = 1.25  # the room asked for, over the size expected
 
 
@@ -43,6 +45,29 @@ class Share(NamedTuple):
             yield gatherer.gather(np.arange(first, last) if order is None else order[first:last])
 
 
+def count_features(own: Share, counts: np.ndarray, meet: Callable[[], None]) -> None:
+    """All workers together add up how many rows hold each feature.
+
+    Each reads only its part of the rows. They take the ranges of features in turn, each starting
+    at its own, so that no two write to the same counts at once.
+    """
+    rows, parts = own.rows, len(own.cuts) - 1
+    spans = rows.spans[share(len(rows), own.part, parts)]
+    cursors = loops.cut_rows(rows.indices, spans, int(own.cuts[own.part]))
+    size = 1 + int(COUNTED_ENTRIES / (own.row_length + 8))
+    for part in np.roll(np.arange(parts), -own.part):
+        if not part:
+            cursors[:] = spans[:, 0]
+        for first in range(0, len(spans), size):
+            if own.poll:
+                own.poll()
+            block = slice(first, first + size)
+            loops.count_below(
+                rows.indices, spans[block], cursors[block], own.cuts[part + 1], counts
+            )
+        meet()
+
+
 class Packed(NamedTuple):
     """One block that holds all of a worker's rows: see kernels/data/blocks.pxi."""
 
@@ -52,15 +77,15 @@ class Packed(NamedTuple):
     one_valued: bool
 
 
-def pack(share: Share, order: np.ndarray | None, one_valued: bool, table: FeatureTable) -> Packed:
-    n, done = len(share.rows if order is None else order), 0
-    entries, values = GrowingVector(np.int32), GrowingVector(share.rows.values.dtype)
+def pack(own: Share, order: np.ndarray | None, one_valued: bool, table: FeatureTable) -> Packed:
+    n, done = len(own.rows if order is None else order), 0
+    entries, values = GrowingVector(np.int32), GrowingVector(own.rows.values.dtype)
     indptr = private_zeros([n + 1], np.uint32)
-    for features, block_values, starts in share.blocks(order, one_valued):
+    for features, block_values, starts in own.blocks(order, one_valued):
         indptr[done : done + len(starts)] = entries.size + starts
         done += len(starts) - 1
         # The first rows may be far longer than the rest, so the whole matrix limits the guess.
-        most = (1 + share.rows.nonzeros) / (1 + entries.size + len(features))
+        most = (1 + own.rows.nonzeros) / (1 + entries.size + len(features))
         growth = SPARE * min(n / done, most)
         values.extend(block_values, growth)
         table.renumber(features, entries.claim(len(features), growth))

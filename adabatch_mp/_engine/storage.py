@@ -2,6 +2,7 @@
 
 from .._data.problem import Problem
 from .._parallel import topology
+from .dealing import dealing_pays
 from .engine import model_bytes
 from .placement import CACHE_BYTES, Placement
 from .plan import Plan
@@ -24,6 +25,8 @@ def plan_storage(plan: Plan, problem: Problem, placement: Placement, passes: int
     keeps = not settings.shuffle or (problem.is_large and not seeks_optimum)
     if keeps and not mode.adapts:  # whose batches change in size
         plan = plan._replace(batches_per_run=-(-RUN_ROWS // settings.batch_size))
+    if dealing_pays(plan, problem.rows, placement.workers):  # dealers read the caller's rows
+        return plan
     packs = _gains_from_packing(plan, placement.workers) and _has_room(problem, plan, placement)
     return plan._replace(packs=packs)
 

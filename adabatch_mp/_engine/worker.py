@@ -13,8 +13,8 @@ from .._kernels import loops
 from .._parallel.memory import private_zeros
 from .._parallel.team import Membership
 from .dealing import Hands
-from .order import Batches, draw_batches, shuffle_runs
-from .packing import Packed, Share, pack
+from .order import Batches, draw_batches, only_emphasised, shuffle_runs
+from .packing import Packed, Share, count_features, pack
 from .plan import Plan
 from .steps import Steps, Tuning
 from .table import FeatureTable
@@ -22,6 +22,7 @@ from .table import FeatureTable
 GATHERED_ENTRIES = 2**13  # of borrowed rows at a time, or one batch if that is more
 SIGNALS = 4  # numbers that the adaptive rule passes on at each meeting
 TOUCHED_PADDING = 32  # prefetches read this far past the list's end
+PIECE_ENTRIES, MOST_PIECES = 48, 8
 CURVE_POINTS = 16  # in an epoch
 MAX_STAMP = 2**32 - 1
 
@@ -53,7 +54,9 @@ class Data(NamedTuple):
     sample_weight: np.ndarray | None
     offsets: np.ndarray | None
     order: np.ndarray  # each worker fills a slice whenever batches are drawn
+    takers: np.ndarray | None  # likewise: the worker for each row of `order`, if batches are sliced
     stored_derivatives: np.ndarray | None
+    errors: np.ndarray | None  # of the rows that the last epoch trained on, in its order
     slots: np.ndarray | None  # for lock-free workers that pack; each fills its range of features
     rows_counted: int  # in `Workspace.counts`, once these have been added
     hands: Hands | None
@@ -68,7 +71,7 @@ class Buffers(NamedTuple):
     touched: np.ndarray | None
     sums: np.ndarray | None
     tuning: np.ndarray
-    row_pairs: np.ndarray
+    by_row: np.ndarray
     scratch: np.ndarray
     barrier: np.ndarray | None
     batches_done: np.ndarray
@@ -86,6 +89,7 @@ class Sweep(NamedTuple):
     batches: int
     batches_per_run: int
     batches_per_block: int
+    pieces: int  # in which a row's features are updated
     stamp: int = 0
     snapshot: bool = False  # store SVRG's derivatives and full gradient, and leave the weights
 
@@ -138,7 +142,7 @@ class Worker:
             touched=private_zeros([n_own + TOUCHED_PADDING], np.int32) if layout.gradient else None,
             sums=private_zeros((n_own + 1, layout.outputs), plan.dtype) if many else None,
             tuning=np.array(Tuning()),
-            row_pairs=np.empty((batch_size, 2), plan.dtype),
+            by_row=np.empty((batch_size, 2), plan.dtype),
             scratch=np.zeros(2 * layout.outputs, plan.dtype),
             barrier=workspace.barrier,
             batches_done=workspace.batches_done,
@@ -165,7 +169,7 @@ class Worker:
             self.rows = trained.gatherer(data.rows.one_valued)
         if self.workspace.counts is not None:
             if not plan.packs:
-                self._survey(looked_after)
+                count_features(looked_after, self.workspace.counts, self._meet)
             self.table.set_frequencies(self.workspace.counts, data.rows_counted)
 
     def _survey(self, share: Share) -> None:
@@ -208,10 +212,11 @@ class Worker:
         return finite
 
     def epoch(
-        self, number: int, steps: Steps, starts: np.ndarray | None
+        self, number: int, steps: Steps, starts: np.ndarray | None, emphasis: np.ndarray | None
     ) -> tuple[Curve, float, float]:
         """Train on every row once, in batches that begin at `starts` if that is given.
 
+        `emphasis` multiplies the rows' weights, and rows where it is 0 are passed over.
         Return the losses that this worker took. Under `tol`, also return its largest change of a
         weight, and its largest weight.
         """
@@ -223,14 +228,19 @@ class Worker:
             batches = self._draw_batches(number)
         if starts is not None:
             batches, count = batches._replace(starts=starts), len(starts) - 1
+        data = self.data
+        if emphasis is not None:
+            batches = only_emphasised(batches, emphasis)
+            weights = emphasis if data.sample_weight is None else emphasis * data.sample_weight
+            data = data._replace(sample_weight=weights)
         before = self._weights() if plan.settings.tol else None
-        sweep = Sweep(count, plan.batches_per_run, self.batches_per_block)
+        sweep = Sweep(count, plan.batches_per_run, self.batches_per_block, self._pieces())
         self.buffers.tuning[0] *= steps.shrink
         if self.method.takes_snapshots:
             self.table.clear(plan.layout.memory, plan.layout.outputs)
-            self._sweep(batches, sweep._replace(snapshot=True), steps)
+            self._sweep(data, batches, sweep._replace(snapshot=True), steps)
             self._meet()
-        curve = self._sweep(batches, sweep, steps)
+        curve = self._sweep(data, batches, sweep, steps)
         if self.rank == 0:
             self.workspace.tuning[:] = self.buffers.tuning
         elif self.method.owns_features:  # worker 0 has counted the same rows
@@ -242,6 +252,13 @@ class Worker:
         with np.errstate(all="ignore"):
             return curve, float(np.abs(after - before).max()), float(np.abs(after).max())
 
+    def _pieces(self) -> int:
+        """Lock-free workers start at different pieces of their rows, to keep out of each other's
+        way. Each piece costs another visit to the row, so short rows have few."""
+        rows = self.data.rows
+        worthwhile = min(max(2, rows.nonzeros // len(rows) // PIECE_ENTRIES), MOST_PIECES)
+        return min(self.size, worthwhile) if self.method.slices_batches else 1
+
     def _weights(self) -> np.ndarray:
         """Those of the features that some row holds, and the intercept in the same unit."""
         table, counts, outputs = self.table, self.workspace.counts, self.plan.layout.outputs
@@ -251,10 +268,10 @@ class Worker:
         return np.concatenate([held, intercept], dtype=held.dtype)
 
     def _draw_batches(self, epoch: int) -> Batches:
-        spans, order = self.data.rows.spans, self.data.order
-        return draw_batches(self.plan, spans, order, epoch, self.rank, self.size, self._meet)
+        arrays = self.data.rows.spans, self.data.order, self.data.takers
+        return draw_batches(self.plan, *arrays, epoch, self.rank, self.size, self._meet)
 
-    def _sweep(self, batches: Batches, sweep: Sweep, steps: Steps) -> Curve:
+    def _sweep(self, data: Data, batches: Batches, sweep: Sweep, steps: Steps) -> Curve:
         layout = self.plan.layout
         if self.stamp + len(batches.order) > MAX_STAMP:
             self.table.clear(layout.count, bool(layout.count))
@@ -264,7 +281,7 @@ class Worker:
         meet = self._meet if self.size > 1 else self.workspace.exchange
         structs = [constant._asdict() for constant in constants]
         curve = Curve(np.zeros(CURVE_POINTS), np.zeros(CURVE_POINTS, np.int64))
-        arrays = self.rows, batches, self.data, self.buffers, curve
+        arrays = self.rows, batches, data, self.buffers, curve
         loops.run_sweep(*structs, *arrays, meet, self.tick)
         return curve
 

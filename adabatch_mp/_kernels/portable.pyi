@@ -4,6 +4,7 @@ from typing import Any
 from numpy import ndarray
 
 BLOCK_PADDING: int
+OCTET_PADDING: int
 LOSSES: dict[str, int]
 RULES: dict[str, int]
 
@@ -26,6 +27,9 @@ def take_columns(
 ) -> None: ...
 def replace_columns(*old_rows_and_changes_and_new_rows: Any) -> None: ...
 def count_entries(entries: ndarray, counts: ndarray) -> None: ...
+def count_below(
+    indices: ndarray, spans: ndarray, cursors: ndarray, limit: int, counts: ndarray
+) -> None: ...
 def renumber(features: ndarray, slots: ndarray, free: int, out: ndarray) -> int: ...
 def copy_field(field: ndarray, slots: ndarray | None, array: ndarray, to_table: bool) -> bool: ...
 def set_frequencies(
@@ -35,14 +39,9 @@ def scan_rows(
     indices: ndarray, values: ndarray, spans: ndarray, n_features: int, squared_norms: ndarray
 ) -> tuple[int, bool, bool]: ...
 def fill_order(out: ndarray, n: int, first: int, seed: int | None, epoch: int) -> None: ...
-def deal_rows(
-    order: ndarray,
-    spans: ndarray,
-    batch_size: int,
-    rank: int,
-    ranks: int,
-    own: ndarray,
-    starts: ndarray,
+def fill_striped_order(out: ndarray, n: int, first: int, seed: int, epoch: int) -> None: ...
+def slice_batches(
+    order: ndarray, spans: ndarray, batch_size: int, ranks: int, takers: ndarray
 ) -> None: ...
 def fingerprint_rows(
     indices: ndarray, values: ndarray, spans: ndarray, first_row: int, first_feature: int

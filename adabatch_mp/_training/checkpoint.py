@@ -25,7 +25,8 @@ from .._model.archive import (
 from .._parallel.threads import map_blocks
 from .experience import Experience
 
-BY_ROW = "derivatives"  # whole on every rank; other arrays go by feature, the intercept last
+# These are whole on every rank. Other arrays go by feature, with the intercept last.
+BY_ROW = ("derivatives", "errors")
 
 
 class Saved(NamedTuple):
@@ -90,7 +91,7 @@ class Checkpoint:
     def restore(self, state: dict[str, np.ndarray]) -> None:
         with self.group.together(), read_archive(self.path, "checkpoint") as reader:
             for name, array in state.items():
-                if name == BY_ROW:
+                if name in BY_ROW:
                     array[:] = reader.read(name)
                 else:
                     first = self.group.first_feature
@@ -109,7 +110,7 @@ class Checkpoint:
         parts = {
             name: self.group.parts_at_root(array[:-1])
             for name, array in state.items()
-            if name != BY_ROW
+            if name not in BY_ROW
         }
 
         def finish_sending() -> None:
@@ -123,7 +124,7 @@ class Checkpoint:
                 for name, array in experience.items():
                     writer.add(f"experience_{name}", array)
                 for name, array in state.items():
-                    if name == BY_ROW:
+                    if name in BY_ROW:
                         writer.add(name, array)
                     else:
                         shape = (self.n_features, array.shape[1])

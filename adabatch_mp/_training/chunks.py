@@ -122,7 +122,7 @@ def _joined(*problems: Problem) -> Problem:
         spans_of(np.append(0, lengths.cumsum())),
         max(part.n_features for part in parts),
     )
-    by_row = {
+    by_row: dict[str, Any] = {
         name: np.concatenate([getattr(each, name) for each in problems])
         for name in ("squared_norms", "sample_weight", "offsets")
         if getattr(last, name) is not None

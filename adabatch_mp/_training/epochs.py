@@ -20,7 +20,12 @@ from .._parallel.memory import copy_into, private_zeros
 from .checkpoint import Saved
 from .experience import BY_FEATURE, Experience
 from .origin import Origin, recondition
-from .revision import is_revisable, revised_epochs
+from .revision import (
+    emphasis_on_hard_rows,
+    is_nearly_separable,
+    is_revisable,
+    revised_epochs,
+)
 from .schedule import CYCLES, steps_of
 from .start import DIVERGED, divergence, spaced_rows, starting_loss
 from .watch import Watch
@@ -43,6 +48,7 @@ class Training:
     curve: list[list[float]] = field(default_factory=list)  # rows and loss, within the epochs
     finished: bool = False
     best: np.ndarray | None = None  # the weights of least validation loss, under `patience`
+    errors: np.ndarray | None = None  # each row's latest; all 0 unless only hard rows are needed
     validation: Problem | None = None  # the watch's, conditioned
     published: bool = False  # the engine's state is up to date
     cancelled: bool = False  # set from another thread, to end an epoch early
@@ -83,11 +89,18 @@ class Training:
         while not self.finished:
             epoch = len(self.history)
             steps = steps_of(settings, self.origin, epoch, epoch * n)
-            result = self.advance(epoch, steps, epoch * n)
+            emphasis = None
+            if epoch and self.errors is not None and self.errors.any():
+                emphasis = emphasis_on_hard_rows(self.errors)
+            result = self.advance(epoch, steps, epoch * n, emphasis)
             self._extend_curve(epoch * n, result)
-            if open_ended and not epoch and is_revisable(problem, settings):
-                settings = self._revise(problem, result)
+            separable = emphasis is not None
+            if not epoch and is_revisable(problem, settings):
+                separable = is_nearly_separable(problem, settings, result)
+                settings = self._revise(problem, separable) if open_ended else settings
             self.finished = epoch + 1 == settings.epochs
+            if separable and self.errors is not None and not self.finished:
+                self.engine.note_errors(self.errors, emphasis)
             if not result.loss <= baseline * (loss_limit if self.finished else DIVERGED):
                 raise self.diverged(f"epoch {epoch + 1}", result.loss)
             if settings.tol and result.change <= settings.tol:
@@ -109,8 +122,8 @@ class Training:
             if not loss <= DIVERGED**2 * max(baseline, starting_loss(sample, settings, start)):
                 raise self.diverged(f"epoch {len(self.history)}", loss)
 
-    def _revise(self, problem: Problem, first: EpochResult) -> Settings:
-        epochs = revised_epochs(problem, self.settings, first, Tuning(*self.engine.tuning))
+    def _revise(self, problem: Problem, separable: bool) -> Settings:
+        epochs = revised_epochs(problem, self.settings, separable, Tuning(*self.engine.tuning))
         self.engine.plan = self.engine.plan._replace(settings=replace(self.settings, epochs=epochs))
         self.watch.progress.total = len(problem) * epochs
         return self.settings
@@ -119,7 +132,9 @@ class Training:
         self.failure = divergence(where, self.settings, loss)
         return self.failure
 
-    def advance(self, number: int, steps: Steps, rows_before: int) -> EpochResult:
+    def advance(
+        self, number: int, steps: Steps, rows_before: int, emphasis: np.ndarray | None = None
+    ) -> EpochResult:
         def show(fraction: float) -> None:
             if self.cancelled:
                 raise InterruptedError
@@ -128,7 +143,7 @@ class Training:
         engine, self.published = self.engine, False
         engine.on_progress = show
         try:
-            return engine.epoch(number, steps)
+            return engine.epoch(number, steps, emphasis)
         finally:
             engine.on_progress = None
 
@@ -175,7 +190,8 @@ class Training:
             self.finished |= since_best >= settings.patience
 
     def _state(self) -> dict[str, np.ndarray]:
-        return self.engine.state | ({} if self.best is None else {"best": self.best})
+        own = {"best": self.best, "errors": self.errors}
+        return self.engine.state | {name: array for name, array in own.items() if array is not None}
 
     def publish(self) -> np.ndarray:
         if not self.published and not self.engine.publish():

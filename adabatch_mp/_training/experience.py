@@ -19,6 +19,7 @@ GENTLE_SQUARES = 32
 # Heavy damping that is never tuned. The rule is then much like plain SGD.
 STEADY = Tuning(scale=0.6, damping=50, damping_squares=math.inf)
 SPREAD_ROWS = 2**14
+NEXT_TO_NO_WEIGHT = 1e-3  # of the mean weight; such a row's target does not count in the spread
 REACH = 8  # times the spread so far: the most that a batch counts for, if it is the smaller part
 
 
@@ -37,7 +38,9 @@ class Moments(NamedTuple):
         if problem.task.classes is not None:
             return of_rows
         loss = request.loss_traits
-        targets = problem.targets[:: 1 + len(problem) // SPREAD_ROWS].astype(np.float64)
+        weights, targets = problem.sample_weight, problem.targets
+        targets = targets if weights is None else targets[weights > NEXT_TO_NO_WEIGHT]
+        targets = targets[:: 1 + len(targets) // SPREAD_ROWS].astype(np.float64)
         centre = loss.predict(first_intercept(problem, request))
         errors = np.abs(targets - centre)
         if errors.any():  # robust losses use the median error, so outliers do not set their step

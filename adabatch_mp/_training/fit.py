@@ -21,12 +21,14 @@ from .._errors import DivergenceError
 from .._features.encoder import Encoder
 from .._method.options import Extras, Request, Settings, check_arguments, lists_arguments
 from .._model.model import Model, check_width, matrix_encoder, task_of
+from .._parallel.memory import private_zeros
 from .checkpoint import Checkpoint
 from .choosing import choose
 from .choosing.columns import condition
 from .epochs import Training
 from .experience import Experience
 from .origin import Origin
+from .revision import may_keep_to_hard_rows
 from .schedule import for_small_data
 from .start import DIVERGED, check_init, weights_of_init
 from .watch import Watch, check_validation, check_validation_width
@@ -134,16 +136,18 @@ def fit(
         origin = for_small_data(origin, settings.epochs)
     passes = expected_passes(settings)
     placement = place(problem, settings, passes)
+    notes_errors = may_keep_to_hard_rows(problem, settings)
 
     retries = 0 if request.step_size else RETRIES
     while True:
         with closing(watch.progress), closing(start_team(placement, problem)) as team:
             plan = plan_storage(make_plan(problem, settings), problem, placement, passes)
             engine = Engine(team, plan, problem, placement.barrier)
-            engine.take(problem)
+            engine.take(problem, notes_errors)
             training = Training(
                 engine, origin, problem.task, encoder, placement, watch, plan.n_features
             )
+            training.errors = private_zeros([len(problem)], problem.dtype) if notes_errors else None
             training.begin(problem)
             try:
                 limit = WORSE_THAN_NOTHING if retries else DIVERGED

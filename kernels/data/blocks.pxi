@@ -4,7 +4,7 @@
 # Packed rows are one large block, gathered once.
 
 cdef enum:
-    ENTRIES_AHEAD = 96  # how far prefetches run ahead of a loop over entries
+    ENTRIES_AHEAD = 160  # how far prefetches run ahead of a loop over entries
     MOST_PREFETCHED = 384  # entries of one row; the processor follows a longer one by itself
 
 BLOCK_PADDING = ENTRIES_AHEAD + 4  # the loops read this many entries past a block's last
@@ -126,7 +126,7 @@ cdef class Gatherer:
         self.room_for_rows, self.room = max(self.room_for_rows, rows), entries + entries // 4
         self.arrays = (
             np.zeros(self.room + BLOCK_PADDING, np.int32),
-            np.zeros(self.room_for_rows if self.block.one_valued else self.room,
+            np.zeros(self.room_for_rows if self.block.one_valued else self.room + BLOCK_PADDING,
                      self.rows.values.dtype),
             np.zeros(self.room_for_rows + 1, np.uint32),
         )

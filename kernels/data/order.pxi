@@ -1,6 +1,10 @@
 # The order of rows in an epoch: a keyed permutation that any worker can evaluate at any
 # position. So shuffling is parallel, and the order depends on neither workers nor NumPy's version.
 
+cdef enum:
+    STRIPES = 256
+    NEIGHBOURS = 16
+
 
 cdef inline uint64_t mix(uint64_t x) noexcept nogil:
     x = (x ^ (x >> 31)) * 0x9E3779B97F4A7C15ULL
@@ -22,43 +26,79 @@ cdef inline int64_t permute(uint64_t x, uint64_t n, int bits, const uint64_t* ke
             return x
 
 
+cdef int bits_for(int64_t n):
+    return max(8, int(n - 1).bit_length())  # few bits would mix poorly
+
+
+cdef void make_keys(uint64_t seed, uint64_t epoch, uint64_t* keys) noexcept:
+    cdef int r
+    for r in range(4):
+        keys[r] = mix(mix(mix(seed + 1) + epoch) + r + 1)
+
+
 def fill_order(int64_t[::1] out, int64_t n, int64_t first, seed, uint64_t epoch):
     """Store the rows at the positions from `first` on. With seed None they are in order."""
     cdef bint shuffle = seed is not None
-    cdef uint64_t key = mix(mix(<uint64_t>(seed or 0) + 1) + epoch)
     cdef uint64_t[4] keys
-    cdef int r, bits = max(8, int(n - 1).bit_length())  # few bits would mix poorly
+    cdef int bits = bits_for(n)
     cdef int64_t t
+    make_keys(seed or 0, epoch, keys)
     with nogil:
-        for r in range(4):
-            keys[r] = mix(key + r + 1)
         for t in range(out.shape[0]):
             out[t] = permute(first + t, n, bits, keys) if shuffle else first + t
 
 
-def deal_rows(
-    const int64_t[::1] order, const int64_t[:, :] spans, int64_t batch_size, int rank, int ranks,
-    int64_t[::1] own, int64_t[::1] starts,
-):
-    """Give each worker a slice of each batch with about the same number of entries.
+def fill_striped_order(int64_t[::1] out, int64_t n, int64_t first, uint64_t seed, uint64_t epoch):
+    """As `fill_order`, for at least STRIPES rows, but in an order that is kinder to the caches.
 
-    This worker's rows of batch b are then own[starts[b]:starts[b + 1]].
+    The rows are cut into stripes, which take turns to give one row each. A stripe gives a few
+    neighbouring rows in successive turns, and then jumps to a random place.
     """
-    cdef int64_t batch, t, first, last, size, total, before, kept = 0, n = order.shape[0]
+    cdef int64_t length = n // STRIPES, spare = n % STRIPES, jumps = length // NEIGHBOURS
+    cdef int64_t t, seat, stripe, turn, place = 0
+    cdef int64_t[STRIPES] starts, shifts
+    cdef uint64_t[4] keys
+    cdef int bits = bits_for(jumps)
+    make_keys(seed, epoch, keys)
     with nogil:
-        for batch in range(starts.shape[0] - 1):
-            first, last = batch * batch_size, min((batch + 1) * batch_size, n)
-            total, before, starts[batch] = 0, 0, kept
+        for seat in range(STRIPES):
+            starts[seat] = permute(seat, STRIPES, 8, keys) * n // STRIPES
+            shifts[seat] = mix(keys[0] + seat) % <uint64_t>length
+        for t in range(first, first + out.shape[0]):
+            if t < spare:  # some stripes have one row more, and those rows come first
+                stripe = ((permute(t, spare, 8, keys) + 1) * STRIPES - 1) // spare
+                out[t - first] = stripe * n // STRIPES + length
+                continue
+            turn, seat = (t - spare) // STRIPES, (t - spare) % STRIPES
+            if seat == 0 or t == first:
+                place = turn
+                if turn < jumps * NEIGHBOURS:
+                    place = permute(turn // NEIGHBOURS, jumps, bits, keys) * NEIGHBOURS
+                    place += turn % NEIGHBOURS
+            out[t - first] = starts[seat] + place + shifts[seat]
+            out[t - first] -= length if place + shifts[seat] >= length else 0
+
+
+def slice_batches(
+    const int64_t[::1] order, const int64_t[:, :] spans, int64_t batch_size, int ranks,
+    uint16_t[::1] takers,
+):
+    """Cut each batch into slices of about the same number of entries, one for each worker.
+
+    Store the worker that takes each row of the order.
+    """
+    cdef int64_t t, first = 0, last, size, total, before, n = order.shape[0]
+    with nogil:
+        while first < n:
+            last, total, before = min(first + batch_size, n), 0, 0
             for t in range(first, last):
                 prefetch(&spans[order[min(t + 32, n - 1)], 0])
                 total += spans[order[t], 1] - spans[order[t], 0] + ROW_WORK
             for t in range(first, last):
                 size = spans[order[t], 1] - spans[order[t], 0] + ROW_WORK
-                if rank * total <= (before + size // 2) * ranks < (rank + 1) * total:
-                    own[kept] = order[t]
-                    kept += 1
+                takers[t] = <uint16_t>((before + size // 2) * ranks // total)
                 before += size
-        starts[starts.shape[0] - 1] = kept
+            first = last
 
 
 def fingerprint_rows(

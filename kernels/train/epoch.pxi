@@ -6,7 +6,6 @@
 #   epoch              its share of the epoch    all        none
 
 cdef enum:
-    MOST_PIECES = 8
     CACHED_ENTRIES = 1 << 15  # a larger batch pushes its first features out of the cache
 
 
@@ -75,6 +74,8 @@ cdef inline double take_derivatives(
         )
         if adapts:
             note_row(job, products, derivative, outputs)
+            if job.errors != NULL:
+                (<real*>job.errors)[batch.begin + i] = largest_size(derivative, outputs)
         if job.method.stores_derivatives:
             stored = <real*>job.stored_derivatives + row * outputs
             for c in range(outputs):
@@ -94,7 +95,7 @@ cdef inline void update_intercept(
     cdef real[8] sums
     cdef int64_t i = 0, lane
     memset(gradient, 0, outputs * sizeof(real))
-    if adapts and outputs == 1:  # every owner takes this sum, so it is worth doing in lanes
+    if outputs == 1 and (adapts or job.hands != NULL):  # every owner repeats this sum
         memset(sums, 0, sizeof(sums))
         while i + 8 <= rows:
             add_scaled(<real*>sums, derivatives + i, <real>1, 8)
@@ -125,7 +126,7 @@ cdef inline int update_features(
     """Apply the gradients of some of the block's rows: of each, one of `pieces` equal parts."""
     cdef Block block = job.block
     cdef real* table = <real*>job.table
-    cdef real scale = -step if count or factor else -step / job.method.batch_size
+    cdef real scale = linear_scale(job, step, count, factor)
     cdef bint uncached = block.indptr[rows.end] - block.indptr[rows.begin] > CACHED_ENTRIES
     cdef int64_t i, j, n_touched = 0
     cdef int64_t low = WHOLE * piece // pieces, high = WHOLE * (piece + 1) // pieces
@@ -186,14 +187,14 @@ cdef inline int run_batches(
     Py_ssize_t outputs, Py_ssize_t stride, Py_ssize_t count, Py_ssize_t factor,
 ) except -1 nogil:
     cdef int part = job.seat.rank if job.method.owns_features else 0
-    cdef int piece, pieces = min(job.seat.size, MOST_PIECES) if job.method.slices_batches else 1
+    cdef int piece, pieces = job.sweep.pieces
     cdef int64_t turn, point, size = 0
     cdef double step_drop = (job.steps.first - job.steps.last) / job.sweep.batches
     cdef real* margins
     cdef Span batch, rows = Span(0, 0)
     cdef real step
     cdef int32_t* touched
-    cdef bint deals = adapts and outputs == 1 and job.hands != NULL
+    cdef bint deals = (adapts or linear) and outputs == 1 and job.hands != NULL
     if deals:
         deal(job, gatherer, 0, batches_at(job, 0, 1), <real*>job.hand_values)
         meet(job, 0)
@@ -202,7 +203,7 @@ cdef inline int run_batches(
         prefetch_targets(job, <const real*>job.targets, batch)
         margins = margins_of(job, turn, part, <real*>job.margins)
         if deals:
-            take_dealt_margins(job, turn, batch.end - batch.begin, margins, stride)
+            take_dealt_margins(job, turn, batch.end - batch.begin, margins, stride, count)
         else:
             rows.begin = first_in_block(job, gatherer, turn, batch)
             rows.end = rows.begin + batch.end - batch.begin
@@ -221,10 +222,12 @@ cdef inline int run_batches(
             meet(job, turn)
         if adapts:
             if deals:
-                touched = add_dealt(job, turn, size, derivatives, stride)
+                touched = add_dealt_adaptively(job, turn, size, derivatives, stride)
             else:
                 touched = add_rows_adaptively(job, rows, derivatives, outputs, stride)
             adapt_features(job, touched, step, outputs, stride)
+        elif deals:
+            add_dealt(job, turn, size, derivatives, step, stride, count, factor)
         else:
             # Indices are sorted, so lock-free workers that start at different pieces of their
             # rows seldom write to the same feature at once.
@@ -291,7 +294,7 @@ def run_sweep(
         job.block = block_of(rows[:3], Span(0, job.rows), rows.one_valued)
     job.targets, job.target_width = address(data.targets), data.targets.shape[1]
     job.sample_weight, job.offsets = address(data.sample_weight), address(data.offsets)
-    job.stored_derivatives = address(data.stored_derivatives)
+    job.stored_derivatives, job.errors = address(data.stored_derivatives), address(data.errors)
     job.by_count = address(buffers.by_count)
     job.table, job.intercept = address(buffers.table), address(buffers.intercept)
     job.margins, job.margin_stride = address(buffers.margins), buffers.margins.shape[2]
@@ -301,8 +304,8 @@ def run_sweep(
     if data.hands is not None:
         job.hands = <int32_t*>address(data.hands.numbers)
         job.hand_values = address(data.hands.values)
-        job.hand_size, job.owner_shift = data.hands.values.shape[2], data.hands.shift
-        job.owners, job.row_pairs = <uint8_t*>address(data.hands.owners), address(buffers.row_pairs)
+        job.hand_size, job.by_row = data.hands.values.shape[2], address(buffers.by_row)
+        job.cuts = <const int64_t*>address(data.hands.cuts)
     job.losses, job.points = <double*>address(curve.losses), len(curve.losses)
     job.rows_at_point = <int64_t*>address(curve.rows)
     job.barrier = <Barrier*>address(buffers.barrier)

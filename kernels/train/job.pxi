@@ -40,6 +40,7 @@ cdef struct Sweep:
     int64_t batches
     int64_t batches_per_run
     int64_t batches_per_block
+    int pieces
     uint32_t stamp
     bint snapshot
 
@@ -104,10 +105,11 @@ cdef struct Job:
     # Each set ends with the worker's signals.
     void* margins
     Py_ssize_t margin_stride
-    # With shares_derivatives these two are shared, and each row is written by one worker between
+    # With shares_derivatives these three are shared, and each row is written by one worker between
     # the two meetings of its batch. Otherwise they are private.
     void* derivatives
     void* stored_derivatives
+    void* errors  # for the adaptive rule: each row's largest derivative, by position; or NULL
 
     # Private.
     Block block
@@ -125,9 +127,8 @@ cdef struct Job:
     int32_t* hands
     void* hand_values
     int64_t hand_size
-    const uint8_t* owners  # by a feature's number, shifted right
-    int owner_shift
-    void* row_pairs
+    const int64_t* cuts  # owner r has the features from cuts[r] to cuts[r + 1]
+    void* by_row  # private: room for two numbers for each row of a batch
 
     Barrier* barrier
     void* meet  # a Python callable, used where there is no native barrier

@@ -5,7 +5,8 @@
 
 #define HAS_QUADS 1
 
-/* c_k += presence and G_k += derivative * value. Features that had no count join `touched`. */
+/* c_k += presence and G_k += derivative * value. Features that had no count join `touched`.
+   A large batch has left the nearest caches since its margins were taken, hence the prefetch. */
 static CYTHON_INLINE int32_t *add_to_quads(float *table, const int32_t *entries, int64_t size,
                                            const float *values, int one_valued, float presence,
                                            float derivative, int32_t *touched) {
@@ -15,6 +16,7 @@ static CYTHON_INLINE int32_t *add_to_quads(float *table, const int32_t *entries,
     _Pragma("GCC unroll 4") for (int64_t j = 0; j < size; j++) { \
         float *state = table + 4 * (size_t)(uint32_t)entries[j]; \
         int32_t bits;                                         \
+        prefetch_to_write(table + 4 * (size_t)(uint32_t)entries[j + 32]); \
         memcpy(&bits, state + 1, sizeof bits);                \
         *touched = entries[j];                                \
         touched += bits == 0;                                 \

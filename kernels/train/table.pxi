@@ -40,6 +40,22 @@ def count_entries(const int32_t[::1] entries, uint32_t[::1] counts):
             counts[entries[j]] += 1
 
 
+def count_below(
+    const index_t[::1] indices, const int64_t[:, :] spans, int64_t[::1] cursors, int64_t limit,
+    uint32_t[::1] counts,
+):
+    """Count each row's features from its cursor up to `limit`, and move the cursor there."""
+    cdef int64_t i, j
+    with nogil:
+        for i in range(spans.shape[0]):
+            prefetch(&indices[0] + cursors[min(i + ROWS_AHEAD, spans.shape[0] - 1)])
+            j = cursors[i]
+            while j < spans[i, 1] and indices[j] < limit:
+                counts[indices[j]] += 1
+                j += 1
+            cursors[i] = j
+
+
 def set_frequencies(
     Method method, Layout layout, const uint32_t[::1] counts, int64_t rows, real[:, ::1] table
 ):

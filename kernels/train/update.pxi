@@ -49,6 +49,13 @@ cdef inline real rule_factor(
     return state[factor] if factor else 1
 
 
+cdef inline real linear_scale(
+    const Job* job, real step, Py_ssize_t count, Py_ssize_t factor
+) noexcept nogil:
+    """The plain mean has no field for a_k, so its 1/B goes with the step."""
+    return -step if count or factor else -step / job.method.batch_size
+
+
 cdef inline void add_row(
     const Job* job, Row row, const real* values, const real* derivatives, real scale, real* table,
     Py_ssize_t outputs, Py_ssize_t stride, Py_ssize_t count, Py_ssize_t factor,

@@ -92,7 +92,8 @@ def assert_same(models, expected, tolerance=1e-9):
         np.testing.assert_allclose(model.coef_, expected.coef_, **close)
         np.testing.assert_allclose(model.intercept_, expected.intercept_, **close)
         np.testing.assert_array_equal(model.classes_, expected.classes_)
-        assert model.options["step_size"] == pytest.approx(expected.options["step_size"], tolerance)
+        step = expected.options["step_size"]
+        assert model.options["step_size"] == (step and pytest.approx(step, tolerance))
         assert model.options | {"step_size": 0} == expected.options | {"step_size": 0}
         assert (model.index_base, model.hash_bits) == (expected.index_base, expected.hash_bits)
         for ours, theirs in zip(model.history, expected.history, strict=True):

@@ -39,7 +39,7 @@ every_mode = pytest.mark.parametrize("mode", MODES)
 
 
 def test_the_reference_knows_every_mode_and_loss():
-    assert set(MODES) == set(_modes.MODES)
+    assert {*MODES, "auto"} == set(_modes.MODES)  # test_adaptive.py holds "auto" to its reference
     assert set(LOSSES) == set(losses.LOSSES)
 
 

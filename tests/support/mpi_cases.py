@@ -206,10 +206,10 @@ class Rank:
         return model, max(sizes)
 
     def who_speaks(self):
-        X = make_data()[0] @ sp.diags([1e4] + [1.0] * (FEATURES - 1))
+        init = adabatch_mp.train(**arguments(l2=0.01), workers=1)  # whose penalty is then dropped
         with warnings.catch_warnings(record=True) as caught, redirect_stderr(io.StringIO()) as bar:
             warnings.simplefilter("always")
-            self.train(arguments(X=X.tocsr(), step_size=None, batch_size=ROWS, progress=True))
+            self.train(arguments(init=init, progress=True))
         return len(caught), "training" in bar.getvalue()
 
     def pending_receive(self):

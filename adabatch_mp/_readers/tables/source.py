@@ -146,7 +146,7 @@ class TableSource:
         wave, n_rows = cut_wave(), 0
         while wave:
             threads = self._threads if len(wave) > 1 else 1
-            results = map_threads(lambda job: job(), [cut_wave, *wave], threads)
+            results: list[Any] = map_threads(lambda job: job(), [cut_wave, *wave], threads)
             wave = results.pop(0)
             if unseen and not wave:
                 raise no_such_column(min(unseen), self.columns, self.name)

@@ -57,8 +57,11 @@ class Columns(NamedTuple):
     @classmethod
     def _joined(cls, problem: Problem, rows: int, local: np.ndarray, sums: np.ndarray) -> "Columns":
         numbers = problem.group.join(local.astype(np.int64) + problem.group.first_feature)
-        counts, totals, squares, changes, _ = problem.group.join(sums).T
-        return cls(rows, numbers, counts, totals, squares, changes > 1)
+        sums = problem.group.join(sums)
+        # A column too small to square is left as it is. Its weight would overflow if scaled up.
+        kept = sums[:, 2] >= sums[:, 0] * float(np.finfo(problem.dtype).tiny)
+        counts, totals, squares, changes, _ = sums[kept].T
+        return cls(rows, numbers[kept], counts, totals, squares, changes > 1)
 
     @property
     def overlap(self) -> float:
