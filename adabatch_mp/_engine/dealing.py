@@ -1,6 +1,5 @@
 """The arrays through which owners of short rows pass entries: see kernels/train/dealing.pxi."""
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +9,7 @@ from .._kernels import loops
 from .._parallel.team import Team
 from .plan import Plan
 
-FEW_ENTRIES = float(
-    os.environ.get("FEW", 12)
-)  # of a row for each owner, below which dealing takes fewer instructions
+FEW_ENTRIES = 12  # of a row for each owner, below which dealing takes fewer instructions
 FEWEST_DEALERS = 4
 MOST_DEALT = 2**22  # entries that a batch of the longest rows may have
 

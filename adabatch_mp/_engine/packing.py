@@ -10,6 +10,7 @@ from .._data.rows import Rows
 from .._kernels import loops
 from .._parallel.memory import private_zeros
 from .._parallel.threads import share
+from .plan import Plan
 from .table import FeatureTable
 
 BLOCK_ENTRIES = 2**15  # few enough to stay in cache from one step of the work to the next
@@ -91,3 +92,18 @@ def pack(own: Share, order: np.ndarray | None, one_valued: bool, table: FeatureT
         table.renumber(features, entries.claim(len(features), growth))
     entries.claim(loops.BLOCK_PADDING, 1)[:] = 0
     return Packed(entries.finish(), values.finish(), indptr, one_valued)
+
+
+def store_counts(packed: Packed, plan: Plan, poll: Callable[[], object] | None) -> None:
+    """Count the features of each kept batch, and put the counts in its entries."""
+    size, tallies = plan.settings.batch_size, private_zeros([plan.n_features], np.uint32)
+    ends = np.append(packed.indptr[:-1:size], packed.indptr[-1])
+    entries, at_once = (
+        packed.entries.view(np.uint32),
+        1 + COUNTED_ENTRIES * len(ends) // len(packed.entries),
+    )
+    for first in range(0, len(ends) - 1, at_once):
+        if poll:
+            poll()
+        some = ends[first : first + at_once + 1]
+        loops.store_counts(entries, some, tallies, plan.layout.slot_bits, first * size, size)

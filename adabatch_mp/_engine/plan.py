@@ -22,6 +22,7 @@ class Layout(NamedTuple):
     allowance: int  # of shrinkage by L1, under the adaptive rule
     slack: int  # how much of it is in use, for each output
     unit: int  # by which the column was multiplied
+    slot_bits: int = 0  # if set, packed entries hold c_k above this many bits: see counted.pxi
 
     @property
     def needs_frequencies(self) -> bool:

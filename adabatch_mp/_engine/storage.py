@@ -13,6 +13,8 @@ PACKING_PASSES = 4  # the fewest that pay: packing costs about two passes, and h
 LOCK_FREE_PACKING_PASSES = 6
 RUN_ROWS = 1024  # a long read, even for one of a dozen owners
 
+COUNTING_PASSES = 8  # the fewest that pay for a pass that counts once and for all
+
 
 def plan_storage(plan: Plan, problem: Problem, placement: Placement, passes: int) -> Plan:
     """For about this many passes over the one problem."""
@@ -28,7 +30,17 @@ def plan_storage(plan: Plan, problem: Problem, placement: Placement, passes: int
     if dealing_pays(plan, problem.rows, placement.workers):  # dealers read the caller's rows
         return plan
     packs = _gains_from_packing(plan, placement.workers) and _has_room(problem, plan, placement)
+    if packs and plan.batches_per_run and passes >= COUNTING_PASSES:
+        plan = _with_counts_in_entries(plan)
     return plan._replace(packs=packs)
+
+
+def _with_counts_in_entries(plan: Plan) -> Plan:
+    """If the table holds only a weight and c_k, and an entry has room for both its slot and c_k."""
+    at, slot_bits = plan.layout, 32 - max(1, (plan.settings.batch_size - 1).bit_length())
+    if (at.stride, at.count) != (2, 1) or plan.n_features > 2**slot_bits:
+        return plan
+    return plan._replace(layout=at._replace(stride=1, count=0, slot_bits=slot_bits))
 
 
 def _gains_from_packing(plan: Plan, workers: int) -> bool:

@@ -14,7 +14,7 @@ from .._parallel.memory import private_zeros
 from .._parallel.team import Membership
 from .dealing import Hands
 from .order import Batches, draw_batches, only_emphasised, shuffle_runs
-from .packing import Packed, Share, count_features, pack
+from .packing import Packed, Share, count_features, pack, store_counts
 from .plan import Plan
 from .steps import Steps, Tuning
 from .table import FeatureTable
@@ -189,6 +189,8 @@ class Worker:
         packed = pack(trained, order, rows.one_valued and order is not None, self.table)
         if self.data.slots is None:
             self._count(packed.entries[: packed.indptr[-1]])
+        if self.plan.layout.slot_bits:
+            store_counts(packed, self.plan, self.tick)
         if self.kept:
             return packed
         # New batches each epoch are gathered from the copy, as if it were the caller's matrix.

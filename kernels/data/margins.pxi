@@ -50,6 +50,7 @@ cdef inline void row_margins(
     for lane in range(4):
         sums[lane] = 0
     while j + 4 <= size:
+        prefetch(entries + j + STREAM_AHEAD)
         for lane in range(4):
             prefetch_soon(table + entries[j + lane + ahead] * stride)
         if paired:

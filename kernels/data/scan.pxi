@@ -2,7 +2,6 @@
 
 cdef enum:
     LANES = 16
-    SCAN_AHEAD = 512
 
 cdef enum:
     DISORDER = 1
@@ -31,8 +30,8 @@ cdef inline int scan_row(
         for lane in range(LANES):
             sums[lane], seen[lane] = 0, 0
         while j + LANES <= size:
-            prefetch(index + j + SCAN_AHEAD)
-            prefetch(value + j + SCAN_AHEAD)
+            prefetch(index + j + STREAM_AHEAD)
+            prefetch(value + j + STREAM_AHEAD)
             for lane in range(LANES):
                 sums[lane] += value[j + lane] * value[j + lane]
                 seen[lane] |= traits_of(index + j + lane, value + j + lane, value[0])

@@ -15,6 +15,7 @@ cdef enum:
     WHOLE = 1 << 16  # shares of a row are counted in this many parts
     CUT_WINDOW = 24  # entries
     ROW_WORK = 16  # what a row costs besides its entries, in entries
+    STREAM_AHEAD = 512  # entries; the processor's own prefetches stop at the end of each page
     ROWS_AHEAD = 8  # how far prefetches run ahead of a loop over rows
 
 cdef struct Span:

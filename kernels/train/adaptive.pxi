@@ -87,8 +87,9 @@ cdef inline real presence_of(
 
     Its share falls gradually to 0. With a hard threshold, rounding could decide whether it counts.
     """
-    cdef real size = largest_size(derivatives, outputs)
-    return size / negligible - 1 if size < 2 * negligible else 1
+    cdef real one = 1, zero = 0, share = largest_size(derivatives, outputs) / negligible - one
+    share = share if share < one else one  # with nothing negligible it was infinite, or NaN
+    return share if share > zero else zero
 
 
 cdef inline double negligible_size(const Job* job) noexcept nogil:

@@ -8,9 +8,15 @@
 
 cdef extern from "train/octets.h" nogil:
     enum: OCTET
-    int64_t leading_below(const int32_t* entries, int32_t limit)
+    size_t deal_below(
+        int32_t limit, const int32_t* entries, const void* values, const uint32_t* ends,
+        uint32_t* cursors, size_t rows, int32_t first_row, int32_t* to_features, int32_t* to_rows,
+        void* to_values, size_t at, size_t value_bytes,
+    )
 
 OCTET_PADDING = OCTET
+
+cdef double FAINT = 1e-30  # a presence that adds nothing to a count, but marks it as touched
 
 
 cdef struct Hand:
@@ -27,32 +33,39 @@ cdef inline Hand hand_of(const Job* job, int64_t turn, int dealer, real* values)
 
 
 cdef int deal(Job* job, Gatherer gatherer, int64_t turn, Span batch, real* values) except -1 nogil:
-    """Entries are copied eight at a time. Those of a later owner are overwritten by the next copy,
-    so blocks and hands both end in padding."""
     cdef Span own = rows_to_derive(job, batch.end - batch.begin)
     gatherer.fill(job.order, job.rows, Span(batch.begin + own.begin, batch.begin + own.end))
     cdef Block block = gatherer.block
     cdef Hand hand = hand_of(job, turn, job.seat.rank, values)
     cdef uint32_t* cursors = <uint32_t*>job.by_row  # each row's first entry that is not yet dealt
-    cdef int64_t i, j, lane, taken, at = 0, rows = own.end - own.begin
-    cdef int32_t limit
+    cdef size_t at = 0, rows = own.end - own.begin
     cdef int owner
     memcpy(cursors, block.indptr, rows * sizeof(uint32_t))
     for owner in range(job.seat.size):
-        limit = <int32_t>job.cuts[owner + 1]
-        for i in range(rows):
-            j, taken = cursors[i], OCTET
-            while taken == OCTET:
-                taken = min(leading_below(block.entries + j, limit), block.indptr[i + 1] - j)
-                memcpy(hand.features + at, block.entries + j, OCTET * sizeof(int32_t))
-                memcpy(<real*>hand.values + at, <real*>block.values + j, OCTET * sizeof(real))
-                for lane in range(OCTET):
-                    hand.rows[at + lane] = <int32_t>(own.begin + i)
-                at += taken
-                j += taken
-            cursors[i] = <uint32_t>j
+        at = deal_below(
+            job.cuts[owner + 1], block.entries, block.values, block.indptr + 1, cursors, rows,
+            own.begin, hand.features, hand.rows, hand.values, at, sizeof(real),
+        )
         hand.bounds[owner + 1] = <int32_t>at
     return poll(job, at)
+
+
+cdef inline Hand share_of(const Job* job, int64_t turn, int dealer, real* values) noexcept nogil:
+    """This owner's part of a dealer's hand."""
+    cdef Hand hand = hand_of(job, turn, dealer, values)
+    cdef int32_t first = hand.bounds[job.seat.rank]
+    return Hand(
+        hand.bounds + job.seat.rank, hand.features + first, hand.rows + first,
+        <real*>hand.values + first,
+    )
+
+
+cdef inline void add_to_margin(
+    Hand hand, int64_t j, real* table, Py_ssize_t stride, Py_ssize_t count, uint32_t stamp,
+    real* out,
+) noexcept nogil:
+    cdef real weight = visit(table, hand.features[j], stride, count, stamp)[0]
+    out[hand.rows[j]] += (<real*>hand.values)[j] * weight
 
 
 cdef inline void take_dealt_margins(
@@ -60,20 +73,21 @@ cdef inline void take_dealt_margins(
 ) noexcept nogil:
     cdef real* table = <real*>job.table
     cdef uint32_t stamp = job.sweep.stamp
-    cdef real weight
     cdef int dealer
-    cdef int64_t j, lane, first, last
+    cdef int64_t j, lane, size
     cdef Hand hand
     memset(out, 0, rows * sizeof(real))
     for dealer in range(job.seat.size):
-        hand = hand_of(job, turn, dealer, <real*>job.hand_values)
-        first, last = hand.bounds[job.seat.rank], hand.bounds[job.seat.rank + 1]
-        for j in range(first, last - 3, 4):
-            for lane in range(4):
+        hand = share_of(job, turn, dealer, <real*>job.hand_values)
+        size = hand.bounds[1] - hand.bounds[0]
+        for j in range(0, size - 7, 8):
+            for lane in range(8):
                 prefetch_soon(table + hand.features[j + lane] * stride)
-        for j in range(first, last):
-            weight = visit(table, hand.features[j], stride, count, stamp)[0]
-            out[hand.rows[j]] += (<real*>hand.values)[j] * weight
+        for j in range(0, size - 3, 4):
+            for lane in range(4):
+                add_to_margin(hand, j + lane, table, stride, count, stamp, out)
+        for j in range(size & ~3, size):
+            add_to_margin(hand, j, table, stride, count, stamp, out)
 
 
 cdef inline void add_dealt(
@@ -93,11 +107,26 @@ cdef inline void add_dealt(
     for i in range(rows):
         scaled[i] = derivatives[i] * scale
     for dealer in range(job.seat.size):
-        hand = hand_of(job, turn, dealer, <real*>job.hand_values)
-        for j in range(hand.bounds[job.seat.rank], hand.bounds[job.seat.rank + 1]):
+        hand = share_of(job, turn, dealer, <real*>job.hand_values)
+        for j in range(hand.bounds[1] - hand.bounds[0]):
             state = table + hand.features[j] * stride
             amount = (<real*>hand.values)[j] * rule_factor(state, count, factor, by_count, stamp)
             state[0] += amount * scaled[hand.rows[j]]
+
+
+cdef inline bint add_to_sums(
+    Hand hand, int64_t j, const real* pairs, real* table, Py_ssize_t stride, int32_t* touched
+) noexcept nogil:
+    """Add an entry to c_k and G_k. List its feature, and say whether that is new."""
+    cdef int32_t feature = hand.features[j]
+    cdef real* state = table + feature * stride
+    cdef const real* pair = pairs + 2 * <int64_t>hand.rows[j]
+    cdef uint64_t count_bits = 0  # comparing these takes fewer instructions than comparing floats
+    memcpy(&count_bits, state + 1, sizeof(real))
+    touched[0] = feature
+    state[1] += pair[0]
+    state[2] += pair[1] * (<real*>hand.values)[j]
+    return count_bits == 0
 
 
 cdef inline int32_t* add_dealt_adaptively(
@@ -105,25 +134,21 @@ cdef inline int32_t* add_dealt_adaptively(
 ) noexcept nogil:
     """As `add_adaptively`, for a whole batch and one output."""
     cdef real* table = <real*>job.table
-    cdef real* presences = <real*>job.by_row  # what each row adds to c_k
-    cdef real* slopes = presences + rows  # and to G_k, for x = 1
+    cdef real* pairs = <real*>job.by_row  # what each row adds to c_k, and to G_k for x = 1
     cdef int32_t* touched = job.touched
-    cdef real* state
     cdef real presence, gain = job.steps.gain, negligible = negligible_size(job)
     cdef int dealer
-    cdef int32_t feature
-    cdef int64_t i, j
+    cdef int64_t i, j, lane, size, n = 0
     cdef Hand hand
     for i in range(rows):
-        presences[i] = max(presence_of(negligible, derivatives + i, 1), <real>0)
-        slopes[i] = presences[i] * gain * derivatives[i]
+        presence = presence_of(negligible, derivatives + i, 1)
+        pairs[2 * i], pairs[2 * i + 1] = presence + <real>FAINT, presence * gain * derivatives[i]
     for dealer in range(job.seat.size):
-        hand = hand_of(job, turn, dealer, <real*>job.hand_values)
-        for j in range(hand.bounds[job.seat.rank], hand.bounds[job.seat.rank + 1]):
-            feature, i = hand.features[j], hand.rows[j]
-            state, presence = table + feature * stride, presences[i]
-            touched[0] = feature  # kept only if new: a branch would mispredict
-            touched += state[1] == 0 and presence > 0
-            state[1] += presence
-            state[2] += slopes[i] * (<real*>hand.values)[j]
-    return touched
+        hand = share_of(job, turn, dealer, <real*>job.hand_values)
+        size = hand.bounds[1] - hand.bounds[0]
+        for j in range(0, size - 3, 4):
+            for lane in range(4):
+                n += add_to_sums(hand, j + lane, pairs, table, stride, touched + n)
+        for j in range(size & ~3, size):
+            n += add_to_sums(hand, j, pairs, table, stride, touched + n)
+    return touched + n

@@ -47,26 +47,36 @@ cdef inline double take_derivatives(
     """Return the sum of the losses."""
     cdef int part, parts = job.seat.size if job.method.owns_features else 1
     cdef Span own = rows_to_derive(job, batch.end - batch.begin)
-    cdef int64_t i, row, c
+    cdef int64_t i, row, c, size
     cdef double loss = 0
     cdef real fresh, scale = job.tuning.scale
     cdef real* margins = <real*>job.scratch
     cdef real* products = margins + outputs
     cdef real* derivative
     cdef real* stored
+    # The owners' parts are added in worker order, so that every worker gets the same bits.
+    if adapts:  # for all rows at once, as there may be many parts; the derivatives replace the sums
+        i, size = own.begin * outputs, (own.end - own.begin) * outputs
+        memset(derivatives + i, 0, size * sizeof(real))
+        for part in range(parts):
+            add_scaled(
+                derivatives + i, margins_of(job, turn, part, <real*>job.margins) + i, <real>1, size
+            )
     for i in range(own.begin, own.end):
         row, derivative = job.order[batch.begin + i], derivatives + i * outputs
         for c in range(outputs):
-            margins[c], products[c] = (<real*>job.intercept)[c], 0
+            margins[c] = (<real*>job.intercept)[c]
             if job.offsets != NULL:
                 margins[c] += (<const real*>job.offsets)[row]
-        for part in range(parts):  # in worker order, so that every worker gets the same bits
-            add_scaled(
-                products if adapts else margins,
-                margins_of(job, turn, part, <real*>job.margins) + i * outputs, <real>1, outputs,
-            )
         if adapts:
+            memcpy(products, derivative, outputs * sizeof(real))
             add_scaled(margins, products, scale, outputs)
+        else:
+            for part in range(parts):
+                add_scaled(
+                    margins, margins_of(job, turn, part, <real*>job.margins) + i * outputs,
+                    <real>1, outputs,
+                )
         loss += row_loss(
             <Loss>job.method.loss, job.method.loss_parameter, margins, outputs,
             <const real*>job.targets + row * job.target_width, job.target_width,
@@ -195,6 +205,7 @@ cdef inline int run_batches(
     cdef real step
     cdef int32_t* touched
     cdef bint deals = (adapts or linear) and outputs == 1 and job.hands != NULL
+    cdef bint counted = stride == 1 and job.layout.slot_bits
     if deals:
         deal(job, gatherer, 0, batches_at(job, 0, 1), <real*>job.hand_values)
         meet(job, 0)
@@ -207,7 +218,10 @@ cdef inline int run_batches(
         else:
             rows.begin = first_in_block(job, gatherer, turn, batch)
             rows.end = rows.begin + batch.end - batch.begin
-            take_margins(job, rows, margins, outputs, stride, count if linear else 0)
+            if counted:
+                take_counted_margins(job, rows, margins)
+            else:
+                take_margins(job, rows, margins, outputs, stride, count if linear else 0)
         if adapts:
             meet_and_tune(job, turn, size, <real*>job.margins)
         elif job.method.owns_features:
@@ -226,6 +240,8 @@ cdef inline int run_batches(
             else:
                 touched = add_rows_adaptively(job, rows, derivatives, outputs, stride)
             adapt_features(job, touched, step, outputs, stride)
+        elif counted:
+            add_counted_rows(job, rows, derivatives, step)
         elif deals:
             add_dealt(job, turn, size, derivatives, step, stride, count, factor)
         else:

@@ -19,6 +19,7 @@ cdef struct Layout:
     Py_ssize_t allowance
     Py_ssize_t slack
     Py_ssize_t unit
+    int slot_bits
 
 cdef struct Method:
     size_t loss

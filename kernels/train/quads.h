@@ -12,19 +12,20 @@ static CYTHON_INLINE int32_t *add_to_quads(float *table, const int32_t *entries,
                                            float derivative, int32_t *touched) {
     const __m128 count = {0, presence, 0, 0}, slope = {0, 0, derivative, 0};
     const __m128 same = count + slope * (one_valued ? values[0] : 0);
-#define ADD_EACH(amount)                                      \
-    _Pragma("GCC unroll 4") for (int64_t j = 0; j < size; j++) { \
-        float *state = table + 4 * (size_t)(uint32_t)entries[j]; \
-        int32_t bits;                                         \
+    size_t n = 0;
+#define ADD_EACH(amount)                                                  \
+    _Pragma("GCC unroll 4") for (int64_t j = 0; j < size; j++) {          \
+        float *state = table + 4 * (size_t)(uint32_t)entries[j];          \
+        uint32_t bits;                                                    \
         prefetch_to_write(table + 4 * (size_t)(uint32_t)entries[j + 32]); \
-        memcpy(&bits, state + 1, sizeof bits);                \
-        *touched = entries[j];                                \
-        touched += bits == 0;                                 \
-        _mm_storeu_ps(state, _mm_loadu_ps(state) + (amount)); \
+        memcpy(&bits, state + 1, sizeof bits);                            \
+        touched[n] = entries[j];                                          \
+        n += bits == 0;                                                   \
+        _mm_storeu_ps(state, _mm_loadu_ps(state) + (amount));             \
     }
     if (one_valued) ADD_EACH(same)
     else ADD_EACH(count + slope * values[j])
-    return touched;
+    return touched + n;
 }
 
 /* `adapt_feature` for the listed features, four at a time. Return how many were done. */

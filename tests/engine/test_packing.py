@@ -6,6 +6,7 @@ import scipy.sparse as sp
 
 from adabatch_mp import train
 from adabatch_mp._data.rows import Rows, spans_of
+from adabatch_mp._engine import dealing as _dealing
 from adabatch_mp._engine import engine as _engine
 from adabatch_mp._engine import storage as _storage
 from adabatch_mp._kernels import loops
@@ -39,6 +40,7 @@ def plans(monkeypatch):
 @pytest.fixture
 def both_ways(plans, monkeypatch):
     """Fit with packing and without, which must give the same bits. Returns the packed plan."""
+    monkeypatch.setattr(_dealing, "FEW_ENTRIES", 0)  # dealers do not pack
 
     def compare(fit):
         packed, plan = fit(), plans[-1]
@@ -78,6 +80,15 @@ def test_float32(mode, task, workers, one_valued, instruction_set, as_if_large, 
         matrix.indices, matrix.indptr = matrix.indices.astype("i8"), matrix.indptr.astype("i8")
     options = {"mode": mode, "workers": workers, "tolerance": 5e-5, "run_rows": as_if_large}
     both_ways(lambda: check(X.astype(float), y, matrix=matrix, **options))
+
+
+@pytest.mark.parametrize(("workers", "batch_size"), [(1, 1), (1, 8), (2, 13), (3, 64)])
+@pytest.mark.parametrize("one_valued", [False, True])
+def test_long_runs_keep_counts_in_entries(workers, batch_size, one_valued, as_if_large, both_ways):
+    X, y = small_problem(features=60)
+    X = (X != 0) * np.linspace(-0.2, 0.3, len(y))[:, None] if one_valued else X
+    options = {"workers": workers, "batch_size": batch_size, "epochs": 8, "run_rows": as_if_large}
+    assert both_ways(lambda: check(X, y, mode="adabatch", **options)).layout.slot_bits
 
 
 @pytest.mark.parametrize("lengths", [np.arange(300) ** 2 // 99, np.arange(300)[::-1] ** 2 // 99])

@@ -88,11 +88,13 @@ def test_ctrl_c_stops_threads_that_would_never_finish(place, barrier, monkeypatc
             struck.append(time.monotonic())
             threading.Timer(0.05, os.kill, [os.getpid(), signal.SIGINT]).start()
 
-    def sweep_endlessly(self, batches, how, steps):
+    def sweep_endlessly(self, data, batches, how, steps):
         self.rank or strike()
         runs = np.zeros(2**20, np.int64)  # the same run of batches, again and again
         how = how._replace(batches=how.batches * len(runs), batches_per_run=how.batches)
-        return sweep(self, batches._replace(runs=runs), how, steps._replace(first=0.0, last=0.0))
+        return sweep(
+            self, data, batches._replace(runs=runs), how, steps._replace(first=0.0, last=0.0)
+        )
 
     def gather_endlessly(self, *given):
         self.part or strike()

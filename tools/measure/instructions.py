@@ -22,11 +22,14 @@ from unittest.mock import patch
 import numpy as np
 
 from adabatch_mp import train
+from adabatch_mp._parallel import team as _team
 from adabatch_mp._parallel.team import ProcessTeam
 from tools.support.arguments import add_fit_arguments, add_sets, fit_options
 from tools.support.data import Data
 from tools.support.report import Report
 from tools.support.timing import as_if_on_own_cores
+
+SLOWDOWN = 50  # by Valgrind; the caller's periodic looks at its workers are spaced to match
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -70,7 +73,7 @@ def measure(data: Data, args: Namespace, report: Report) -> None:
 
 def main_thread_count(folder: Path, pid: int) -> int:
     """From the process's fork to its end."""
-    return int(re.findall(r"^totals: (\d+)", (folder / f"{pid}-01").read_text(), re.MULTILINE)[0])
+    return int(re.findall(r"^summary: (\d+)", (folder / f"{pid}-01").read_text(), re.MULTILINE)[0])
 
 
 def fit_and_name_processes(X: Any, y: Any, options: dict[str, Any]) -> None:
@@ -83,7 +86,11 @@ def fit_and_name_processes(X: Any, y: Any, options: dict[str, Any]) -> None:
             process.terminate()
             process.join()
 
-    with as_if_on_own_cores(options["workers"]), patch.object(ProcessTeam, "dismiss", hang_up):
+    with (
+        as_if_on_own_cores(options["workers"]),
+        patch.object(ProcessTeam, "dismiss", hang_up),
+        patch.object(_team, "TICK", SLOWDOWN * _team.TICK),
+    ):
         model = train(X, y, **options, start_method="fork")
     fit = {"processes": processes, "batch_size": model.options["batch_size"]}
     print(json.dumps(fit), flush=True)
