@@ -9,7 +9,9 @@ from ..._data.conditioning import Conditioning
 from ..._data.labels import class_numbers
 from ..._data.problem import Problem, check_magnitude
 from ..._errors import blaming
+from ..._kernels import loops
 from ..._method.options import Request
+from ..._parallel.memory import private_zeros
 from ..._training.checkpoint import fingerprint
 from .runner import Bulky
 from .sampling import order_of
@@ -90,12 +92,13 @@ def _total_weights(problem: Problem) -> np.ndarray:
 
 def _compacted(problem: Problem) -> Block:
     rows, width = problem.rows.copy(), problem.rows.n_features
-    held = np.zeros(width + 1, bool)
-    held[rows.indices] = True
-    held[[0, width]] = True  # a problem needs a column, and the last stands for the intercept
-    features = np.flatnonzero(held).astype(np.int32)
-    places = np.empty(width + 1, np.int32)
-    places[features] = np.arange(len(features), dtype=np.int32)
-    rows = replace(rows, indices=places.take(rows.indices), n_features=len(features) - 1)
+    counts = private_zeros([width + 1], np.uint32)
+    loops.count_entries(rows.indices, counts)
+    counts[[0, width]] = 1  # a problem needs a column, and the last stands for the intercept
+    features = np.flatnonzero(counts > 0).astype(np.int32)
+    slots, indices = counts.view(np.int32), np.empty_like(rows.indices)
+    slots[features] = np.arange(1, len(features) + 1, dtype=np.int32)
+    loops.renumber(rows.indices, slots, len(features), indices)
+    rows = replace(rows, indices=indices, n_features=len(features) - 1)
     units = None if problem.units is None else problem.units[features[:-1]]
     return Block(replace(problem, rows=rows, units=units), features)

@@ -87,16 +87,21 @@ def _composed(array: pa.Array) -> pa.Array:
     cells = strings_of(array)
     if cells.text[cells.offsets[0] : cells.offsets[-1]].max(initial=0) < _FIRST_ACCENT_BYTE:
         return array
-    others = strings_of(array.filter(pc.invert(pc.string_is_ascii(array))))
-    joined = others.text[others.offsets[0] : others.offsets[-1]].tobytes()
+    beyond_ascii = pc.invert(pc.string_is_ascii(array)).fill_null(False)
+    others = array.filter(beyond_ascii)
+    cells = strings_of(others)
+    joined = cells.text[cells.offsets[0] : cells.offsets[-1]].tobytes()
     if unicodedata.is_normalized("NFC", joined.decode(errors="surrogateescape")):
         return array
-    distinct = array.view(pa.binary()).dictionary_encode()
+    distinct = others.view(pa.binary()).dictionary_encode()
     texts = (cell.decode(errors="surrogateescape") for cell in distinct.dictionary.to_pylist())
     composed = [
         unicodedata.normalize("NFC", text).encode(errors="surrogateescape") for text in texts
     ]
-    return pa.array(composed, pa.binary()).take(distinct.indices).view(pa.string())
+    replacements = pa.array(composed, pa.binary()).take(distinct.indices)
+    return pc.replace_with_mask(array.view(pa.binary()), beyond_ascii, replacements).view(
+        pa.string()
+    )
 
 
 def _spelt_dates(array: pa.Array) -> pa.Array:
