@@ -243,3 +243,10 @@ def test_huge_cells():
         ValueError, match="the cross of 'a' and 'b' has 638,401 entries in this row"
     ):
         train_table({"a": [long] * 2, "b": [long] * 2}, [0, 1], crosses=[("a", "b")])
+
+
+def test_an_accent_stored_apart_is_the_same_value():
+    places = ["café", "bar", None, "Zürich"]
+    model = train_table({"place": places * 50, "y": [1, 0, 0, 2] * 50}, "y")
+    apart = ["cafe\u0301", "bar", None, "Zu\u0308rich", "café"]
+    assert model.predict({"place": apart}).tolist() == [1, 0, 0, 2, 1]
