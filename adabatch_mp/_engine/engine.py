@@ -22,8 +22,8 @@ SPIN_NANOSECONDS = 50_000  # after which a waiting worker offers its core to oth
 
 
 class EpochResult(NamedTuple):
-    loss: float  # the mean over the rows, each scored just before it was trained on
-    change: float  # under `tol`, the largest change of a weight over the largest weight
+    loss: float  # the mean, each row scored just before it was trained on; 0 for one passed over
+    change: float  # under `tol`: max |change of a weight| / max |weight|
     curve: Curve
 
 
@@ -37,9 +37,9 @@ class Engine:
         layout, dtype, zeros = plan.layout, plan.dtype, team.zeros
         owners, native = plan.split == "features", team.size > 1 and barrier == "native"
         spins = team.size > 1 and team.size <= topology.usable_cpu_count()
-        # Splitting a batch's derivatives between owners takes a second meeting, which pays where
-        # meetings are cheap. SVRG and SAGA always split, as each stored derivative has one writer.
-        # So do dealers and the adaptive rule, whose sums would otherwise depend on the barrier.
+        # Sharing out a batch's derivatives costs a second meeting, so it needs cheap meetings. Some
+        # always share: SVRG and SAGA, as each stored derivative has one writer; dealers, who need
+        # that meeting anyway; and the adaptive rule, so that it rounds alike with any barrier.
         mode, self.may_deal = plan.settings.mode_traits, dealing_pays(plan, problem.rows, team.size)
         splits = (native and spins) or mode.variance_reduced or mode.adapts or self.may_deal
         cuts = balanced_cuts(problem.rows, plan.n_features, team.size)
@@ -76,9 +76,9 @@ class Engine:
         self._run("begin", self.workspace)
 
     def rebuilt(self, n_features: int, problem: Problem) -> "Engine":
-        """An engine for the same team, with this one's state still to be loaded.
+        """A new engine on this team, for `n_features` and the units of the problem's columns.
 
-        It has this many features, in the units of the problem's columns.
+        It has a copy of this engine's state: call `load` next.
         """
         self.publish()
         layout = make_layout(self.plan.settings, problem.task.outputs, problem.units is not None)
@@ -123,7 +123,7 @@ class Engine:
 
     @property
     def scale(self) -> float:
-        """The model's weights over the published ones, the intercept apart."""
+        """Published weights × scale = the model's weights. The intercept is not scaled."""
         return float(self.tuning[0])
 
     def load(self, intercept_only: bool = False) -> None:
@@ -164,9 +164,9 @@ class Engine:
         assert noted is not None
         if emphasis is None:
             errors[rows] = noted
-        else:
+        else:  # what was noted includes the emphasis, so old and new errors blend by it
             rows = rows[(emphasis > 0)[rows]]
-            errors[rows] = noted[: len(rows)] / emphasis[rows]
+            errors[rows] = (1 - emphasis[rows]) * errors[rows] + noted[: len(rows)]
 
     def _run(self, command: str, *arguments: Any) -> list[Any]:
         def tick() -> None:

@@ -18,7 +18,7 @@ COUNTED_ENTRIES = 2**22  # between two polls
 SPARE = 1.25  # the room asked for, over the size expected
 
 
-class Share(NamedTuple):
+class Portion(NamedTuple):
     """Some features of some rows: those from cuts[part] to the next cut."""
 
     rows: Rows
@@ -46,11 +46,11 @@ class Share(NamedTuple):
             yield gatherer.gather(np.arange(first, last) if order is None else order[first:last])
 
 
-def count_features(own: Share, counts: np.ndarray, meet: Callable[[], None]) -> None:
+def count_features(own: Portion, counts: np.ndarray, meet: Callable[[], None]) -> None:
     """All workers together add up how many rows hold each feature.
 
-    Each reads only its part of the rows. They take the ranges of features in turn, each starting
-    at its own, so that no two write to the same counts at once.
+    Each reads its own rows, and counts one range of features between two meetings. All start at
+    different ranges, so no two write to the same counts.
     """
     rows, parts = own.rows, len(own.cuts) - 1
     spans = rows.spans[share(len(rows), own.part, parts)]
@@ -78,7 +78,7 @@ class Packed(NamedTuple):
     one_valued: bool
 
 
-def pack(own: Share, order: np.ndarray | None, one_valued: bool, table: FeatureTable) -> Packed:
+def pack(own: Portion, order: np.ndarray | None, one_valued: bool, table: FeatureTable) -> Packed:
     n, done = len(own.rows if order is None else order), 0
     entries, values = GrowingVector(np.int32), GrowingVector(own.rows.values.dtype)
     indptr = private_zeros([n + 1], np.uint32)

@@ -8,7 +8,7 @@ class Steps(NamedTuple):
 
     first: float
     last: float
-    # Each of these multiplies a quantity to leave a pure number, whatever the units of X and y.
+    # Each of these four makes the quantity beside it unitless.
     gain: float = 1.0  # a feature's gradient
     slope_gain: float = 1.0  # a row's derivative
     loss_gain: float = 1.0  # a change of a row's loss

@@ -44,8 +44,8 @@ def _with_counts_in_entries(plan: Plan) -> Plan:
 
 
 def _gains_from_packing(plan: Plan, workers: int) -> bool:
-    """With new batches each epoch, the only gain is a denser table. Lock-free workers then take
-    other rows each time, so each would need a copy of all X."""
+    """Without kept batches, packing only makes the table denser. Lock-free workers would then each
+    need a copy of all X, as their rows change from epoch to epoch."""
     table_bytes = plan.n_features * plan.layout.stride * plan.dtype.itemsize
     owners = plan.split == "features" or workers == 1
     return bool(plan.batches_per_run) or (owners and table_bytes / workers > CACHE_BYTES)

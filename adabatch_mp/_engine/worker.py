@@ -14,7 +14,7 @@ from .._parallel.memory import private_zeros
 from .._parallel.team import Membership
 from .dealing import Hands
 from .order import Batches, draw_batches, only_emphasised, shuffle_runs
-from .packing import Packed, Share, count_features, pack, store_counts
+from .packing import Packed, Portion, count_features, pack, store_counts
 from .plan import Plan
 from .steps import Steps, Tuning
 from .table import FeatureTable
@@ -58,7 +58,7 @@ class Data(NamedTuple):
     stored_derivatives: np.ndarray | None
     errors: np.ndarray | None  # of the rows that the last epoch trained on, in its order
     slots: np.ndarray | None  # for lock-free workers that pack; each fills its range of features
-    rows_counted: int  # in `Workspace.counts`, once these have been added
+    rows_counted: int  # how many rows `Workspace.counts` covers, these included
     hands: Hands | None
 
 
@@ -81,7 +81,7 @@ class Seat(NamedTuple):
     rank: int
     size: int
     shares_derivatives: bool  # each takes a slice of a batch's derivatives, not all of them
-    speaks_for_rows: bool  # all MPI ranks take the same derivatives, and only one reports them
+    speaks_for_rows: bool  # reports the rows' signals; only MPI's root does, as all have the same
     spin_nanoseconds: int
 
 
@@ -153,7 +153,7 @@ class Worker:
         """Get ready to train on these rows: borrow them from the caller, or pack a copy."""
         plan, self.data, cuts = self.plan, data, self.workspace.cuts
         self.kept = self._draw_batches(0) if plan.batches_per_run else None
-        looked_after = Share(data.rows, cuts, self.rank, self.tick)
+        looked_after = Portion(data.rows, cuts, self.rank, self.tick)
         whole_rows = looked_after._replace(cuts=cuts[[0, -1]], part=0)
         trained = looked_after if plan.split == "features" else whole_rows
         self.batches_per_block = 1 + int(
@@ -172,16 +172,16 @@ class Worker:
                 count_features(looked_after, self.workspace.counts, self._meet)
             self.table.set_frequencies(self.workspace.counts, data.rows_counted)
 
-    def _survey(self, share: Share) -> None:
+    def _survey(self, own: Portion) -> None:
         """Give this worker's features their slots, and count the rows that hold each."""
-        for features, _, _ in share.blocks(None, one_valued=True):  # the values are not needed
+        for features, _, _ in own.blocks(None, one_valued=True):  # the values are not needed
             self._count(self.table.renumber(features, np.empty_like(features)))
 
     def _count(self, entries: np.ndarray) -> None:
         if self.workspace.counts is not None:
             loops.count_entries(entries, self.workspace.counts)
 
-    def _pack(self, looked_after: Share, trained: Share) -> loops.Gatherer | Packed:
+    def _pack(self, looked_after: Portion, trained: Portion) -> loops.Gatherer | Packed:
         rows, order = trained.rows, self.kept.order if self.kept else None
         if self.data.slots is not None:  # whole rows need the slots that other workers assign
             self._survey(looked_after)
@@ -216,7 +216,7 @@ class Worker:
     def epoch(
         self, number: int, steps: Steps, starts: np.ndarray | None, emphasis: np.ndarray | None
     ) -> tuple[Curve, float, float]:
-        """Train on every row once, in batches that begin at `starts` if that is given.
+        """Train on each row at most once, in batches that begin at `starts` if that is given.
 
         `emphasis` multiplies the rows' weights, and rows where it is 0 are passed over.
         Return the losses that this worker took. Under `tol`, also return its largest change of a
@@ -255,8 +255,8 @@ class Worker:
             return curve, float(np.abs(after - before).max()), float(np.abs(after).max())
 
     def _pieces(self) -> int:
-        """Lock-free workers start at different pieces of their rows, to keep out of each other's
-        way. Each piece costs another visit to the row, so short rows have few."""
+        """In how many pieces to update a row. Lock-free workers start at different ones, to avoid
+        collisions. Each piece costs another pass over the batch, so short rows get few."""
         rows = self.data.rows
         worthwhile = min(max(2, rows.nonzeros // len(rows) // PIECE_ENTRIES), MOST_PIECES)
         return min(self.size, worthwhile) if self.method.slices_batches else 1

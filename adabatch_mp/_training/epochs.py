@@ -48,7 +48,7 @@ class Training:
     curve: list[list[float]] = field(default_factory=list)  # rows and loss, within the epochs
     finished: bool = False
     best: np.ndarray | None = None  # the weights of least validation loss, under `patience`
-    errors: np.ndarray | None = None  # each row's latest; all 0 unless only hard rows are needed
+    errors: np.ndarray | None = None  # each row's last |derivative|; all 0 unless separable
     validation: Problem | None = None  # the watch's, conditioned
     published: bool = False  # the engine's state is up to date
     cancelled: bool = False  # set from another thread, to end an epoch early
@@ -79,7 +79,7 @@ class Training:
 
         A training is open-ended if the caller has left its number of epochs to us.
         """
-        settings, n, start = self.settings, len(problem), self.origin.weights
+        settings, n, start, group = self.settings, len(problem), self.origin.weights, problem.group
         # One pass of bounded steps cannot diverge. A large loss then only means unfamiliar rows.
         bounded = settings.mode_traits.adapts and settings.epochs == 1
         baseline = (
@@ -91,12 +91,16 @@ class Training:
             steps = steps_of(settings, self.origin, epoch, epoch * n)
             emphasis = None
             if epoch and self.errors is not None and self.errors.any():
-                emphasis = emphasis_on_hard_rows(self.errors)
+                # All ranks must pass over the very same rows, so they take the root's word for it.
+                emphasis = group.sum(emphasis_on_hard_rows(self.errors) * group.is_root)
             result = self.advance(epoch, steps, epoch * n, emphasis)
             self._extend_curve(epoch * n, result)
             separable = emphasis is not None
             if not epoch and is_revisable(problem, settings):
-                separable = is_nearly_separable(problem, settings, result)
+                # After `init` the rows may have been trained on before, and would look easy.
+                separable = start is None and group.any(
+                    is_nearly_separable(problem, settings, result)
+                )
                 settings = self._revise(problem, separable) if open_ended else settings
             self.finished = epoch + 1 == settings.epochs
             if separable and self.errors is not None and not self.finished:
@@ -105,7 +109,7 @@ class Training:
                 raise self.diverged(f"epoch {epoch + 1}", result.loss)
             if settings.tol and result.change <= settings.tol:
                 self.finished = True
-            elif settings.tol and self.finished and open_ended and problem.group.is_root:
+            elif settings.tol and self.finished and open_ended and group.is_root:
                 warn(
                     f"the weights still moved by {result.change:.2g} in the last of {epoch + 1} "
                     f"epochs, more than {named('tol', settings.tol)}; scale the columns, or raise "

@@ -18,7 +18,7 @@ EASY_SHARE = 0.05  # of the sum of all rows' errors
 
 
 def is_revisable(problem: Problem, settings: Settings) -> bool:
-    """Only in the adaptive rule's own schedule is the first epoch the same whatever follows it."""
+    """Only under CYCLES does the first epoch not depend on the number of epochs."""
     has_other_end = settings.penalised or settings.patience
     return settings.schedule == CYCLES and problem.is_large and not has_other_end
 
@@ -39,8 +39,8 @@ def is_nearly_separable(problem: Problem, settings: Settings, first: EpochResult
 def revised_epochs(problem: Problem, settings: Settings, separable: bool, tuning: Tuning) -> int:
     if separable:
         return 2 * settings.epochs  # a few hard rows remain, and there is little noise to overfit
-    # With little damping, one step lets a row's own features take up its error. Where every row
-    # has many of them, a second epoch finds little left to learn from.
+    # With little damping, the features that are unique to a row absorb its error in one step. If
+    # rows have many such features, a second epoch gains little.
     width = int(problem.group.sum(np.array(problem.rows.n_features)))
     own_features = min(width / len(problem), RARE_SHARE * problem.row_length)
     return 1 if tuning.damping < 1 and own_features >= OWN_FEATURES else settings.epochs

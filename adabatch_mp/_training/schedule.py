@@ -43,7 +43,7 @@ def steps_of(
     span: tuple[float, float] = (0, 1),
 ) -> Steps:
     """For a span of an epoch, once this training has been through `rows_done` rows."""
-    first, last = (settings.step_size * _share(settings, epoch, epoch + at) for at in span)
+    first, last = (settings.step_size * _height(settings, epoch, epoch + at) for at in span)
     if not settings.mode_traits.adapts:
         return Steps(first, last)
     experience, fresh = origin.experience, origin.weights is None
@@ -75,15 +75,18 @@ def steps_of(
 
 
 def _floor(origin: Origin) -> float:
-    """The scale also multiplies the weights of features that the new rows do not hold. So it may
-    only fall to the first training's share of all rows, and in one call by the root of that call's
-    share. A tighter limit for each call would cut off only the noise's falls, and so raise it."""
+    """Lowering the scale also shrinks the weights of features that the new rows lack.
+
+    So it has two floors: the first training's scale × its share of all rows, and the present scale
+    × (1 − √(this call's share)). A tighter one would clip random falls but not rises, and so push
+    the scale up.
+    """
     experience, rows = origin.experience, origin.experience.moments.rows
     in_all = experience.trusted_scale * experience.trusted_rows / rows
     return max(in_all, experience.tuning.scale * (1 - math.sqrt(1 - origin.rows_before / rows)))
 
 
-def _share(settings: Settings, epoch: int, epochs_done: float) -> float:
+def _height(settings: Settings, epoch: int, epochs_done: float) -> float:
     if settings.schedule == "linear":
         return 1 - epochs_done / settings.epochs
     if settings.schedule == "constant" or not epoch:

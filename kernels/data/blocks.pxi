@@ -45,7 +45,7 @@ cdef struct Source:
     Py_ssize_t value_bytes
     bint wide  # the indices have 64 bits
     Span features  # those to take
-    Span shares  # about where they lie in a row
+    Span shares  # their estimated place in a row, out of WHOLE
 
 
 cdef inline Span source_row(

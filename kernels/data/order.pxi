@@ -51,32 +51,32 @@ def fill_order(int64_t[::1] out, int64_t n, int64_t first, seed, uint64_t epoch)
 def fill_striped_order(int64_t[::1] out, int64_t n, int64_t first, uint64_t seed, uint64_t epoch):
     """As `fill_order`, for at least STRIPES rows, but in an order that is kinder to the caches.
 
-    The rows are cut into stripes, which take turns to give one row each. A stripe gives a few
-    neighbouring rows in successive turns, and then jumps to a random place.
+    The rows form contiguous stripes, which are read round-robin. Each stripe gives NEIGHBOURS
+    consecutive rows, and then jumps to a random place.
     """
     cdef int64_t length = n // STRIPES, spare = n % STRIPES, jumps = length // NEIGHBOURS
-    cdef int64_t t, seat, stripe, turn, place = 0
+    cdef int64_t t, lane, stripe, turn, place = 0
     cdef int64_t[STRIPES] starts, shifts
     cdef uint64_t[4] keys
     cdef int bits = bits_for(jumps)
     make_keys(seed, epoch, keys)
     with nogil:
-        for seat in range(STRIPES):
-            starts[seat] = permute(seat, STRIPES, 8, keys) * n // STRIPES
-            shifts[seat] = mix(keys[0] + seat) % <uint64_t>length
+        for lane in range(STRIPES):
+            starts[lane] = permute(lane, STRIPES, 8, keys) * n // STRIPES
+            shifts[lane] = mix(keys[0] + lane) % <uint64_t>length
         for t in range(first, first + out.shape[0]):
             if t < spare:  # some stripes have one row more, and those rows come first
                 stripe = ((permute(t, spare, 8, keys) + 1) * STRIPES - 1) // spare
                 out[t - first] = stripe * n // STRIPES + length
                 continue
-            turn, seat = (t - spare) // STRIPES, (t - spare) % STRIPES
-            if seat == 0 or t == first:
+            turn, lane = (t - spare) // STRIPES, (t - spare) % STRIPES
+            if lane == 0 or t == first:
                 place = turn
                 if turn < jumps * NEIGHBOURS:
                     place = permute(turn // NEIGHBOURS, jumps, bits, keys) * NEIGHBOURS
                     place += turn % NEIGHBOURS
-            out[t - first] = starts[seat] + place + shifts[seat]
-            out[t - first] -= length if place + shifts[seat] >= length else 0
+            out[t - first] = starts[lane] + place + shifts[lane]
+            out[t - first] -= length if place + shifts[lane] >= length else 0
 
 
 def slice_batches(

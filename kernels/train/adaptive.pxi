@@ -158,10 +158,10 @@ cdef inline real adapt_feature(
 cdef inline void penalise(
     const Job* job, real* state, real step, Py_ssize_t outputs
 ) noexcept nogil:
-    """The proximal step. A weight at 0 cannot shrink, so L1 saves that for later gradients.
+    """The proximal step. L1 shrinkage that a zero weight cannot use is saved, to cancel later
+    gradients. Otherwise each batch's noise would move the weight off 0 again.
 
-    Without that, the noise of each batch would move the weight off 0 again. The allowance is all
-    the shrinkage so far, and the slack is how much of it is in use.
+    The allowance is the total shrinkage so far, and the slack is the part of it that is used.
     """
     cdef Layout at = job.layout
     cdef real one = 1, unit = unit_of(job, state), free

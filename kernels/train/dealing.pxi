@@ -3,8 +3,8 @@
 # deals their entries out by owner. An owner then loops over its entries, and never over rows.
 #
 # A worker writes only its own hand, which is sorted by owner. There are two sets of hands, used in
-# turn. The next batch is dealt between the two meetings of this one: after the first meeting no one
-# still reads the other set, and after the second everyone may read it.
+# turn. The next batch is dealt between the two meetings of this one. The first meeting frees the
+# other set, and the second makes it visible to all.
 
 cdef extern from "train/octets.h" nogil:
     enum: OCTET
@@ -16,7 +16,7 @@ cdef extern from "train/octets.h" nogil:
 
 OCTET_PADDING = OCTET
 
-cdef double FAINT = 1e-30  # a presence that adds nothing to a count, but marks it as touched
+cdef double FAINT = 1e-30  # too small to affect c_k, but not 0, so that a feature is listed once
 
 
 cdef struct Hand:
@@ -50,7 +50,7 @@ cdef int deal(Job* job, Gatherer gatherer, int64_t turn, Span batch, real* value
     return poll(job, at)
 
 
-cdef inline Hand share_of(const Job* job, int64_t turn, int dealer, real* values) noexcept nogil:
+cdef inline Hand dealt_by(const Job* job, int64_t turn, int dealer, real* values) noexcept nogil:
     """This owner's part of a dealer's hand."""
     cdef Hand hand = hand_of(job, turn, dealer, values)
     cdef int32_t first = hand.bounds[job.seat.rank]
@@ -78,7 +78,7 @@ cdef inline void take_dealt_margins(
     cdef Hand hand
     memset(out, 0, rows * sizeof(real))
     for dealer in range(job.seat.size):
-        hand = share_of(job, turn, dealer, <real*>job.hand_values)
+        hand = dealt_by(job, turn, dealer, <real*>job.hand_values)
         size = hand.bounds[1] - hand.bounds[0]
         for j in range(0, size - 7, 8):
             for lane in range(8):
@@ -107,7 +107,7 @@ cdef inline void add_dealt(
     for i in range(rows):
         scaled[i] = derivatives[i] * scale
     for dealer in range(job.seat.size):
-        hand = share_of(job, turn, dealer, <real*>job.hand_values)
+        hand = dealt_by(job, turn, dealer, <real*>job.hand_values)
         for j in range(hand.bounds[1] - hand.bounds[0]):
             state = table + hand.features[j] * stride
             amount = (<real*>hand.values)[j] * rule_factor(state, count, factor, by_count, stamp)
@@ -117,7 +117,7 @@ cdef inline void add_dealt(
 cdef inline bint add_to_sums(
     Hand hand, int64_t j, const real* pairs, real* table, Py_ssize_t stride, int32_t* touched
 ) noexcept nogil:
-    """Add an entry to c_k and G_k. List its feature, and say whether that is new."""
+    """Add an entry to c_k and G_k. Return whether its feature is newly touched."""
     cdef int32_t feature = hand.features[j]
     cdef real* state = table + feature * stride
     cdef const real* pair = pairs + 2 * <int64_t>hand.rows[j]
@@ -144,7 +144,7 @@ cdef inline int32_t* add_dealt_adaptively(
         presence = presence_of(negligible, derivatives + i, 1)
         pairs[2 * i], pairs[2 * i + 1] = presence + <real>FAINT, presence * gain * derivatives[i]
     for dealer in range(job.seat.size):
-        hand = share_of(job, turn, dealer, <real*>job.hand_values)
+        hand = dealt_by(job, turn, dealer, <real*>job.hand_values)
         size = hand.bounds[1] - hand.bounds[0]
         for j in range(0, size - 3, 4):
             for lane in range(4):

@@ -55,7 +55,7 @@ cdef inline double take_derivatives(
     cdef real* derivative
     cdef real* stored
     # The owners' parts are added in worker order, so that every worker gets the same bits.
-    if adapts:  # for all rows at once, as there may be many parts; the derivatives replace the sums
+    if adapts:  # sum the parts for all rows at once, with `derivatives` as scratch space
         i, size = own.begin * outputs, (own.end - own.begin) * outputs
         memset(derivatives + i, 0, size * sizeof(real))
         for part in range(parts):
@@ -121,7 +121,7 @@ cdef inline void update_intercept(
 
 
 cdef inline int meet_and_tune(Job* job, int64_t turn, int64_t rows, real* sets) except -1 nogil:
-    """The meeting also passes on the signals of the batch before, which had this many rows."""
+    """Meet, and tune on the signals of the previous batch, which had `rows` rows."""
     cdef Py_ssize_t at = job.margin_stride - SIGNALS
     post_signals(job, margins_of(job, turn, job.seat.rank, sets) + at)
     meet(job, turn)
@@ -172,8 +172,7 @@ cdef inline int update_features(
 
 
 cdef inline Span batches_at(const Job* job, int64_t turn, int64_t most) noexcept nogil:
-    """The positions of this worker's rows for a turn, and for up to `most` turns in all if their
-    batches follow each other in the order."""
+    """Where this turn's batch lies in `order`, with up to `most` − 1 later ones that adjoin it."""
     cdef int64_t first = turn, run = job.sweep.batches_per_run, size = job.method.batch_size
     if job.runs != NULL:
         first, most = job.runs[turn // run] * run + turn % run, min(most, run - turn % run)

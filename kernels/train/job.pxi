@@ -89,7 +89,7 @@ cdef struct Job:
     # Read only.
     const int64_t* order
     int64_t rows
-    const int64_t* starts  # of this worker's slice of each batch in `order`; NULL if it has all
+    const int64_t* starts  # where each batch begins in `order`; NULL if all have batch_size rows
     const int64_t* runs  # of batches, in the order to take them; NULL for their own order
     const void* targets
     Py_ssize_t target_width

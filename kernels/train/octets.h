@@ -1,5 +1,5 @@
-/* The inner loop of dealing.pxi. It copies eight entries at a time, however few of them are wanted.
-   The next copy overwrites the rest, so its sources and targets all end in padding. */
+/* The inner loop of dealing.pxi. It always copies eight entries, and the next copy overwrites the
+   surplus. So every buffer needs padding. */
 #define OCTET 8
 typedef int32_t Numbers __attribute__((vector_size(4 * OCTET), aligned(4), may_alias));
 

@@ -80,7 +80,7 @@ def set_frequencies(
 def copy_field(real[:, :] field, const int32_t[::1] slots, real[:, ::1] array, bint to_table):
     """Copy between some columns of the table and `array`. Say if all the numbers are finite.
 
-    `slots`, if given, has each row of the array's slot + 1. Rows without a slot are left alone.
+    slots[k], if given, is 1 + the slot of the array's row k. A 0 skips that row.
     """
     cdef Py_ssize_t k, c, slot, size = array.shape[0], width = array.shape[1]
     cdef bint packed = slots is not None

@@ -6,7 +6,7 @@
 
 
 cdef inline real unit_of(const Job* job, const real* state) noexcept nogil:
-    """A penalty is on the caller's weight, which is this times that of a rescaled column."""
+    """The caller's weight = unit × the table's weight. Penalties act on the caller's."""
     return state[job.layout.unit] if job.layout.unit and state[job.layout.unit] else 1
 
 

@@ -81,7 +81,7 @@ def test_an_exception_in_one_thread_stops_the_others(moment, family, barrier, mo
 @pytest.mark.parametrize("place", ["adabatch", "hogwild", "stream", "packing"])
 def test_ctrl_c_stops_threads_that_would_never_finish(place, barrier, monkeypatch):
     """Hogwild has no meetings, so only the kernel's poll can end its sweep."""
-    sweep, blocks, struck = worker.Worker._sweep, packing.Share.blocks, []
+    sweep, blocks, struck = worker.Worker._sweep, packing.Portion.blocks, []
 
     def strike():
         if not struck:
@@ -104,7 +104,7 @@ def test_ctrl_c_stops_threads_that_would_never_finish(place, barrier, monkeypatc
 
     monkeypatch.setattr(worker.Worker, "_sweep", sweep_endlessly)
     if place == "packing":
-        monkeypatch.setattr(packing.Share, "blocks", gather_endlessly)
+        monkeypatch.setattr(packing.Portion, "blocks", gather_endlessly)
     family, options = ("adabatch", {"shuffle": False}) if place == "packing" else (place, {})
     with handling(signal.SIGINT, signal.default_int_handler), pytest.raises(KeyboardInterrupt):
         fit(family, start_method="thread", barrier=barrier, epochs=4, **options)

@@ -67,6 +67,10 @@ def test_later_epochs_on_separable_data_pass_over_most_rows(separable, monkeypat
     assert mean_loss(model, *test) < 1.2 * mean_loss(train(X, y), *test)
 
 
+def test_rows_that_init_has_seen_do_not_pass_for_separable(separable):
+    assert len(train(*separable[0], init=train(*separable[0])).history) <= 2
+
+
 @pytest.mark.parametrize("workers", [2, 5])
 def test_hard_rows_do_not_depend_on_the_workers(separable, workers):
     one = train(*separable[0], workers=1)

@@ -203,10 +203,10 @@ def fasttext(table: Table, folder: Path, **settings: Any) -> Contender:
 
     def predict(model: Any) -> np.ndarray:
         chances = np.zeros((len(table.test), len(classes)))
-        for row, names, own in zip(
-            chances, *model.predict(list(spaced(table.test)), k=-1), strict=True
-        ):
-            row[[int(name.removeprefix("__label__")) for name in names]] = own
+        # Given many lines, `model.predict` of fastText 0.9.2 repeats each line's top probability.
+        for row, text in zip(chances, spaced(table.test), strict=True):
+            for chance, name in model.f.predict(f"{text}\n", -1, 0.0, "strict"):
+                row[int(name.removeprefix("__label__"))] = chance
         return chances
 
     fit = partial(train_supervised, str(folder / "train.txt"), thread=usable_cpu_count(), verbose=0)

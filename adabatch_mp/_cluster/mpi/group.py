@@ -87,8 +87,7 @@ class MpiGroup(Group):
             yield received
 
     def margin_exchange(self, margins: np.ndarray) -> Callable[[int], object]:
-        # A short batch leaves a tail that is summed but never read. It cannot grow from epoch to
-        # epoch: either it is zero, or a full batch overwrites it.
+        # A short batch leaves a stale tail, which is summed too. It may overflow but is not read.
         buffers = [messages(buffer) for buffer in margins[0]]
         allreduce, in_place = self._allreduce, MPI.IN_PLACE
 
