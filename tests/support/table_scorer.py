@@ -52,7 +52,10 @@ def fold(character):
 
 def tokens_of(text):
     text = re.sub(DROPPED, "", "".join(map(fold, text)))
-    tokens = re.findall(f"[{SINGLE}]|[^{SINGLE}{BLANK}]+", text)
+    tokens = [
+        "".join(letter for at, letter in enumerate(run) if len(run[:at].encode()) < 120)
+        for run in re.findall(f"[{SINGLE}]|[^{SINGLE}{BLANK}]+", text)
+    ]
     return tokens + [f"{first} {second}" for first, second in itertools.pairwise(tokens)]
 
 
