@@ -18,11 +18,15 @@
    other processes, or breaks the barrier to stop the other threads. */
 #include <stdint.h>
 
+/* The gaps give `arrived` and `round` cache lines of their own, wherever the barrier lies. */
 typedef struct {
-    _Alignas(128) uint32_t arrived;
-    _Alignas(128) uint32_t round;
+    char before[128];
+    uint32_t arrived;
+    char between[128];
+    uint32_t round;
     uint32_t sleepers;
     uint32_t broken;
+    char after[128];
 } Barrier;
 
 static inline int barrier_is_broken(Barrier *barrier) {
