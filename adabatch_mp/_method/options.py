@@ -2,7 +2,6 @@
 
 import difflib
 import inspect
-import multiprocessing
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
@@ -38,7 +37,7 @@ def _choice(
 
 _non_negative = partial(checks.check_number, may_be_zero=True)
 _seed = partial(checks.check_integer, lowest=0, highest=2**64 - 1)
-_START_METHODS = ("thread", *multiprocessing.get_all_start_methods())
+_START_METHODS = ("thread", "fork", "spawn", "forkserver")
 
 
 @dataclass(frozen=True)

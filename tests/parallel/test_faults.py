@@ -37,7 +37,7 @@ from ..support.jobs import (
 )
 
 PROMPTLY = 2.0  # seconds
-START_METHODS = multiprocessing.get_all_start_methods()
+START_METHODS = ["fork", "spawn", "forkserver"]
 OUTCOMES = {
     "worker killed": "WorkerError: worker {rank} was killed by signal SIGKILL",
     "worker raises": "raised ZeroDivisionError('on purpose')",
