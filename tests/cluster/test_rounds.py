@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 from adabatch_mp import datasets, train
+from adabatch_mp._cluster.rounds import state
 from adabatch_mp._cluster.rounds.merging import Sums, add
 
 pytest.importorskip("pandas")
@@ -30,6 +31,18 @@ def test_the_loss_is_near_one_machines(cuts):
     model = train_here(X, y, cuts)
     assert loss_of(model) < 1.03 * loss_of(train(X, y))
     assert [record["rows"] for record in model.history] == [N, 2 * N]
+
+
+@pytest.mark.parametrize(
+    ("cuts", "options"), [(3, {}), (70, {"epochs": 1}), (5, {"l1": 1e-4, "epochs": 2})]
+)
+def test_shards_change_no_bit(cuts, options, monkeypatch):
+    labels = y if options else y + (np.arange(N) % 3 == 0) * (y > 0)
+    whole = train_here(X, labels, cuts, **options)
+    monkeypatch.setattr(state, "SHARD_WEIGHTS", 700)
+    sharded = train_here(X, labels, cuts, **options)
+    np.testing.assert_array_equal(sharded.coef_, whole.coef_)
+    np.testing.assert_array_equal(sharded.intercept_, whole.intercept_)
 
 
 def test_partitions_that_each_hold_one_class():

@@ -20,6 +20,7 @@ from distributed import get_task_stream
 
 from adabatch_mp._cluster.rounds.blocks import ROUNDS
 from adabatch_mp._cluster.rounds.runner import FAN_IN
+from adabatch_mp._cluster.rounds.training import WHOLE_LEVELS
 from adabatch_mp.dask import train_table
 from tools.support.dask import COLUMNS, CROSSES, local_client, write_log
 from tools.support.report import Report
@@ -32,7 +33,7 @@ SCHEDULING = 0.001  # seconds assumed for a task of the set-up. In the rounds it
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--counts", nargs="+", type=int, default=[1, 2], help="of workers")
-    parser.add_argument("--partitions", type=int, default=4)
+    parser.add_argument("--partitions", type=int, default=16, help="the projection needs 16")
     parser.add_argument("--rows", type=int, default=1_000_000, help="of a partition")
     parser.add_argument("--memory-limit", default="auto", help="of a worker, such as 500MB")
     parser.set_defaults(long=math.inf)
@@ -52,6 +53,8 @@ def run(args: Namespace, report: Report) -> None:
             encoded_megabytes=result["block bytes"] * ROUNDS * args.partitions / 1e6,
         )
     report.add(costs=fewest)
+    if args.partitions != FAN_IN**2:
+        return
     projections = {count: project(fewest, ROWS // args.rows, count) for count in MACHINES}
     for count, parts in projections.items():
         seconds = sum(parts.values())
@@ -70,28 +73,44 @@ def trial(log: Path, workers: int, args: Namespace) -> dict[str, float]:
         figures[f"{key_split(task['key'])} bytes"].append(task.get("nbytes", 0))
         busy += spent
     whole = {"seconds": seconds, "idle": seconds - busy / workers, "epochs": len(model.history)}
+    shards = len(figures["apply bytes"]) / len(figures["losses_of bytes"])
+    whole |= {"shards": shards, "largest sum": max(figures["add bytes"])}
+    whole["adding a round"] = sum(figures["add seconds"]) / len(figures["losses_of bytes"])
     means = {name: mean(numbers) for name, numbers in figures.items()}
     return whole | {"features": model.coef_.shape[-1]} | means
 
 
 def project(cost: dict[str, float], partitions: int, machines: int) -> dict[str, float]:
-    """Seconds, by part. Rounds do not overlap, and each sum in the tree touches every feature."""
+    """Seconds, by part. Rounds do not overlap, and nor do the levels of a round's tree."""
+    block, shards = cost["train_block bytes"], cost["shards"]
+    full = 16 * cost["features"]  # bytes: a number and three floats
+
+    def size(level: int) -> float:
+        """Of a sum. It grows at each level as it did at the first, until it has every feature."""
+        return min(full, block * (cost["largest sum"] / block) ** level)
 
     def sending(size: float) -> float:
         return (LATENCY + size / BANDWIDTH) * (machines > 1)
 
+    def waves(tasks: float) -> int:
+        return math.ceil(tasks / machines)
+
     each, rounds = partitions / machines, cost["epochs"] * ROUNDS
-    full_sum = 16 * cost["features"]  # bytes: a number and three floats
-    adding = cost["add seconds"] / cost["train_block bytes"]  # for a sum of inputs of one byte
-    tree, tasks, size = 0.0, float(partitions), cost["train_block bytes"]
-    while tasks > 1:
-        tasks = math.ceil(tasks / FAN_IN)
-        tree += math.ceil(tasks / machines) * (adding * size + (FAN_IN - 1) * sending(size))
-        size = full_sum
-    spreading = math.log2(machines) * sending(cost["apply bytes"])
+    adding = cost["adding a round"] / (FAN_IN**2 * size(0) + FAN_IN * size(1))  # an input byte
+    tree, sums, level = 0.0, partitions, 0
+    while sums > 1:
+        trees = 1 if level < WHOLE_LEVELS else shards
+        if level == WHOLE_LEVELS:
+            tree += waves(sums) * shards * cost["part_for seconds"] * size(level) / size(1)
+        sums, part = math.ceil(sums / FAN_IN), size(level) / trees
+        tree += waves(sums * trees) * FAN_IN * (adding * part + sending(part))
+        level += 1
+    applying = sum(cost[f"{task} seconds"] for task in ("propose", "evidence", "apply"))
+    applying = waves(shards) * applying * size(level) / size(2) + cost["verdict seconds"]
+    spreading = math.log2(machines) * sending(shards * cost["apply bytes"])
     return {
         "reading": each * (cost["draw seconds"] + cost["cut seconds"]),
         "training": rounds * each * cost["train_block seconds"],
-        "merging": rounds * (tree + cost["apply seconds"] + spreading),
+        "merging": rounds * (tree + applying + spreading),
         "client": cost["idle"] + SCHEDULING * partitions * (ROUNDS + 3),
     }

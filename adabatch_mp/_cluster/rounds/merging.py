@@ -22,16 +22,10 @@ from ..._parallel.team import Team
 from .blocks import Block
 from .judging import best_factors, groups_of
 from .runner import Bulky
+from .state import State, fields_at, joined, places_in
 
 FEWEST_BATCHES = 16  # in a block
 MOST_ROWS_COUNTED = 2**30  # the engine's counts have 32 bits
-
-
-@dataclass
-class State(Bulky):
-    fields: dict[str, np.ndarray]  # as `Engine.state`
-    tuning: Tuning
-    losses: tuple[float, ...] = ()  # the total of each round of this epoch
 
 
 @dataclass
@@ -57,6 +51,21 @@ class Sums(Bulky):
     features: np.ndarray  # ascending
     by_feature: dict[str, np.ndarray]  # the last axis goes with `features`
     overall: dict[str, np.ndarray]
+
+
+@dataclass
+class Move(Bulky):
+    """What a round's merged change would make of a shard."""
+
+    rows: np.ndarray  # that it changes
+    new: State  # with only those rows
+
+
+def part_for(span: tuple[int, int], sums: Sums) -> Sums:
+    """The sums of one shard, whose features are numbered as its rows."""
+    own, rows = places_in(span, sums.features)
+    parts = {name: np.hstack([a[:, own], a[:, -1:]]) for name, a in sums.by_feature.items()}
+    return Sums(rows, parts, sums.overall)
 
 
 def add(*parts: Sums) -> Sums:
@@ -86,9 +95,9 @@ def count_features(block: Block) -> Sums:
     return Sums(block.features, {"counts": counts[None]}, {})
 
 
-def train_block(round_: Round, block: Block, state: State, totals: Totals) -> Sums:
-    problem = weighted(block.problem, totals.weight_factors)
-    before = {name: array.take(block.features, axis=0) for name, array in state.fields.items()}
+def train_block(round_: Round, block: Block, totals: Totals, *shards: State) -> Sums:
+    problem, state = weighted(block.problem, totals.weight_factors), shards[0]
+    before = joined([fields_at(block.features, shard) for shard in shards])
     batch_size = min(round_.settings.batch_size, max(FIRST_BATCH, len(problem) // FEWEST_BATCHES))
     plan = make_plan(problem, replace(round_.settings, batch_size=batch_size))
     engine = Engine(Team(Worker), plan, problem)
@@ -122,7 +131,7 @@ def train_block(round_: Round, block: Block, state: State, totals: Totals) -> Su
     return Sums(block.features, by_feature, {k: np.asarray(v) for k, v in overall.items()})
 
 
-def apply(round_: Round, change: Sums, state: State, judge: Block | None = None) -> State:
+def propose(round_: Round, change: Sums, state: State) -> Move:
     features, sums = change.features, {name: array.T for name, array in change.by_feature.items()}
     new = {name: array.take(features, axis=0) for name, array in state.fields.items()}
     agreement = _squared_size(sums["pull"]) - sums["pull_squares"]
@@ -133,23 +142,37 @@ def apply(round_: Round, change: Sums, state: State, judge: Block | None = None)
         new["allowance"] += sums["allowance"] / root
         new["slack"] = new["weights"].clip(-new["allowance"], new["allowance"])
         new["weights"] -= new["slack"]
-
-    fields = {name: array.copy() for name, array in state.fields.items()}
-    for name, array in fields.items():
-        array[features] = new[name]
     tuning = Tuning(*(change.overall["tuning"] / change.overall["rows"]).tolist())
-    if judge is not None:
-        old, weights = state.fields["weights"], fields["weights"]
-        scales = np.append(np.full(len(judge.features) - 1, tuning.scale), 1).astype(old.dtype)
-        start, end = (array[judge.features] * scales[:, None] for array in (old, weights))
-        groups = groups_of(fields["squares"][judge.features])
-        loss, gain = round_.settings.loss_traits, round_.steps.loss_gain
-        factors = best_factors(judge, start, end - start, groups, loss, gain).astype(old.dtype)
-        start = old.take(features, axis=0)
-        weights[features] = start + factors[groups_of(new["squares"]), None] * (
-            new["weights"] - start
-        )
-    return State(fields, tuning, (*state.losses, float(change.overall["loss"])))
+    losses = (*state.losses, float(change.overall["loss"]))
+    return Move(features, State(new, tuning, losses, state.first))
+
+
+def evidence(move: Move, state: State, judge: Block) -> dict[str, np.ndarray]:
+    """For the judging rows' features in a shard: the model's weights before and after the move."""
+    rows = places_in(state.span, judge.features)[1]
+    places = move.rows.searchsorted(rows)
+    moved, old = (move.rows[places] == rows)[:, None], fields_at(judge.features, state)
+    new = {name: np.where(moved, move.new.fields[name][places], old[name]) for name in old}
+    scales = np.append(np.full(len(rows) - 1, move.new.tuning.scale), 1)[:, None]
+    start, end = (each["weights"] * scales.astype(each["weights"].dtype) for each in (old, new))
+    return {"start": start, "end": end, "squares": new["squares"]}
+
+
+def verdict(round_: Round, judge: Block, *parts: dict[str, np.ndarray]) -> np.ndarray:
+    """How much of the move to take, for each group of features."""
+    start, end, squares = map(joined(parts).__getitem__, ("start", "end", "squares"))
+    loss, gain = round_.settings.loss_traits, round_.steps.loss_gain
+    return best_factors(judge, start, end - start, groups_of(squares), loss, gain).astype(end.dtype)
+
+
+def apply(move: Move, state: State, factors: np.ndarray | None = None) -> State:
+    new, fields = dict(move.new.fields), {name: a.copy() for name, a in state.fields.items()}
+    if factors is not None:
+        start = state.fields["weights"].take(move.rows, axis=0)
+        new["weights"] = start + factors[groups_of(new["squares"]), None] * (new["weights"] - start)
+    for name, array in fields.items():
+        array[move.rows] = new[name]
+    return replace(move.new, fields=fields)
 
 
 def _unshrunk(fields: dict[str, np.ndarray]) -> np.ndarray:

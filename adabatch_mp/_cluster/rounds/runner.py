@@ -41,9 +41,12 @@ class Runner(ABC):
     def reduce(self, combine: Callable[..., Any], handles: Sequence[Handle]) -> Handle:
         """Combine results in a tree, whose shape depends only on their number."""
         while len(handles) > 1:
-            groups = [handles[at : at + FAN_IN] for at in range(0, len(handles), FAN_IN)]
-            handles = [self.submit(combine, *group) if group[1:] else group[0] for group in groups]
+            handles = self.reduce_once(combine, handles)
         return handles[0]
+
+    def reduce_once(self, combine: Callable[..., Any], handles: Sequence[Handle]) -> list[Handle]:
+        groups = [handles[at : at + FAN_IN] for at in range(0, len(handles), FAN_IN)]
+        return [self.submit(combine, *group) if group[1:] else group[0] for group in groups]
 
 
 def shared(value: Any) -> Any:

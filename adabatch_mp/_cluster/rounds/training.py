@@ -36,11 +36,25 @@ from ..._training.schedule import steps_of
 from ..._training.start import check_init, weights_of_init
 from ..._training.watch import Watch, check_patience
 from .blocks import ROUNDS, Block, Cutter, Summary, block, cut, summarise
-from .merging import Round, State, Totals, add, apply, count_features, train_block, weighted
-from .runner import Handle, Runner
+from .merging import (
+    Round,
+    Totals,
+    add,
+    apply,
+    count_features,
+    evidence,
+    part_for,
+    propose,
+    train_block,
+    verdict,
+    weighted,
+)
+from .runner import FAN_IN, Handle, Runner
 from .sampling import Sample, take_sample
 from .sources import Source
+from .state import State, joined, shards_of
 
+WHOLE_LEVELS = 2  # of the tree of sums, before it is split by shard
 TELLING_ROWS = 20  # fewer may be of one class by chance
 OUTLYING = 100**2  # times the largest ‖x‖² of the lead rows
 
@@ -259,24 +273,49 @@ def _run_epoch(
         return Round(settings, epoch, steps if tunes else steps._replace(ceiling=0))
 
     def train_here(round_: Round, block: Block, state: State) -> State:
-        return apply(round_, train_block(round_, block, state, totals), state)
+        return apply(propose(round_, train_block(round_, block, totals, state), state), state)
 
     state = State(engine.state, Tuning(*engine.tuning.tolist()))
-    handle = runner.put(train_here(round_of(0, starts[1], tunes=True), blocks.lead, state))
+    shards = shards_of(train_here(round_of(0, starts[1], tunes=True), blocks.lead, state))
+    spans, handles = [shard.span for shard in shards], list(map(runner.put, shards))
+    del shards
     # A whole epoch is submitted at once, so that no round waits for the client.
     runner.locate([each for own in blocks.rounds for each in own])
     ends = []
     for span, own in zip(pairwise(starts[1:]), blocks.rounds, strict=True):
         train = partial(train_block, round_ := round_of(*span))
-        changes = [runner.submit(train, each, handle, shared_totals) for each in own]
-        handle = runner.submit(partial(apply, round_), runner.reduce(add, changes), handle, *judge)
-        ends.append(runner.submit(losses_of, handle))
+        changes = [runner.submit(train, each, shared_totals, *handles) for each in own]
+        handles = _merge(runner, round_, changes, dict(zip(spans, handles, strict=True)), *judge)
+        ends.append(runner.submit(losses_of, handles[0]))
     for end, rows in zip(ends, starts[2:], strict=True):
         training.watch.progress.show(before + rows, sum(runner.fetch([end])[0]) / rows)
-    (state,) = runner.fetch([handle])
+    shards = runner.fetch(handles)
+    state = replace(shards[0], fields=joined([shard.fields for shard in shards]))
     if training.finished and blocks.judge:  # its rows are needed no more, and are trained on
         state = train_here(round_of(starts[-1] // 2, starts[-1]), blocks.judge, state)
     return state
+
+
+def _merge(
+    runner: Runner,
+    round_: Round,
+    changes: list[Handle],
+    shards: dict[tuple[int, int], Handle],
+    judge: Handle | None = None,
+) -> list[Handle]:
+    """Return the new shards. Sums grow as they go up the tree, and fewer tasks share the work. So
+    from the third level on, and at the root, each shard has a tree of its own."""
+    for _ in range(WHOLE_LEVELS):
+        changes = runner.reduce_once(add, changes) if len(changes) > FAN_IN else changes
+    moves = []
+    for span, shard in shards.items():
+        total = runner.reduce(add, [runner.submit(partial(part_for, span), c) for c in changes])
+        moves.append((runner.submit(partial(propose, round_), total, shard), shard))
+    factors = []
+    if judge is not None:
+        parts = [runner.submit(evidence, *move, judge) for move in moves]
+        factors.append(runner.submit(partial(verdict, round_), judge, *parts))
+    return [runner.submit(apply, *move, *factors) for move in moves]
 
 
 def losses_of(state: State) -> tuple[float, ...]:
