@@ -1,6 +1,9 @@
 """The feature table: a row of state for each feature, and a last row for the intercept."""
 
+from collections.abc import Sequence
+
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .._kernels import loops
 from .._parallel.memory import private_zeros
@@ -23,12 +26,17 @@ class FeatureTable:
 
     def __init__(self, plan: Plan, features: slice, shared: np.ndarray | None) -> None:
         self.plan, self.features, self.used = plan, features, features
-        self.array = private_zeros(table_shape(plan), plan.dtype) if shared is None else shared
+        self.array = self._own(table_shape(plan), plan.dtype) if shared is None else shared
         self.intercept = self.array[-1:]
         self.slots: np.ndarray | None = None  # each feature's slot + 1, or 0 if no row holds it
 
+    def _own(self, shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
+        """Zeros for all features, of which this worker will touch only its own."""
+        own = self.features.stop - self.features.start
+        return private_zeros(shape, dtype, used=own / max(1, self.plan.n_features))
+
     def assign_slots(self, shared: np.ndarray | None) -> None:
-        self.slots = private_zeros([self.plan.n_features], np.int32) if shared is None else shared
+        self.slots = self._own([self.plan.n_features], np.int32) if shared is None else shared
         self.used = slice(self.features.start, self.features.start)
 
     def renumber(self, features: np.ndarray, out: np.ndarray) -> np.ndarray:

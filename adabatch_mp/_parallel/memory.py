@@ -5,6 +5,7 @@ A segment has no name, or loses it as soon as it is made, so it cannot outlive t
 
 import errno
 import math
+import mmap
 import os
 import resource
 import tempfile
@@ -22,11 +23,16 @@ from .threads import interrupt_deferred, map_blocks
 view: Any = np.ndarray  # NumPy's stubs would not accept a Mapping as the buffer
 
 
-def private_zeros(shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
-    """Zeros that cost nothing until touched, on huge pages where there are any."""
+def private_zeros(shape: Sequence[int], dtype: DTypeLike, used: float = 1) -> np.ndarray:
+    """Zeros that cost nothing until touched, on huge pages where there are any.
+
+    If only a small share will be `used`, huge pages would be mostly waste.
+    """
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size < HUGE_PAGE // 2:
         return np.zeros(shape, dtype)
+    if used < 1 and used * size < HUGE_PAGE:  # np.zeros would ask for huge pages too
+        return view(shape, dtype, mmap.mmap(-1, size, mmap.MAP_PRIVATE))
     return view(shape, dtype, Mapping(_whole_pages(size)))
 
 

@@ -222,12 +222,13 @@ def plot(report: Report) -> None:
             for seconds, loss in sorted((run["seconds"], run["loss"]) for run in runs):
                 if loss < (front[-1][1] if front else math.inf):
                     front.append((seconds, loss))
+            label = LABELS.get(trainer, trainer)
             if front:
-                label = LABELS.get(trainer, trainer)
                 panel.plot(*zip(*front, strict=True), ".-", color=color, label=label)
                 losses.append(front[-1][1])
             for row in rows(stage="defaults"):
-                panel.plot(row["seconds"], row["loss"], "*", color=color, markersize=9)
+                style = {"color": color, "markersize": 9, "label": None if front else label}
+                panel.plot(row["seconds"], row["loss"], "*", **style)
                 losses.append(row["loss"])
         panel.plot([], [], "k*", fillstyle="none", markersize=9, label="defaults")
         top = max(1.5 * target, 1.15 * max(losses))
