@@ -28,3 +28,10 @@ class Tuning(NamedTuple):
     damping: float = 0.1  # ε
     damping_squares: float = 1.0
     derivative_size: float = 0.0  # in the last batch
+    mean_damping: float = 0.0  # over the rows that have tuned it
+    rows: float = 0.0
+
+    @property
+    def boost(self) -> float:
+        """As `boost_of` in the kernel."""
+        return (1 + max(self.damping, self.mean_damping)) ** 0.5

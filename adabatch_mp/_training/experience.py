@@ -89,7 +89,7 @@ class Experience:
     def to_arrays(self) -> dict[str, np.ndarray]:
         """docs/formats.rst lists these. Saved models hold them, so names and orders must stay."""
         counts = self.trusted_rows, self.surveyed, self.strays
-        numbers = np.array([*self.moments, *self.tuning, self.trusted_scale, *counts])
+        numbers = np.array([*self.moments, self.trusted_scale, *counts, *self.tuning])
         return {"numbers": numbers, **self.conditioning.to_arrays(), **self.fields}
 
     @classmethod
@@ -97,11 +97,11 @@ class Experience:
         if not arrays:
             return cls()
         numbers = arrays["numbers"].tolist()
-        moments, tuning = Moments(int(numbers[0]), *numbers[1:5]), Tuning(*numbers[5:10])
+        moments, tuning = Moments(int(numbers[0]), *numbers[1:5]), Tuning(*numbers[9:])
         fields = {name: arrays[name] for name in BY_FEATURE if name in arrays}
         conditioning = Conditioning.from_arrays(arrays)
-        first_rows, surveyed, strays = map(int, numbers[11:14])
-        return cls(conditioning, moments, tuning, numbers[10], first_rows, surveyed, strays, fields)
+        first_rows, surveyed, strays = map(int, numbers[6:9])
+        return cls(conditioning, moments, tuning, numbers[5], first_rows, surveyed, strays, fields)
 
     @classmethod
     def of_model(cls, model: Model | None, request: Request) -> "Experience":

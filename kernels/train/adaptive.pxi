@@ -21,6 +21,7 @@ cdef extern from "train/quads.h" nogil:
 
 cdef double SCALE_RATE = 0.2, DAMPING_RATE = 1.5
 cdef double LEAST_SCALE = 0.02, LEAST_DAMPING = 1e-5, MOST_DAMPING = 100
+cdef double NOISY_ROWS = 2048  # at first ε jumps about, so for these it counts as 0 in its mean
 cdef double NEGLIGIBLE = 0.02  # of the mean size of a row's derivatives
 
 
@@ -78,6 +79,18 @@ cdef inline void tune(Job* job, const real* first, int64_t rows) noexcept nogil:
     tuning.damping_squares += slope * slope
     move = DAMPING_RATE * slope / sqrt(tuning.damping_squares)
     tuning.damping = min(max(tuning.damping * exp(move), LEAST_DAMPING), MOST_DAMPING)
+    tuning.rows += rows
+    if tuning.rows > NOISY_ROWS:
+        tuning.mean_damping += (tuning.damping - tuning.mean_damping) * rows / tuning.rows
+
+
+cdef inline double boost_of(const Tuning* tuning) noexcept nogil:
+    """Heavy damping shortens the steps, and this makes up for it.
+
+    When ε falls, the boost follows slowly. The scale has adapted to it, and cannot rise to replace
+    it, as that would also multiply all that has been learnt.
+    """
+    return sqrt(1 + max(tuning.damping, tuning.mean_damping))
 
 
 cdef inline real presence_of(
@@ -206,7 +219,7 @@ cdef inline int adapt_features(
     cdef real[4] slopes
     cdef real* state
     cdef int64_t t = 0
-    step *= <real>sqrt(1 + job.tuning.damping)
+    step *= <real>boost_of(job.tuning)
     memset(slopes, 0, sizeof(slopes))
     if real is float and HAS_QUADS and outputs == 1 and stride == 4:
         t = adapt_quads(
@@ -235,5 +248,5 @@ cdef void adapt_intercept(
     for c in range(outputs):
         sums[c] *= job.steps.slope_gain
     state[outputs] = rows
-    step *= job.steps.intercept_rate * job.tuning.scale * sqrt(1 + job.tuning.damping)
+    step *= job.steps.intercept_rate * job.tuning.scale * boost_of(job.tuning)
     adapt_feature(job, state, sums, step, <real>job.tuning.damping, outputs, False)

@@ -70,6 +70,8 @@ cdef struct Tuning:
     double damping
     double damping_squares
     double derivative_size
+    double mean_damping
+    double rows
 
 # The signals from which it is tuned. Each is a sum over a batch, and over the workers.
 cdef enum:

@@ -197,6 +197,7 @@ def fit_adaptive(X, y, options, sample_weight=None, step_size=1.0):
     steady = penalised or o.epochs > 2
     scale, damping = (0.6, 50) if steady else (1, 0.1)
     scale_squares = damping_squares = 1
+    dampings = []  # after each row that tuned it
     u, slack = np.zeros((2, X.shape[1], len(b)))
     A, allowance = np.zeros((2, X.shape[1]))
     intercept_squares, typical, losses = 0, 0, np.zeros(o.epochs)
@@ -228,7 +229,7 @@ def fit_adaptive(X, y, options, sample_weight=None, step_size=1.0):
             G = gain * x.T @ (presence[:, None] * d)
             agreement = ((G * u).sum(axis=1) / (damping + c**2 * A)).sum() * norm / move
             A += (G**2).sum(axis=1) / c**2
-            step *= np.sqrt(1 + damping)
+            step *= np.sqrt(1 + max(damping, np.mean(dampings or 0)))
             rate = held * step / np.sqrt(damping + c**2 * A)
             u = u - rate[:, None] * G
             share = rate * c * gain * rarity
@@ -254,6 +255,7 @@ def fit_adaptive(X, y, options, sample_weight=None, step_size=1.0):
                     damping_squares += pull**2
                     damping *= np.exp(1.5 * pull / np.sqrt(damping_squares))
                     damping = np.clip(damping, 1e-5, 100)
+                    dampings += [damping * (len(dampings) + len(rows) > 2048)] * len(rows)
     return SimpleNamespace(weights=np.vstack([scale * u, b]), losses=losses)
 
 

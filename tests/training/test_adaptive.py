@@ -1,5 +1,7 @@
 """mode="auto" against the dense reference, and what must hold on conditioned columns."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -8,6 +10,7 @@ from scipy.special import expit
 
 from adabatch_mp import load_model, train
 from adabatch_mp._training import choosing
+from adabatch_mp._training.experience import Experience
 
 from ..support import reference
 from ..support.reference import LOSSES, problem_for, small_problem, weights_of
@@ -139,3 +142,17 @@ def test_the_options_repeat_a_training_on_conditioned_columns(mode):
     model = train(X, y, mode=mode)
     assert model.options["step_size"] is None
     np.testing.assert_array_equal(train(X, y, **model.options).coef_, model.coef_)
+
+
+def test_steps_stay_long_after_the_damping_has_fallen():
+    """A new feature's first move is one whole step, which is boosted by √(1 + mean damping)."""
+    X, y = sp.csr_matrix(np.eye(40, 41)), np.arange(40) % 2
+    row, moves = sp.csr_matrix(np.eye(41)[-1:]), []
+    for mean_damping in (0, 99):
+        model = train(X, y, epochs=1)
+        experience = Experience.from_arrays(model._experience)
+        tuning = experience.tuning._replace(damping=1e-5, mean_damping=mean_damping)
+        model._experience.update(replace(experience, tuning=tuning).to_arrays())
+        moves.append(train(row, [1], init=model, epochs=1).coef_[0, -1])
+    assert moves[1] == pytest.approx(10 * moves[0], rel=1e-3)
+    assert moves[0] > 0

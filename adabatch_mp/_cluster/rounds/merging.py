@@ -187,7 +187,7 @@ def _squared_size(pull: np.ndarray) -> np.ndarray:
 def _rates(round_: Round, state: State, like: np.ndarray) -> np.ndarray:
     """γ for each feature, as kernels/train/adaptive.pxi has it. The intercept's comes last."""
     steps, tuning = round_.steps, state.tuning
-    rates = np.full_like(like, (steps.first + steps.last) / 2 * (1 + tuning.damping) ** 0.5)
+    rates = np.full_like(like, (steps.first + steps.last) / 2 * tuning.boost)
     rates[-1] *= steps.intercept_rate * tuning.scale
     return rates
 
