@@ -32,6 +32,8 @@ from .memory import private_zeros, shared_weights, shared_zeros
 from .messages import Message, receive
 from .threads import interrupt_deferred
 
+Allocator = Callable[..., np.ndarray]  # of zeros, given a shape and a type
+
 TICK = 0.1  # seconds between looks at the workers and the progress bar
 UNKNOWN_STATUS = 255  # what the fork server reports when it does not know
 
@@ -65,7 +67,8 @@ class Team:
 
     size = 1
     uses_shared_memory = False
-    zeros = weights = staticmethod(private_zeros)
+    zeros: Allocator = staticmethod(private_zeros)
+    weights: Allocator = staticmethod(private_zeros)
 
     def __init__(self, make_worker: Callable[[Membership], Any]) -> None:
         self.worker = make_worker(Membership())
