@@ -1,6 +1,7 @@
 """Dask as the task engine: its collections as partitions, and its futures as handles."""
 
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -31,21 +32,33 @@ class DaskRunner(Runner):
             ) from None
         self.partitions, self.n_partitions = partitions, len(partitions)
         self.homes: dict[Any, Any] = {}
+        self.first_reads: dict[int, distributed.Future] = {}
 
     def map_partitions(
         self, function: Callable[..., Any], arguments: dict[int, tuple[Any, ...]]
     ) -> list[distributed.Future]:
-        task = dask.delayed(function, pure=False)
-        tasks = [task(self.partitions[number], number, *own) for number, own in arguments.items()]
+        """Each task goes to where its partition was first read.
+
+        Dask spreads those first tasks evenly. Later ones share an input, and it would pile them on
+        the worker that has it. Their rows would then stay there, and leave the other workers idle.
+        """
+        task, futures = dask.delayed(function, pure=False), {}
+        readers, by_home = self.client.who_has(list(self.first_reads.values())), defaultdict(list)
+        for number in arguments:
+            first = self.first_reads.get(number)
+            by_home[() if first is None else tuple(readers.get(first.key, ()))].append(number)
         with _allowing_large_tasks():
-            return self.client.compute(tasks) if tasks else []
+            for home, numbers in by_home.items():
+                tasks = [task(self.partitions[n], n, *arguments[n]) for n in numbers]
+                futures.update(zip(numbers, self.client.compute(tasks, **_near(home)), strict=True))
+        self.first_reads = self.first_reads or futures
+        return [futures[number] for number in arguments]
 
     def submit(self, function: Callable[..., Any], *inputs: Any) -> distributed.Future:
         # Left to itself, Dask would move a block to the model where the block is the smaller.
         home = self.homes.get(inputs[0].key) if inputs else None
-        near = {"workers": list(home), "allow_other_workers": True} if home else {}
         with _allowing_large_tasks():
-            return self.client.submit(function, *inputs, pure=False, **near)
+            return self.client.submit(function, *inputs, pure=False, **_near(home))
 
     def locate(self, handles: Sequence[distributed.Future]) -> None:
         self.homes = self.client.who_has(handles)
@@ -58,6 +71,11 @@ class DaskRunner(Runner):
                 "several Dask workers died on the same task, as happens when a partition or the "
                 f"model does not fit in a worker's memory: {error}"
             ) from error
+
+
+def _near(home: Sequence[str] | None) -> dict[str, Any]:
+    """A preference only, so that a task outlives these workers."""
+    return {"workers": list(home), "allow_other_workers": True} if home else {}
 
 
 def connect(address: str) -> distributed.Client:

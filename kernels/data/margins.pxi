@@ -51,6 +51,7 @@ cdef inline void row_margins(
         sums[lane] = 0
     while j + 4 <= size:
         prefetch(entries + j + STREAM_AHEAD)
+        prefetch(values + (0 if one_valued else STREAM_AHEAD))
         for lane in range(4):
             prefetch_soon(table + entries[j + lane + ahead] * stride)
         if paired:

@@ -32,6 +32,7 @@ cdef int take_counted_margins(Job* job, Span rows, real* out) except -1 nogil:
         memset(sums, 0, sizeof(sums))
         while j + 4 <= end:
             prefetch(entries + j + STREAM_AHEAD)
+            prefetch(values + stride * (STREAM_AHEAD // 4))
             for lane in range(4):
                 prefetch_soon(table + (entries[j + lane + ENTRIES_AHEAD] & mask))
                 weights[lane] = table[entries[j + lane] & mask]
