@@ -58,6 +58,10 @@ def test_an_array_gives_the_model_of_its_chunks_without_dask(folder):
     assert_same_bits(load_model(folder / "array"), train_here(X, y, dask_cases.CUTS))
 
 
+def test_the_partitions_are_spread_over_the_workers(folder):
+    assert outcome(folder, "workers that trained") == 2
+
+
 def test_a_frame_is_fitted_as_well_as_on_one_machine(folder):
     test, _ = make_clicks(20_000, seed=1)
     alone = adabatch_mp.train_table(dask_cases.clicks(), "click")

@@ -65,7 +65,7 @@ def main():
     import dask.array as da
     import dask.dataframe as dd
     from dask import delayed
-    from distributed import Client, LocalCluster
+    from distributed import Client, LocalCluster, get_task_stream
 
     from adabatch_mp._cli import main as command
     from adabatch_mp.dask import train, train_table
@@ -102,7 +102,11 @@ def main():
         np.save("scores", scores.p.compute())
 
         address = cluster.scheduler_address
-        assert not command(["train", "parts", "--label", "click", "--dask", address, "-o", "files"])
+        with get_task_stream() as tasks:
+            line = f"train parts --label click --dask {address} -o files"
+            assert not command(line.split())
+        trainers = {task["worker"] for task in tasks.data if "train_block" in str(task["key"])}
+        outcomes["workers that trained"] = len(trainers)
 
         bad = table.copy()
         bad.loc[CUTS[1] + 17, "click"] = -1
