@@ -42,7 +42,8 @@ class DaskRunner(Runner):
         Dask spreads those first tasks evenly. Later ones share an input, and it would pile them on
         the worker that has it. Their rows would then stay there, and leave the other workers idle.
         """
-        task, futures = dask.delayed(function, pure=False), {}
+        task = dask.delayed(function, pure=False)
+        futures: dict[int, distributed.Future] = {}
         readers, by_home = self.client.who_has(list(self.first_reads.values())), defaultdict(list)
         for number in arguments:
             first = self.first_reads.get(number)
