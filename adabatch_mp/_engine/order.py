@@ -42,8 +42,7 @@ def draw_batches(
     meet()
     if takers is None:
         return Batches(order[block] if plan.split == "epoch" else order)
-    places = np.flatnonzero(takers == rank)
-    return Batches(order[places], places.searchsorted(np.arange(0, n + unit, unit)))
+    return keeping(Batches(order, np.arange(0, n + unit, unit)), takers == rank)
 
 
 def growing_batches(rows: int, rows_before: int, largest: int) -> np.ndarray:
@@ -63,10 +62,10 @@ def growing_batches(rows: int, rows_before: int, largest: int) -> np.ndarray:
     return np.concatenate([*parts, [rows]])
 
 
-def only_emphasised(batches: Batches, emphasis: np.ndarray) -> Batches:
-    """The same batches, without the rows whose emphasis is 0. Some may then be empty."""
+def keeping(batches: Batches, chosen: np.ndarray) -> Batches:
+    """The same batches, with only the chosen positions of their order. Some may then be empty."""
     assert batches.starts is not None
-    places = np.flatnonzero((emphasis > 0)[batches.order])
+    places = np.flatnonzero(chosen)
     return Batches(batches.order[places], places.searchsorted(batches.starts))
 
 

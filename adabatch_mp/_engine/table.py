@@ -41,8 +41,7 @@ class FeatureTable:
 
     def renumber(self, features: np.ndarray, out: np.ndarray) -> np.ndarray:
         """The features' slots. Those that have none get the next free ones."""
-        if self.slots is None:
-            return features
+        assert self.slots is not None
         self.used = slice(
             self.used.start, loops.renumber(features, self.slots, self.used.stop, out)
         )

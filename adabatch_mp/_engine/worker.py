@@ -13,7 +13,7 @@ from .._kernels import loops
 from .._parallel.memory import private_zeros
 from .._parallel.team import Membership
 from .dealing import Hands
-from .order import Batches, draw_batches, only_emphasised, shuffle_runs
+from .order import Batches, draw_batches, keeping, shuffle_runs
 from .packing import Packed, Portion, count_features, pack, store_counts
 from .plan import Plan
 from .steps import Steps, Tuning
@@ -232,7 +232,7 @@ class Worker:
             batches, count = batches._replace(starts=starts), len(starts) - 1
         data = self.data
         if emphasis is not None:
-            batches = only_emphasised(batches, emphasis)
+            batches = keeping(batches, (emphasis > 0)[batches.order])
             weights = emphasis if data.sample_weight is None else emphasis * data.sample_weight
             data = data._replace(sample_weight=weights)
         before = self._weights() if plan.settings.tol else None
@@ -257,9 +257,10 @@ class Worker:
     def _pieces(self) -> int:
         """In how many pieces to update a row. Lock-free workers start at different ones, to avoid
         collisions. Each piece costs another pass over the batch, so short rows get few."""
+        if not self.method.slices_batches:
+            return 1
         rows = self.data.rows
-        worthwhile = min(max(2, rows.nonzeros // len(rows) // PIECE_ENTRIES), MOST_PIECES)
-        return min(self.size, worthwhile) if self.method.slices_batches else 1
+        return min(self.size, max(2, rows.nonzeros // len(rows) // PIECE_ENTRIES), MOST_PIECES)
 
     def _weights(self) -> np.ndarray:
         """Those of the features that some row holds, and the intercept in the same unit."""
