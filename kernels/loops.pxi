@@ -4,7 +4,7 @@
 # docs/architecture.rst has the glossary, and follows one batch through these files.
 
 from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
-from libc.stdint cimport int32_t, int64_t, uint16_t, uint32_t, uint64_t
+from libc.stdint cimport INT64_MAX, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memmove, memset
 
 import numpy as np
@@ -29,6 +29,7 @@ cdef void* address(array) except? NULL:
 
 include "data/sparse.pxi"
 include "data/scan.pxi"
+include "data/redirect.pxi"
 include "data/blocks.pxi"
 include "data/order.pxi"
 include "data/margins.pxi"
@@ -42,4 +43,8 @@ include "train/update.pxi"
 include "train/adaptive.pxi"
 include "train/dealing.pxi"
 include "train/counted.pxi"
-include "train/epoch.pxi"
+include "train/batch.pxi"
+include "train/owners.pxi"
+include "train/common.pxi"
+include "train/lock_free.pxi"
+include "train/sweep.pxi"

@@ -10,6 +10,7 @@ from adabatch_mp import _kernels
 from adabatch_mp._data import problem as _problem
 from adabatch_mp._engine import packing as _packing
 from adabatch_mp._engine import storage as _storage
+from adabatch_mp._parallel.keeping import end_idle_team
 
 from .support import leaks
 
@@ -28,6 +29,7 @@ leaks.record_names()
 def nothing_is_left(request):
     before, failures = leaks.holdings(), request.session.testsfailed
     yield
+    end_idle_team()
     if request.session.testsfailed == failures:  # pytest keeps a failed test's frames alive
         leaked = leaks.leaked_since(before)
         assert not leaked, f"the test left behind: {leaked}"

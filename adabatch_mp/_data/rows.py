@@ -17,6 +17,7 @@ class Rows:
     spans: np.ndarray
     n_features: int
     one_valued: bool = False  # each row is known to have one value throughout
+    values_by_row: bool = False  # `values` has just that one, which only a Gatherer can read
 
     def __len__(self) -> int:
         return len(self.spans)
@@ -27,7 +28,15 @@ class Rows:
 
     def take(self, chosen: np.ndarray | slice) -> "Rows":
         """Some of the rows, without a copy of their entries."""
-        return replace(self, spans=self.spans[chosen])
+        values = self.values[chosen] if self.values_by_row else self.values
+        return replace(self, values=values, spans=self.spans[chosen])
+
+    def compacted(self) -> "Rows":
+        """With one value for each row, if that says all. Workers then need half the bytes."""
+        if not (self.one_valued and len(self.values)):
+            return self
+        values = self.values.take(self.spans[:, 0], mode="clip")
+        return replace(self, values=values, values_by_row=True)
 
     def copy(self) -> "Rows":
         """The same rows, laid end to end in new arrays."""

@@ -1,7 +1,8 @@
 """A team at work on a model: it lays out the shared arrays and gives the workers their commands."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,9 @@ from .._data.rows import Rows
 from .._errors import TooLargeError
 from .._method.options import Request
 from .._parallel import topology
+from .._parallel.memory import copy_into
 from .._parallel.team import Team
+from .common import make_common_arrays
 from .dealing import dealing_pays, make_hands
 from .order import growing_batches
 from .plan import Plan, make_layout
@@ -19,6 +22,7 @@ from .table import table_shape
 from .worker import MAX_STAMP, Curve, Data, Workspace, margins_shape
 
 SPIN_NANOSECONDS = 50_000  # after which a waiting worker offers its core to others
+SHARED_DERIVATIVES = 64  # half of these take about as long as a meeting
 
 
 class EpochResult(NamedTuple):
@@ -37,11 +41,14 @@ class Engine:
         layout, dtype, zeros = plan.layout, plan.dtype, team.zeros
         owners, native = plan.split == "features", team.size > 1 and barrier == "native"
         spins = team.size > 1 and team.size <= topology.usable_cpu_count()
-        # Sharing out a batch's derivatives costs a second meeting, so it needs cheap meetings. Some
-        # always share: SVRG and SAGA, as each stored derivative has one writer; dealers, who need
-        # that meeting anyway; and the adaptive rule, so that it rounds alike with any barrier.
+        # Sharing out a batch's derivatives costs a second meeting, so it needs cheap meetings and
+        # many derivatives. The adaptive rule ignores the barrier, so that it rounds alike with any.
+        # Some always share: SVRG and SAGA, as each stored derivative has one writer; and dealers,
+        # who need that meeting anyway.
         mode, self.may_deal = plan.settings.mode_traits, dealing_pays(plan, problem.rows, team.size)
-        splits = (native and spins) or mode.variance_reduced or mode.adapts or self.may_deal
+        many = plan.settings.batch_size * layout.outputs >= SHARED_DERIVATIVES
+        splits = many and ((native and spins) or mode.adapts)
+        splits = splits or mode.variance_reduced or self.may_deal
         cuts = balanced_cuts(problem.rows, plan.n_features, team.size)
         derivatives = (plan.settings.batch_size, layout.outputs)
         self.state = {
@@ -57,14 +64,16 @@ class Engine:
         if units is not None and problem.units is not None:
             units[: len(problem.units), 0] = problem.units
         margins = zeros(margins_shape(plan, team.size), dtype) if owners else None
+        counted = layout.needs_frequencies or plan.slices_among(team.size)
         self.workspace = Workspace(
             plan=plan,
             cuts=cuts,
             state=dict(self.state),
             tuning=self.tuning,
             units=units,
-            counts=zeros([plan.n_features], np.uint32) if layout.needs_frequencies else None,
-            table=None if owners else team.weights(table_shape(plan), dtype),
+            counts=zeros([plan.n_features], np.uint32) if counted else None,
+            table=None if owners else team.weights(table_shape(plan, team.size), dtype),
+            common=make_common_arrays(team, plan) if plan.slices_among(team.size) else None,
             margins=margins,
             derivatives=zeros(derivatives, dtype) if owners and splits and team.size > 1 else None,
             barrier=team.native_barrier() if native else None,
@@ -73,7 +82,7 @@ class Engine:
             is_root=problem.group.is_root,
             exchange=None if margins is None else problem.group.margin_exchange(margins),
         )
-        self._run("begin", self.workspace)
+        team.post("begin", self.workspace)
 
     def rebuilt(self, n_features: int, problem: Problem) -> "Engine":
         """A new engine on this team, for `n_features` and the units of the problem's columns.
@@ -104,22 +113,26 @@ class Engine:
             self.rows_counted //= 2
         self.rows_counted += n
         self.n_rows, self.batches = n, plan.batches(n, self.team.size)
-        shares_slots = plan.packs and plan.split != "features" and self.team.size > 1
-        slices, cuts = plan.split == "batch" and self.team.size > 1, self.workspace.cuts
+        slices, cuts = plan.slices_among(self.team.size), self.workspace.cuts
+        tallies = self.workspace.counts is not None and not plan.renumbers(self.team.size)
+        rows = problem.rows.compacted() if self.team.size > 1 else problem.rows
+        if plan.redirects:
+            indices = copy_into(self.team.empty(rows.indices.shape, np.int32), rows.indices)
+            rows = replace(rows, indices=indices)
         self.data = Data(
-            problem.rows,
+            rows,
             problem.targets,
             problem.sample_weight,
             problem.offsets,
-            order=zeros([n], np.int64),
+            order=self.team.empty([n], np.int64),
             takers=zeros([n], np.uint16) if slices else None,
             stored_derivatives=stored,
             errors=zeros([n], plan.dtype) if notes_errors else None,
-            slots=zeros([plan.n_features], np.int32) if shares_slots else None,
+            tallies=zeros((self.team.size, plan.n_features), np.uint8) if tallies else None,
             rows_counted=self.rows_counted,
             hands=make_hands(self.team, plan, problem.rows, cuts) if self.may_deal else None,
         )
-        self._run("take", self.data)
+        self.team.post("take", self.data, tick=self._tick)
 
     @property
     def scale(self) -> float:
@@ -127,11 +140,11 @@ class Engine:
         return float(self.tuning[0])
 
     def load(self, intercept_only: bool = False) -> None:
-        self._run("load", intercept_only)
+        self.team.post("load", intercept_only)
 
     def publish(self) -> bool:
         """Say whether the state is finite."""
-        return not self.group.any(not all(self._run("publish")))
+        return not self.group.any(not all(self.team.run("publish")))
 
     def epoch(self, number: int, steps: Steps, emphasis: np.ndarray | None = None) -> EpochResult:
         """Under the adaptive rule, `emphasis` may give each row a further weight, from 0 to 1."""
@@ -142,7 +155,7 @@ class Engine:
         if self.plan.settings.mode_traits.adapts:
             starts = growing_batches(self.n_rows, steps.rows_before, self.plan.settings.batch_size)
             self.batches = len(starts) - 1
-        replies = self._run("epoch", number, steps, starts, shared)
+        replies = self.team.run("epoch", number, steps, starts, shared, tick=self._tick)
         self.workspace.batches_done[0] = 0
         change, largest = 0.0, 0.0
         if self.plan.settings.tol:
@@ -168,12 +181,9 @@ class Engine:
             rows = rows[(emphasis > 0)[rows]]
             errors[rows] = (1 - emphasis[rows]) * errors[rows] + noted[: len(rows)]
 
-    def _run(self, command: str, *arguments: Any) -> list[Any]:
-        def tick() -> None:
-            if self.on_progress:
-                self.on_progress(int(self.workspace.batches_done[0]) / self.batches)
-
-        return self.team.run(command, *arguments, tick=tick)
+    def _tick(self) -> None:
+        if self.on_progress:
+            self.on_progress(int(self.workspace.batches_done[0]) / self.batches)
 
 
 def balanced_cuts(rows: Rows, n_features: int, parts: int) -> np.ndarray:
@@ -191,6 +201,7 @@ def model_bytes(n_features: int, problem: Problem, options: Request) -> int:
     outputs = problem.task.outputs
     # A feature has its row of the table, published and returned weights, a slot and a count.
     per_feature = (make_layout(options, outputs).stride + 2 * outputs) * problem.dtype.itemsize + 8
+    per_feature += options.mode_traits.lock_free * max(1, options.workers or 1)  # its tallies
     per_row = outputs * problem.dtype.itemsize * options.mode_traits.variance_reduced
     # Each worker has two sets of margins, and the derivatives.
     batch = min(options.batch_size or 1, len(problem)) * max(1, options.workers or 1)

@@ -10,6 +10,7 @@ from .._data.rows import Rows
 from .._kernels import loops
 from .._parallel.memory import private_zeros
 from .._parallel.threads import share
+from .common import CommonFeatures
 from .plan import Plan
 from .table import FeatureTable
 
@@ -25,13 +26,17 @@ class Portion(NamedTuple):
     cuts: np.ndarray
     part: int
     poll: Callable[[], object] | None = None  # called between blocks; it may raise, to stop
+    common: CommonFeatures | None = None  # whose entries go to this worker's replica
 
     @property
     def row_length(self) -> float:
         return self.rows.nonzeros / len(self.rows) / (len(self.cuts) - 1)
 
     def gatherer(self, one_valued: bool) -> loops.Gatherer:
-        return loops.Gatherer(self.rows, self.cuts, self.part, one_valued)
+        gatherer = loops.Gatherer(self.rows, self.cuts, self.part, one_valued)
+        if self.common:
+            gatherer.redirect(self.common.index, self.common.first_slot)
+        return gatherer
 
     def blocks(
         self, order: np.ndarray | None, one_valued: bool
@@ -46,27 +51,29 @@ class Portion(NamedTuple):
             yield gatherer.gather(np.arange(first, last) if order is None else order[first:last])
 
 
-def count_features(own: Portion, counts: np.ndarray, meet: Callable[[], None]) -> None:
-    """All workers together add up how many rows hold each feature.
+def count_features(
+    own: Portion, tallies: np.ndarray, counts: np.ndarray, meet: Callable[[], None]
+) -> None:
+    """All workers together add to `counts` how many rows hold each feature.
 
-    Each reads its own rows, and counts one range of features between two meetings. All start at
-    different ranges, so no two write to the same counts.
+    Each tallies some of the rows, in a row of `tallies`, and then adds up some of the features.
     """
-    rows, parts = own.rows, len(own.cuts) - 1
-    spans = rows.spans[share(len(rows), own.part, parts)]
-    cursors = loops.cut_rows(rows.indices, spans, int(own.cuts[own.part]))
-    size = 1 + int(COUNTED_ENTRIES / (own.row_length + 8))
-    for part in np.roll(np.arange(parts), -own.part):
-        if not part:
-            cursors[:] = spans[:, 0]
-        for first in range(0, len(spans), size):
-            if own.poll:
-                own.poll()
-            block = slice(first, first + size)
-            loops.count_below(
-                rows.indices, spans[block], cursors[block], own.cuts[part + 1], counts
-            )
-        meet()
+    rank, workers = own.part, len(tallies)
+    rows, listed = own.rows.take(share(len(own.rows), rank, workers)), 0
+    overflows = np.empty(rows.nonzeros // 256 + 1, np.int32)
+    size = 1 + int(COUNTED_ENTRIES / (own.row_length * workers + 8))
+    for first in range(0, len(rows), size):
+        if own.poll:
+            own.poll()
+        spans = rows.spans[first : first + size]
+        listed += loops.tally_rows(rows.indices, spans, tallies[rank], overflows[listed:])
+    features, times = np.unique(overflows[:listed], return_counts=True)
+    loops.add_atomically(counts, features, 256 * times.astype(np.int64))
+    meet()
+    added = slice(*own.cuts[rank : rank + 2])
+    for tally in tallies:
+        counts[added] += tally[added]
+    meet()
 
 
 class Packed(NamedTuple):

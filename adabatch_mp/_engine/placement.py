@@ -1,8 +1,11 @@
 """Where training runs: how many workers, started how, and meeting at which barrier."""
 
 import multiprocessing
+import os
 import sys
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,12 +15,16 @@ from .._data.problem import Problem
 from .._errors import named, warn
 from .._kernels.system import HAS_NATIVE_BARRIER
 from .._method.options import Settings
-from .._parallel import topology
+from .._parallel import keeping, topology
 from .._parallel.team import ProcessTeam, Team
 from .._parallel.thread_team import ThreadTeam
+from .._parallel.threads import interrupt_deferred
 from .worker import Worker
 
 CACHE_BYTES = 2**21  # about what a core has to itself
+FORK_BYTES = (
+    2**26
+)  # copying these to shared memory takes about as long as a process's start and end
 
 # Nanoseconds, as measured on 2 cores. Only their ratios matter, and only to `workers=None`.
 ENTRY_COST = {"cached": 4, "scattered": 9}
@@ -104,21 +111,44 @@ def _cost(problem: Problem, settings: Settings, passes: float, placement: Placem
     return start + MEMORY_COST + passes * (epoch + EPOCH_COST["process"])
 
 
-def start_team(placement: Placement, problem: Problem | None) -> Team:
-    """Forked workers see the problem's arrays without a copy."""
+@contextmanager
+def team_for(placement: Placement, problem: Problem | None) -> Iterator[Team]:
+    """For the problem, or for a stream. Processes are kept afterwards, unless something failed."""
+    kind = placement, topology.allowed_cpus(), os.geteuid()
+    team = start_team(placement, problem, kind)
+    try:
+        yield team
+        if isinstance(team, ProcessTeam):
+            return keeping.keep(team, kind)
+    except BaseException:
+        with interrupt_deferred():
+            keeping.end_idle_team()  # Ctrl-C may have come just as this team was kept
+            team.close()
+        raise
+    team.close()
+
+
+def start_team(placement: Placement, problem: Problem | None, kind: object) -> Team:
+    """Newly forked workers see the problem's arrays where they are. Kept ones need a copy."""
     if placement.workers == 1:
         return Team(Worker)
-    cpus = topology.choose_cpus(placement.workers, placement.pin)
     if placement.start_method == "thread":
-        native = placement.barrier == "native"
-        return ThreadTeam(Worker, cpus, None if native else threading.Barrier(placement.workers))
+        barrier = None if placement.barrier == "native" else threading.Barrier(placement.workers)
+        return ThreadTeam(Worker, topology.choose_cpus(placement.workers, placement.pin), barrier)
     inherited: list[np.ndarray] = []
-    if problem is not None:
+    copied, worth_copying = 0, FORK_BYTES * placement.workers
+    if problem is not None and placement.start_method == "fork":
         rows = problem.rows
         arrays = rows.indices, rows.values, rows.spans, problem.targets, problem.sample_weight
         inherited = [array for array in (*arrays, problem.offsets) if array is not None]
-    make_barrier = partial(_make_barrier, placement)
-    return ProcessTeam(Worker, cpus, placement.start_method, make_barrier, inherited)
+        copied = rows.indices.nbytes + (0 if rows.one_valued else rows.values.nbytes)
+    team = keeping.take(kind if copied <= worth_copying else None)
+    if team is None:
+        cpus = topology.choose_cpus(placement.workers, placement.pin)
+        make_barrier = partial(_make_barrier, placement)
+        team = ProcessTeam(Worker, cpus, placement.start_method, make_barrier, inherited)
+    team.recycle(problem is not None)  # a stream would hold on to its first chunks
+    return team
 
 
 def _make_barrier(placement: Placement) -> Any:

@@ -38,7 +38,6 @@ class Method(NamedTuple):
     stores_derivatives: bool  # SVRG and SAGA
     takes_snapshots: bool  # SVRG
     owns_features: bool
-    slices_batches: bool
     batch_size: int
     l2: float
     l1: float
@@ -55,6 +54,7 @@ class Plan(NamedTuple):
     intercept_rate: float
     batches_per_run: int = 0  # if set, the first epoch's batches are kept, and their runs shuffled
     packs: bool = False
+    redirects: bool = False  # workers that slice batches find the common entries once, in a copy
 
     @property
     def seed(self) -> int | None:
@@ -72,6 +72,16 @@ class Plan(NamedTuple):
         fields = {name: slice(first, first + n) for name, (first, n) in places.items() if first}
         return {"weights": slice(0, self.layout.outputs)} | fields
 
+    def shares_table(self, workers: int) -> bool:
+        return self.split != "features" and workers > 1
+
+    def renumbers(self, workers: int) -> bool:
+        """Packing gives features new slots, unless several workers would have to agree on them."""
+        return self.packs and not self.shares_table(workers)
+
+    def slices_among(self, workers: int) -> bool:
+        return self.split == "batch" and workers > 1
+
     def batches(self, rows: int, workers: int) -> int:
         """How many each worker takes in an epoch, if they do not grow."""
         return -(-rows // (workers if self.split == "epoch" else self.settings.batch_size))
@@ -87,7 +97,6 @@ class Plan(NamedTuple):
             stores_derivatives=mode.variance_reduced,
             takes_snapshots=mode.estimate == "svrg",
             owns_features=self.split == "features",
-            slices_batches=self.split == "batch",
             batch_size=settings.batch_size,
             l2=settings.l2,
             l1=settings.l1,

@@ -18,6 +18,13 @@ COUNTING_PASSES = 8  # the fewest that pay for a pass that counts once and for a
 
 def plan_storage(plan: Plan, problem: Problem, placement: Placement, passes: int) -> Plan:
     """For about this many passes over the one problem."""
+    plan = _with_packing(plan, problem, placement, passes)
+    if plan.slices_among(placement.workers) and passes > 1 and not plan.packs:
+        return plan._replace(redirects=_has_room(problem, plan, placement))
+    return plan
+
+
+def _with_packing(plan: Plan, problem: Problem, placement: Placement, passes: int) -> Plan:
     settings, mode = plan.settings, plan.settings.mode_traits
     if passes < (LOCK_FREE_PACKING_PASSES if mode.lock_free else PACKING_PASSES):
         return plan

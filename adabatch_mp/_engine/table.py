@@ -7,20 +7,20 @@ from numpy.typing import DTypeLike
 
 from .._kernels import loops
 from .._parallel.memory import private_zeros
+from .common import GAP, replica_rows
 from .plan import Plan
 
 COPIED_AT_ONCE = 2**15  # features, which stay in cache from one field to the next
-INTERCEPT_GAP = 32  # rows that keep the intercept off the features' cache lines
 
 
-def table_shape(plan: Plan) -> tuple[int, int]:
-    return plan.n_features + INTERCEPT_GAP, plan.layout.stride
+def table_shape(plan: Plan, workers: int = 1) -> tuple[int, int]:
+    return plan.n_features + workers * replica_rows(plan, workers) + 2 * GAP, plan.layout.stride
 
 
 class FeatureTable:
     """One worker's view of the table. It looks after a range of the features.
 
-    A feature's slot is its row in the table. That is its own number, unless the rows are packed.
+    A feature's slot is its row in the table. That is its own number, unless the plan renumbers.
     Packing then fills the same range of slots from its start, and `slots` says how.
     """
 
@@ -35,17 +35,17 @@ class FeatureTable:
         own = self.features.stop - self.features.start
         return private_zeros(shape, dtype, used=own / max(1, self.plan.n_features))
 
-    def assign_slots(self, shared: np.ndarray | None) -> None:
-        self.slots = self._own([self.plan.n_features], np.int32) if shared is None else shared
+    def assign_slots(self) -> None:
+        self.slots = self._own([self.plan.n_features], np.int32)
         self.used = slice(self.features.start, self.features.start)
 
-    def renumber(self, features: np.ndarray, out: np.ndarray) -> np.ndarray:
-        """The features' slots. Those that have none get the next free ones."""
-        assert self.slots is not None
-        self.used = slice(
-            self.used.start, loops.renumber(features, self.slots, self.used.stop, out)
-        )
-        return out
+    def renumber(self, features: np.ndarray, out: np.ndarray) -> None:
+        """Store the features' slots. Those that have none get the next free ones."""
+        if self.slots is None:
+            out[:] = features
+        else:
+            free = loops.renumber(features, self.slots, self.used.stop, out)
+            self.used = slice(self.used.start, free)
 
     def set_frequencies(self, counts: np.ndarray, rows: int) -> None:
         """`counts` has, by slot, how many of the rows so far hold each feature."""

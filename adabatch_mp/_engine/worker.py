@@ -12,6 +12,9 @@ from .._data.rows import Rows, spans_of
 from .._kernels import loops
 from .._parallel.memory import private_zeros
 from .._parallel.team import Membership
+from .._parallel.threads import share
+from .._parallel.topology import parked
+from .common import CommonArrays, CommonFeatures, common_features
 from .dealing import Hands
 from .order import Batches, draw_batches, keeping, shuffle_runs
 from .packing import Packed, Portion, count_features, pack, store_counts
@@ -22,7 +25,6 @@ from .table import FeatureTable
 GATHERED_ENTRIES = 2**13  # of borrowed rows at a time, or one batch if that is more
 SIGNALS = 4  # numbers that the adaptive rule passes on at each meeting
 TOUCHED_PADDING = 32  # prefetches read this far past the list's end
-PIECE_ENTRIES, MOST_PIECES = 48, 8
 CURVE_POINTS = 16  # in an epoch
 MAX_STAMP = 2**32 - 1
 
@@ -37,6 +39,7 @@ class Workspace(NamedTuple):
     units: np.ndarray | None  # of the columns, where a penalty needs them
     counts: np.ndarray | None  # of the rows that hold each feature, by slot
     table: np.ndarray | None  # for the lock-free modes; an owner's is private
+    common: CommonArrays | None  # if batches are sliced
     margins: np.ndarray | None  # for owners
     derivatives: np.ndarray | None  # for owners that share them
     barrier: np.ndarray | None
@@ -57,7 +60,7 @@ class Data(NamedTuple):
     takers: np.ndarray | None  # likewise: the worker for each row of `order`, if batches are sliced
     stored_derivatives: np.ndarray | None
     errors: np.ndarray | None  # of the rows that the last epoch trained on, in its order
-    slots: np.ndarray | None  # for lock-free workers that pack; each fills its range of features
+    tallies: np.ndarray | None  # for each worker, if features are counted and not renumbered
     rows_counted: int  # how many rows `Workspace.counts` covers, these included
     hands: Hands | None
 
@@ -81,7 +84,7 @@ class Seat(NamedTuple):
     rank: int
     size: int
     shares_derivatives: bool  # each takes a slice of a batch's derivatives, not all of them
-    speaks_for_rows: bool  # reports the rows' signals; only MPI's root does, as all have the same
+    speaks_for_rows: bool  # reports the rows' signals; of those that have the same, one does
     spin_nanoseconds: int
 
 
@@ -89,7 +92,6 @@ class Sweep(NamedTuple):
     batches: int
     batches_per_run: int
     batches_per_block: int
-    pieces: int  # in which a row's features are updated
     stamp: int = 0
     snapshot: bool = False  # store SVRG's derivatives and full gradient, and leave the weights
 
@@ -108,11 +110,18 @@ def margins_shape(plan: Plan, parts: int) -> tuple[int, int, int]:
 
 class Worker:
     def __init__(self, member: Membership) -> None:
-        self.rank, self.size, self.barrier = member
+        self.rank, self.size, self.barrier, self.cpus = member
         self.tick: Callable[[], object] | None = None
 
     def answer(self) -> None:
         """Show that this worker is alive."""
+
+    def forget(self) -> None:
+        """Let go of the last training's arrays."""
+        member = Membership(self.rank, self.size, self.barrier, self.cpus)
+        vars(self).clear()
+        self.rank, self.size, self.barrier, self.cpus = member
+        self.tick = None
 
     def adopt(self, barrier: Any) -> None:
         self.barrier = barrier
@@ -126,9 +135,8 @@ class Worker:
         self.method, self.stamp = plan.method(), 0
         shares = workspace.derivatives is not None
         n_own, many = features.stop - features.start, self.method.adapts and layout.outputs > 1
-        self.seat = Seat(
-            self.rank, self.size, shares, workspace.is_root, workspace.spin_nanoseconds
-        )
+        speaks = workspace.is_root and (shares or self.rank == 0)
+        self.seat = Seat(self.rank, self.size, shares, speaks, workspace.spin_nanoseconds)
 
         def own(shared: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray:
             return private_zeros(shape, plan.dtype) if shared is None else shared
@@ -148,13 +156,23 @@ class Worker:
             batches_done=workspace.batches_done,
         )
         loops.tabulate_rule(self.method.rule, self.buffers.by_count)
+        self._meet_asleep()  # some may still be starting
 
     def take(self, data: Data) -> None:
         """Get ready to train on these rows: borrow them from the caller, or pack a copy."""
         plan, self.data, cuts = self.plan, data, self.workspace.cuts
         self.kept = self._draw_batches(0) if plan.batches_per_run else None
+        counts, self.common = self.workspace.counts, None
         looked_after = Portion(data.rows, cuts, self.rank, self.tick)
-        whole_rows = looked_after._replace(cuts=cuts[[0, -1]], part=0)
+        if counts is not None and data.tallies is not None:
+            count_features(looked_after, data.tallies, counts, self._meet)
+        if counts is not None and self.workspace.common:
+            features = common_features(plan, counts, data.rows_counted, self.size)
+            self.common = CommonFeatures(plan, self.workspace.common, features, self.rank)
+            if plan.redirects:
+                own = data.rows.take(share(len(data.rows), self.rank, self.size))
+                self.common.redirect(own, plan.n_features)
+        whole_rows = looked_after._replace(cuts=cuts[[0, -1]], part=0, common=self.common)
         trained = looked_after if plan.split == "features" else whole_rows
         self.batches_per_block = 1 + int(
             GATHERED_ENTRIES / (trained.row_length + 8) / plan.settings.batch_size
@@ -162,33 +180,20 @@ class Worker:
         self.rows: loops.Gatherer | Packed
         if data.hands:
             self.rows = whole_rows.gatherer(one_valued=False)
-        elif plan.packs:
-            self.table.assign_slots(data.slots)
-            self.rows = self._pack(looked_after, trained)
         else:
-            self.rows = trained.gatherer(data.rows.one_valued)
-        if self.workspace.counts is not None:
-            if not plan.packs:
-                count_features(looked_after, self.workspace.counts, self._meet)
-            self.table.set_frequencies(self.workspace.counts, data.rows_counted)
+            self.rows = (
+                self._pack(trained) if plan.packs else trained.gatherer(data.rows.one_valued)
+            )
+        if counts is not None and plan.layout.needs_frequencies:
+            self.table.set_frequencies(counts, data.rows_counted)
 
-    def _survey(self, own: Portion) -> None:
-        """Give this worker's features their slots, and count the rows that hold each."""
-        for features, _, _ in own.blocks(None, one_valued=True):  # the values are not needed
-            self._count(self.table.renumber(features, np.empty_like(features)))
-
-    def _count(self, entries: np.ndarray) -> None:
-        if self.workspace.counts is not None:
-            loops.count_entries(entries, self.workspace.counts)
-
-    def _pack(self, looked_after: Portion, trained: Portion) -> loops.Gatherer | Packed:
-        rows, order = trained.rows, self.kept.order if self.kept else None
-        if self.data.slots is not None:  # whole rows need the slots that other workers assign
-            self._survey(looked_after)
-            self._meet()
-        packed = pack(trained, order, rows.one_valued and order is not None, self.table)
-        if self.data.slots is None:
-            self._count(packed.entries[: packed.indptr[-1]])
+    def _pack(self, own: Portion) -> loops.Gatherer | Packed:
+        rows, order = own.rows, self.kept.order if self.kept else None
+        if self.plan.renumbers(self.size):
+            self.table.assign_slots()
+        packed = pack(own, order, rows.one_valued and order is not None, self.table)
+        if self.workspace.counts is not None and self.data.tallies is None:  # count by slot
+            loops.count_entries(packed.entries[: packed.indptr[-1]], self.workspace.counts)
         if self.plan.layout.slot_bits:
             store_counts(packed, self.plan, self.tick)
         if self.kept:
@@ -223,8 +228,11 @@ class Worker:
         weight, and its largest weight.
         """
         plan, count = self.plan, self.plan.batches(len(self.data.rows), self.size)
+        if self.common:
+            self._meet()  # the table is whole
+            self.common.load(self.table.array)
         if self.kept:
-            self._meet()  # at the sleeping barrier, so that early workers do not spin
+            self._meet()
             batches = shuffle_runs(plan, self.kept, count, number)
         else:
             batches = self._draw_batches(number)
@@ -236,13 +244,15 @@ class Worker:
             weights = emphasis if data.sample_weight is None else emphasis * data.sample_weight
             data = data._replace(sample_weight=weights)
         before = self._weights() if plan.settings.tol else None
-        sweep = Sweep(count, plan.batches_per_run, self.batches_per_block, self._pieces())
+        sweep = Sweep(count, plan.batches_per_run, self.batches_per_block)
         self.buffers.tuning[0] *= steps.shrink
         if self.method.takes_snapshots:
             self.table.clear(plan.layout.memory, plan.layout.outputs)
             self._sweep(data, batches, sweep._replace(snapshot=True), steps)
             self._meet()
         curve = self._sweep(data, batches, sweep, steps)
+        if self.common:
+            self.common.store(self.table.array)
         if self.rank == 0:
             self.workspace.tuning[:] = self.buffers.tuning
         elif self.method.owns_features:  # worker 0 has counted the same rows
@@ -253,14 +263,6 @@ class Worker:
         after = self._weights()
         with np.errstate(all="ignore"):
             return curve, float(np.abs(after - before).max()), float(np.abs(after).max())
-
-    def _pieces(self) -> int:
-        """In how many pieces to update a row. Lock-free workers start at different ones, to avoid
-        collisions. Each piece costs another pass over the batch, so short rows get few."""
-        if not self.method.slices_batches:
-            return 1
-        rows = self.data.rows
-        return min(self.size, max(2, rows.nonzeros // len(rows) // PIECE_ENTRIES), MOST_PIECES)
 
     def _weights(self) -> np.ndarray:
         """Those of the features that some row holds, and the intercept in the same unit."""
@@ -284,13 +286,20 @@ class Worker:
         meet = self._meet if self.size > 1 else self.workspace.exchange
         structs = [constant._asdict() for constant in constants]
         curve = Curve(np.zeros(CURVE_POINTS), np.zeros(CURVE_POINTS, np.int64))
-        arrays = self.rows, batches, data, self.buffers, curve
+        arrays = self.rows, batches, data, self.buffers, self.common, curve
         loops.run_sweep(*structs, *arrays, meet, self.tick)
         return curve
 
     def _meet(self, _batch: int = 0) -> None:
+        if self.workspace.barrier is None:
+            self._meet_asleep()
+        else:
+            loops.wait_at_barrier(self.workspace.barrier, self.size, self.seat.spin_nanoseconds)
+
+    def _meet_asleep(self) -> None:
         if self.barrier is not None:
-            self.barrier.wait()
+            with parked(self.cpus):
+                self.barrier.wait()
         elif self.size > 1:  # threads, or a system with no semaphores for a multiprocessing.Barrier
             assert self.workspace.barrier is not None
-            loops.wait_at_barrier(self.workspace.barrier, self.size)
+            loops.wait_at_barrier(self.workspace.barrier, self.size, 0)

@@ -20,6 +20,8 @@ from .._errors import named
 from .._kernels.system import HUGE_PAGE, Mapping, memory_file
 from .threads import interrupt_deferred, map_blocks
 
+MOST_LENT = 24  # segments to use again; each holds a descriptor
+
 view: Any = np.ndarray  # NumPy's stubs would not accept a Mapping as the buffer
 
 
@@ -46,11 +48,49 @@ def shared_zeros(shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
     return _in_first_with_room([_memory_file, _posix_segment, _temporary_file], shape, dtype)
 
 
+class Segments:
+    """Shared arrays from one source, for one training after another.
+
+    A new segment costs several times as much as clearing an old one, so some are used again.
+    """
+
+    def __init__(self, make: Callable[[Sequence[int], DTypeLike], np.ndarray]) -> None:
+        self.make = make
+        self.spare: list[Mapping] = []
+        self.lent: list[Mapping] = []
+        self.room = 0  # in bytes, for more that are to be used again
+
+    def empty(self, shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
+        return self._lend(shape, dtype)[0]
+
+    def zeros(self, shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
+        array, is_new = self._lend(shape, dtype)
+        if not is_new:
+            array.reshape(-1).view(np.uint8).fill(0)
+        return array
+
+    def take_back(self) -> None:
+        """No array that was handed out so far may be used any more."""
+        self.spare, self.lent, self.room = self.lent, [], 0
+
+    def _lend(self, shape: Sequence[int], dtype: DTypeLike) -> tuple[np.ndarray, bool]:
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        fitting = [
+            spare for spare in self.spare if size <= spare.size <= max(_padded(size), 2 * size)
+        ]
+        if fitting:
+            self.spare.remove(mapping := min(fitting, key=lambda spare: spare.size))
+        array: Any = view(shape, dtype, mapping) if fitting else self.make(shape, dtype)
+        if array.base.size <= self.room and len(self.lent) < MOST_LENT:
+            self.lent.append(array.base)
+            self.room -= array.base.size
+        return array, not fitting
+
+
 def _in_first_with_room(
     homes: Sequence[Callable[[int], int]], shape: Sequence[int], dtype: DTypeLike
 ) -> np.ndarray:
-    size = max(1, math.prod(shape) * np.dtype(dtype).itemsize)
-    size = size if size < HUGE_PAGE // 2 else _whole_pages(size)
+    size = _padded(math.prod(shape) * np.dtype(dtype).itemsize)
     # SharedMemory would fail too, but with a traceback from the resource tracker.
     if 0 <= (limit := resource.getrlimit(resource.RLIMIT_FSIZE)[0]) < size:
         reason = f"cannot share {size:,} bytes under a file size limit (ulimit -f) of {limit:,}"
@@ -68,6 +108,10 @@ def _in_first_with_room(
         f"cannot share {size:,} bytes in /dev/shm, in memory or in a temporary file ({reason}); "
         f"make room, or pass {named('workers', 1)}",
     )
+
+
+def _padded(size: int) -> int:
+    return max(1, size) if size < HUGE_PAGE // 2 else _whole_pages(size)
 
 
 def _whole_pages(size: int) -> int:
@@ -120,7 +164,7 @@ def _reserve(mapping: Mapping) -> None:
                 return
 
     if hasattr(os, "posix_fallocate"):
-        map_blocks(make_huge, size // HUGE_PAGE, size // 8, None)
+        map_blocks(make_huge, size // HUGE_PAGE, size // 16, None)
         os.posix_fallocate(descriptor, 0, size)
 
 
@@ -128,5 +172,5 @@ def copy_into(target: np.ndarray, source: np.ndarray, threads: int | None = None
     def copy(block: slice) -> None:
         target[block] = source[block]
 
-    map_blocks(copy, len(source), source.nbytes // 4, threads)
+    map_blocks(copy, len(source), source.nbytes // 32, threads)
     return target

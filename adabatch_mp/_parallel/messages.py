@@ -6,7 +6,7 @@ import io
 import os
 import pickle
 import socket
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from multiprocessing.context import set_spawning_popen
 from multiprocessing.reduction import ForkingPickler
@@ -23,11 +23,8 @@ MOST_DESCRIPTORS = 64  # in one message
 NO_SIGPIPE = getattr(socket, "MSG_NOSIGNAL", 0)  # the program may have made that signal fatal
 
 
-def _to_shared(array: np.ndarray) -> np.ndarray:
-    """The array itself if it is shared or small enough to send by value, else a shared copy."""
-    if array.nbytes <= LARGEST_BY_VALUE or _shared_mapping(array):
-        return array
-    return copy_into(shared_zeros(array.shape, array.dtype), array)
+def _address(array: np.ndarray) -> int:
+    return int(array.__array_interface__["data"][0])
 
 
 def _shared_mapping(array: Any) -> Mapping | None:
@@ -54,10 +51,15 @@ class Message(ForkingPickler):
     DupFd = _Descriptor
     duplicate_for_child = int
 
-    def __init__(self, value: object, inherited: Sequence[np.ndarray] = ()) -> None:
+    def __init__(
+        self,
+        value: object,
+        inherited: Sequence[np.ndarray] = (),
+        allocate: Callable[..., np.ndarray] = shared_zeros,
+    ) -> None:
         self.buffer = io.BytesIO()
         super().__init__(self.buffer)
-        self.inherited = inherited
+        self.inherited, self.allocate = inherited, allocate
         self.descriptors = stdlib_array.array("i")
         self.mappings: list[Mapping] = []  # keeps the descriptors of copies open
         set_spawning_popen(self)  # type: ignore[arg-type]
@@ -75,14 +77,27 @@ class Message(ForkingPickler):
         for number, array in enumerate(self.inherited):
             if array is value:
                 return number
-        array = _to_shared(value)
+        array = value
+        if array.nbytes > LARGEST_BY_VALUE and not _shared_mapping(array):
+            array = self._shared_copy(array)
         mapping = _shared_mapping(array)
         if mapping is None:
             return None
         self.mappings.append(mapping)
         self.descriptors.append(mapping.descriptor)
-        offset = array.__array_interface__["data"][0] - mapping.address
+        offset = _address(array) - mapping.address
         return mapping.size, array.shape, array.dtype.str, offset, array.strides
+
+    def _shared_copy(self, array: np.ndarray) -> np.ndarray:
+        base = array.base
+        if not (
+            isinstance(base, np.ndarray) and base.flags.c_contiguous and base.size < array.size
+        ):
+            return copy_into(self.allocate(array.shape, array.dtype), array)
+        # A view whose rows overlap, as spans do, stays one.
+        copy = copy_into(self.allocate(base.shape, base.dtype), base)
+        offset = _address(array) - _address(base)
+        return view(array.shape, array.dtype, copy.base, offset, array.strides)
 
     def send(self, channel: socket.socket) -> None:
         """Send the length, with the descriptors attached, and then the pickle."""

@@ -14,13 +14,12 @@ import signal
 import socket
 import sys
 import threading
-import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import resource_tracker
 from multiprocessing.connection import wait
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import psutil
@@ -28,13 +27,15 @@ import psutil
 from .._errors import WorkerError, named
 from .._kernels.system import BARRIER_BYTES
 from . import topology
-from .memory import private_zeros, shared_weights, shared_zeros
+from .memory import Segments, private_zeros, shared_weights, shared_zeros
 from .messages import Message, receive
+from .serving import TICK, Membership, Start, open_files, serve
 from .threads import interrupt_deferred
 
 Allocator = Callable[..., np.ndarray]  # of zeros, given a shape and a type
 
-TICK = 0.1  # seconds between looks at the workers and the progress bar
+RECYCLED_BYTES = 2**28, 2**25  # of plain segments, and of those in /dev/shm, which may be small
+MOST_HELD = 0.25  # of the available memory, by an idle team
 UNKNOWN_STATUS = 255  # what the fork server reports when it does not know
 
 # Only one thread at a time may start or reap a worker. Otherwise a fork could inherit the pipe of
@@ -46,20 +47,18 @@ _forking = threading.local()
 def _after_fork() -> None:
     global _children_lock
     _children_lock = threading.RLock()
-    if getattr(_forking, "worker", False):
+    if is_forking_worker():
         # Collecting the parent's garbage would copy its pages and run its finalizers.
         gc.freeze()
         # multiprocessing closes stdin, which hangs if another thread was reading it at the fork.
         _forking.stdin, sys.stdin = sys.stdin, None
 
 
+def is_forking_worker() -> bool:
+    return bool(getattr(_forking, "worker", False))
+
+
 os.register_at_fork(after_in_child=_after_fork)
-
-
-class Membership(NamedTuple):
-    rank: int = 0
-    size: int = 1
-    barrier: Any = None  # a Barrier of multiprocessing or threading, where there is one
 
 
 class Team:
@@ -68,6 +67,9 @@ class Team:
     size = 1
     uses_shared_memory = False
     zeros: Allocator = staticmethod(private_zeros)
+    empty: Allocator = staticmethod(
+        private_zeros
+    )  # for arrays that are written before they are read
     weights: Allocator = staticmethod(private_zeros)
 
     def __init__(self, make_worker: Callable[[Membership], Any]) -> None:
@@ -87,8 +89,11 @@ class Team:
         finally:
             self.worker.tick = None
 
-    def dismiss(self) -> None:
-        """Start to end the workers, so that they exit while the caller does something else."""
+    def post(
+        self, command: str, *arguments: Any, tick: Callable[[], object] = lambda: None
+    ) -> None:
+        """As `run`, but this may return at once. Each worker takes its commands in order."""
+        self.run(command, *arguments, tick=tick)
 
     def close(self) -> None:
         self.worker = None
@@ -96,7 +101,6 @@ class Team:
 
 class ProcessTeam(Team):
     uses_shared_memory = True
-    zeros, weights = staticmethod(shared_zeros), staticmethod(shared_weights)
 
     def __init__(
         self,
@@ -112,6 +116,12 @@ class ProcessTeam(Team):
         self.pipes: list[socket.socket] = []
         self.barrier, self.has_answered = make_barrier() if start_method == "fork" else None, False
         self.supervisor = os.getpid()
+        self.owed, self.unread = [0] * self.size, 0  # replies, and bytes of the commands
+        self.segments = plain, for_weights = Segments(shared_zeros), Segments(shared_weights)
+        self.zeros, self.empty, self.weights = plain.zeros, plain.empty, for_weights.zeros
+        # A forked worker keeps alive all that the program held at the fork, even what it frees.
+        held = psutil.Process().memory_info().rss if start_method == "fork" else 0
+        self.may_rest = held < MOST_HELD * topology.available_memory()
         try:
             _start_helpers(start_method)
             for rank in range(self.size):
@@ -133,7 +143,7 @@ class ProcessTeam(Team):
 
     def _start(self, make_worker: Callable[[Membership], Any], rank: int, cpus: list[int]) -> None:
         context: Any = multiprocessing.get_context(self.start_method)
-        member = Membership(rank, self.size, self.barrier)
+        member = Membership(rank, self.size, self.barrier, cpus)
         # The fork server's affinity may be out of date, so even an unpinned worker gets ours.
         cpus = cpus or sorted(topology.allowed_cpus())
         with interrupt_deferred(), _children_lock, _starting_worker(self.start_method):
@@ -141,24 +151,70 @@ class ProcessTeam(Team):
             self.pipes.append(ours)
             ours.setblocking(True)  # whatever the program's socket.setdefaulttimeout says
             with theirs:
-                arguments = (make_worker, member, theirs, cpus, self.inherited, self.start_method)
-                process = context.Process(target=_serve, args=arguments, daemon=True)
+                files = open_files(but=theirs.fileno()) if self.start_method == "fork" else {}
+                start = Start(self.start_method, cpus, files)
+                arguments = (make_worker, member, theirs, self.inherited, start)
+                process = context.Process(target=serve, args=arguments, daemon=True)
                 process.start()
             self.processes.append(process)
 
     def run(
         self, command: str, *arguments: Any, tick: Callable[[], object] = lambda: None
     ) -> list[Any]:
-        message = Message((command, arguments), self.inherited)
+        self.post(command, *arguments, tick=tick)
+        replies = self._replies(tick)
+        return [replies[rank] for rank in range(self.size)]
+
+    def recycle(self, wanted: bool) -> None:
+        """Whether this training uses the last one's shared memory, and leaves some for the next.
+
+        If so, only one thread may allocate.
+        """
+        for segments, room in zip(self.segments, RECYCLED_BYTES, strict=True):
+            segments.room, segments.spare = (room, segments.spare) if wanted else (0, [])
+
+    def rest(self) -> bool:
+        """Have the workers forget this training. Say if they can be kept for another."""
+        if any(self.owed) or not self.may_rest or os.getpid() != self.supervisor:
+            return False
+        self.inherited = []
+        for segments in self.segments:
+            segments.take_back()
+        self.post("forget")
+        _active_children().difference_update(self.processes)  # the program may wait for all those
+        return True
+
+    def wake(self) -> bool:
+        """Say if all the workers have lived through their rest."""
+        try:
+            self._replies(lambda: None)
+        except WorkerError:
+            return False
+        _active_children().update(self.processes)
+        return not wait([process.sentinel for process in self.processes], 0)
+
+    def post(
+        self, command: str, *arguments: Any, tick: Callable[[], object] = lambda: None
+    ) -> None:
+        message = Message((command, arguments), self.inherited, self.empty)
+        self.unread += message.buffer.tell()
+        # Sending must not block on a busy worker, as it would not notice another's death.
+        if 4 * self.unread > self.pipes[0].getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF):
+            self._replies(tick)
+            self.unread = message.buffer.tell()
+        self.owed = [count + 1 for count in self.owed]
         for pipe in self.pipes:
-            with suppress(ConnectionError):  # a death is diagnosed below
+            with suppress(ConnectionError):  # a death is diagnosed when its reply is missed
                 message.send(pipe)
+
+    def _replies(self, tick: Callable[[], object]) -> dict[int, Any]:
+        """Wait for all that are owed, and return each worker's last."""
         replies: dict[int, Any] = {}
-        while len(replies) < self.size:
+        while any(self.owed):
             replies |= self._listen()
             tick()
-        self.has_answered = True
-        return [replies[rank] for rank in range(self.size)]
+        self.has_answered, self.unread = self.has_answered or bool(replies), 0
+        return replies
 
     def _listen(self) -> dict[int, Any]:
         """The replies that have come, by rank."""
@@ -180,6 +236,7 @@ class ProcessTeam(Team):
             raise self._death_error(rank) from None
         if not succeeded:
             raise WorkerError(f"worker {rank} raised {reply}")
+        self.owed[rank] -= 1
         return reply
 
     def _death_error(self, rank: int) -> WorkerError:
@@ -198,25 +255,28 @@ class ProcessTeam(Team):
             )
         return WorkerError(f"worker {rank} exited with status {status}{hint}")
 
-    def dismiss(self) -> None:
-        for process in self.processes:
-            process.kill()
-
     def close(self) -> None:
         if os.getpid() != self.supervisor:  # a copy, in a process that the program forked
             return
         with interrupt_deferred(), _children_lock:
-            self.dismiss()
+            for process in self.processes:
+                process.kill()
             while self.processes:
                 _reap(self.processes.pop())
             while self.pipes:
                 self.pipes.pop().close()
             self.barrier, self.inherited = None, []
+            for segments in self.segments:
+                segments.spare, segments.lent = [], []
 
     def __del__(self) -> None:
         # Ctrl-C may have struck just before `close` began to defer it.
         if getattr(self, "pipes", None):
             self.close()
+
+
+def _active_children() -> set[Any]:
+    return multiprocessing.process._children  # type: ignore[attr-defined]
 
 
 def _start_helpers(start_method: str) -> None:
@@ -257,48 +317,3 @@ def _reap(process: Any) -> None:
         # would keep the descriptors, and at exit signal whoever has the process id by then.
         process._popen.returncode = UNKNOWN_STATUS
     process.close()
-
-
-def _serve(
-    make_worker: Callable[[Membership], Any],
-    member: Membership,
-    pipe: socket.socket,
-    cpus: list[int],
-    inherited: Sequence[np.ndarray],
-    start_method: str,
-) -> None:
-    """A worker process's whole life."""
-    try:
-        _leave_signals_to_parent()
-        pipe.setblocking(True)
-        topology.pin_process(cpus)
-        threading.Thread(target=_exit_with_parent, args=[start_method], daemon=True).start()
-        worker = make_worker(member)
-        while True:
-            command, arguments = receive(pipe, inherited)
-            Message((True, getattr(worker, command)(*arguments))).send(pipe)
-    except Exception as error:
-        Message((False, f"{error!r}\n\n{traceback.format_exc()}")).send(pipe)
-    finally:
-        os._exit(1)  # without flushing the parent's buffers or running its exit handlers
-
-
-def _leave_signals_to_parent() -> None:
-    """A signal to the whole job must run the program's handler once, not once in each worker."""
-    for number in signal.Signals:
-        if number == signal.SIGINT or callable(signal.getsignal(number)):
-            signal.signal(number, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # multiprocessing relies on it at exit
-    signal.pthread_sigmask(signal.SIG_SETMASK, [])
-
-
-def _exit_with_parent(start_method: str) -> None:
-    """The parent's other children keep its sentinel open, so also check that it is alive."""
-    parent: Any = multiprocessing.parent_process()
-    while not wait([parent.sentinel], 2 * TICK) and (
-        psutil.pid_exists(parent.pid)
-        if start_method == "forkserver"
-        else os.getppid() == parent.pid
-    ):
-        pass
-    os._exit(1)

@@ -65,7 +65,7 @@ class ThreadTeam(Team):
             tick()
         return [replies[rank] for rank in range(self.size)]
 
-    def dismiss(self) -> None:
+    def _dismiss(self) -> None:
         with interrupt_deferred():
             self.dismissed = True
             loops.break_barrier(self.native)
@@ -76,14 +76,15 @@ class ThreadTeam(Team):
 
     def close(self) -> None:
         with interrupt_deferred():
-            self.dismiss()
+            self._dismiss()
             while self.threads:
                 self.threads.pop().join()
 
     def _serve(self, rank: int, cpus: list[int]) -> None:
         """A worker thread's whole life."""
         try:
-            worker = self.make_worker(Membership(rank, self.size, self.barrier))
+            worker = self.make_worker(Membership(rank, self.size, self.barrier, cpus))
+            topology.wake_gently()
             worker.tick = self._raise_if_dismissed
             while order := self._next_command(rank, cpus):
                 command, arguments = order
@@ -93,12 +94,8 @@ class ThreadTeam(Team):
                 self.replies.put((rank, error))
 
     def _next_command(self, rank: int, cpus: list[int]) -> tuple[str, tuple[Any, ...]] | None:
-        # Linux tends to wake two threads on one core, and takes many milliseconds to part them.
-        # So each sleeps on a CPU of its own, and is free to move only while it works.
-        topology.pin_thread(cpus[:1])
-        order = self.commands[rank].get()
-        topology.pin_thread(cpus)
-        return order
+        with topology.parked(cpus):
+            return self.commands[rank].get()
 
     def _raise_if_dismissed(self) -> None:
         if self.dismissed:

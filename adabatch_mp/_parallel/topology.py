@@ -4,8 +4,8 @@ import functools
 import math
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from itertools import zip_longest
 from pathlib import Path
 
@@ -58,10 +58,30 @@ def pin_process(cpus: list[int]) -> None:
             psutil.Process().cpu_affinity(cpus)
 
 
-def pin_thread(cpus: list[int]) -> None:
+def pin_thread(cpus: Sequence[int]) -> None:
     if cpus and sys.platform == "linux":  # elsewhere the call would pin the whole process
         with suppress(OSError):
             os.sched_setaffinity(0, cpus)
+
+
+@contextmanager
+def parked(cpus: Sequence[int]) -> Iterator[None]:
+    """Keep this thread to its first CPU while it sleeps, and let it move again afterwards.
+
+    Linux tends to wake two workers on one core, and takes many milliseconds to part them.
+    """
+    pin_thread(cpus[:1])
+    try:
+        yield
+    finally:
+        pin_thread(cpus)
+
+
+def wake_gently() -> None:
+    """Do not take the core from the thread that wakes this one. It has others to wake first."""
+    with suppress(AttributeError, OSError):
+        if os.sched_getscheduler(0) == os.SCHED_OTHER:
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def available_memory() -> int:

@@ -223,9 +223,8 @@ class Training:
         engine.load()
 
     def result(self) -> Model:
-        """The final model. The team is dismissed."""
+        """The final model. The engine cannot be used afterwards."""
         self.publish()
-        self.engine.team.dismiss()
         return self._model(own=not self.engine.team.uses_shared_memory, best=self.best)
 
     def _model(self, own: bool, best: np.ndarray | None = None) -> Model:

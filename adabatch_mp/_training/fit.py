@@ -14,7 +14,7 @@ from .._data.problem import (
     threads_for,
 )
 from .._engine.engine import Engine, check_memory
-from .._engine.placement import place, start_team
+from .._engine.placement import place, team_for
 from .._engine.plan import make_plan
 from .._engine.storage import plan_storage
 from .._errors import DivergenceError
@@ -140,7 +140,7 @@ def fit(
 
     retries = 0 if request.step_size else RETRIES
     while True:
-        with closing(watch.progress), closing(start_team(placement, problem)) as team:
+        with closing(watch.progress), team_for(placement, problem) as team:
             plan = plan_storage(make_plan(problem, settings), problem, placement, passes)
             engine = Engine(team, plan, problem, placement.barrier)
             engine.take(problem, notes_errors)

@@ -11,7 +11,7 @@ import numpy as np
 from .._data.matrix import MAX_FEATURES
 from .._data.problem import Problem, check_magnitude
 from .._engine.engine import Engine, check_memory
-from .._engine.placement import place, start_team
+from .._engine.placement import place, team_for
 from .._engine.plan import make_plan
 from .._engine.steps import Steps
 from .._method.checks import check_integer
@@ -92,7 +92,7 @@ def fit_stream(
     placement = place(problem, settings, passes)
 
     # The workers are forked before the background thread starts.
-    with closing(watch.progress), closing(start_team(placement, None)) as team:
+    with closing(watch.progress), team_for(placement, None) as team:
         engine = Engine(team, make_plan(problem, settings), problem, placement.barrier)
         training = Training(
             engine, origin, problem.task, encoder, placement, watch, problem.rows.n_features

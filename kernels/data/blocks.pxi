@@ -43,6 +43,7 @@ cdef struct Source:
     const char* spans
     Py_ssize_t span_bytes
     Py_ssize_t value_bytes
+    bint values_by_row  # `values` has one number for each row
     bint wide  # the indices have 64 bits
     Span features  # those to take
     Span shares  # their estimated place in a row, out of WHOLE
@@ -54,25 +55,41 @@ cdef inline Span source_row(
     return (<const Span*>(source.spans + order[min(position, size - 1)] * source.span_bytes))[0]
 
 
+cdef inline void prefetch_row(
+    const Source* source, const int64_t* order, int64_t position, int64_t size, bint one_valued
+) noexcept nogil:
+    """Ask for the row at this position, and for the span of a later one."""
+    cdef Py_ssize_t width = source.value_bytes, index_bytes = 8 if source.wide else 4
+    cdef Span row = source_row(source, order, position, size)
+    cdef Span own = piece_of(row, source.shares.begin, source.shares.end)
+    cdef int64_t first = max(own.begin - CUT_WINDOW // 2, row.begin)
+    cdef int64_t length = min(min(own.end + CUT_WINDOW // 2, row.end) - first, MOST_PREFETCHED)
+    prefetch(source.spans + order[min(position + ROWS_AHEAD, size - 1)] * source.span_bytes)
+    prefetch_bytes(<const char*>source.indices + first * index_bytes, length * index_bytes)
+    if source.values_by_row:
+        prefetch(source.values + order[min(position, size - 1)] * width)
+    elif one_valued:
+        prefetch(source.values + row.begin * width)
+    else:
+        prefetch_bytes(source.values + first * width, length * width)
+
+
+cdef inline void repeat(real* values, Span places, real value) noexcept nogil:
+    cdef int64_t j
+    for j in range(places.begin, places.end):
+        values[j] = value
+
+
 cdef inline int64_t gather_block(
     Source source, const index_t* indices, const int64_t* order, int64_t size, Block block,
     int64_t room,
 ) noexcept nogil:
     """Copy the rows at the block's positions, as far as they fit. Return the room that all need."""
     cdef int64_t position, j, length, i = 0, at = 0, width = source.value_bytes
-    cdef Span row, own
+    cdef Span row, own, place
+    cdef const char* value
     for position in range(block.positions.begin, block.positions.end):
-        prefetch(source.spans + order[min(position + 2 * ROWS_AHEAD, size - 1)] * source.span_bytes)
-        row = source_row(&source, order, position + ROWS_AHEAD, size)
-        own = piece_of(row, source.shares.begin, source.shares.end)
-        own.begin = max(own.begin - CUT_WINDOW // 2, row.begin)
-        length = min(min(own.end + CUT_WINDOW // 2, row.end) - own.begin, MOST_PREFETCHED)
-        prefetch_bytes(indices + own.begin, length * sizeof(index_t))
-        if block.one_valued:
-            prefetch(source.values + row.begin * width)
-        else:
-            prefetch_bytes(source.values + own.begin * width, length * width)
-
+        prefetch_row(&source, order, position + ROWS_AHEAD, size, block.one_valued)
         row = source_row(&source, order, position, size)
         own = piece_of(row, source.shares.begin, source.shares.end)
         if source.shares.begin > 0:
@@ -86,15 +103,20 @@ cdef inline int64_t gather_block(
             else:
                 for j in range(length):
                     block.entries[at + j] = <int32_t>indices[own.begin + j]
-            if not block.one_valued:
+            if not (block.one_valued or source.values_by_row):
                 memcpy(
                     <char*>block.values + at * width, source.values + own.begin * width,
                     length * width,
                 )
-            elif width == sizeof(float):
-                (<float*>block.values)[i] = (<const float*>source.values)[row.begin]
             else:
-                (<double*>block.values)[i] = (<const double*>source.values)[row.begin]
+                value = source.values + width * (
+                    order[position] if source.values_by_row else row.begin
+                )
+                place = Span(i, i + 1) if block.one_valued else Span(at, at + length)
+                if width == sizeof(float):
+                    repeat(<float*>block.values, place, (<const float*>value)[0])
+                else:
+                    repeat(<double*>block.values, place, (<const double*>value)[0])
         at += length
         i += 1
         block.indptr[i] = <uint32_t>at
@@ -107,18 +129,29 @@ cdef class Gatherer:
     cdef Source source
     cdef Block block
     cdef int64_t room, room_for_rows
-    cdef object rows, arrays
+    cdef const uint32_t* index
+    cdef int32_t first_slot
+    cdef object rows, arrays, index_array
 
     def __init__(self, rows, cuts, Py_ssize_t part, bint one_valued):
         cdef Py_ssize_t parts = len(cuts) - 1
         self.rows, self.block.one_valued = rows, one_valued
         self.source = Source(
             address(rows.indices), <char*>address(rows.values), <char*>address(rows.spans),
-            rows.spans.strides[0], rows.values.itemsize, rows.indices.itemsize == 8,
+            rows.spans.strides[0], rows.values.itemsize, rows.values_by_row,
+            rows.indices.itemsize == 8,
             Span(cuts[part], cuts[part + 1]),
             Span(WHOLE * part // parts, WHOLE * (part + 1) // parts),
         )
         self.room = self.room_for_rows = -1
+
+    def redirect(self, index, int32_t first_slot):
+        """From now on, give the features in the index the slots from `first_slot` on.
+
+        The index is None if `redirect_rows` has been through the rows.
+        """
+        self.index_array, self.first_slot = index, first_slot
+        self.index = <const uint32_t*>address(index)
 
     cdef int make_room(self, int64_t rows, int64_t entries) except -1:
         if entries >= 1LL << 32:
@@ -150,7 +183,12 @@ cdef class Gatherer:
                     source, <const int32_t*>source.indices, order, size, self.block, self.room
                 )
             if needed <= self.room:
-                return 0
+                break
+        if self.index != NULL:
+            redirect(self.block.entries, needed, self.index, self.first_slot)
+        elif self.first_slot:
+            redirect_again(self.block.entries, needed, source.features.end, self.first_slot)
+        return 0
 
     def gather(self, const int64_t[::1] order):
         """Return the entries, values and indptr of these rows."""

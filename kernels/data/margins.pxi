@@ -29,9 +29,18 @@ cdef inline real* visit(
     return state
 
 
+cdef inline void prefetch_state(const void* state, bint contended) noexcept nogil:
+    """A line that was only read from another core would have to be asked for again to write it."""
+    if contended:
+        prefetch_to_write(state)
+    else:
+        prefetch_soon(state)
+
+
 cdef inline void row_margins(
     const index_t* entries, int64_t size, int64_t ahead, const real* values, bint one_valued,
-    real* table, Py_ssize_t outputs, Py_ssize_t stride, Py_ssize_t count, uint32_t stamp, real* out,
+    real* table, bint contended, Py_ssize_t outputs, Py_ssize_t stride, Py_ssize_t count,
+    uint32_t stamp, real* out,
 ) noexcept nogil:
     """out = x·w. Meanwhile prefetch the features of the entries that lie `ahead`."""
     cdef int64_t j = 0, lane
@@ -53,7 +62,7 @@ cdef inline void row_margins(
         prefetch(entries + j + STREAM_AHEAD)
         prefetch(values + (0 if one_valued else STREAM_AHEAD))
         for lane in range(4):
-            prefetch_soon(table + entries[j + lane + ahead] * stride)
+            prefetch_state(table + entries[j + lane + ahead] * stride, contended)
         if paired:
             for lane in range(4):
                 states[lane] = <float*>table + entries[j + lane] * stride
@@ -68,7 +77,7 @@ cdef inline void row_margins(
         store_four(<float*>sums, paired_sums)
     for lane in range(3):
         if j + lane < size:
-            prefetch_soon(table + entries[j + lane + ahead] * stride)
+            prefetch_state(table + entries[j + lane + ahead] * stride, contended)
             sums[lane] += values[lane] * visit(table, entries[j + lane], stride, count, stamp)[0]
     out[0] = (sums[0] + sums[1]) + (sums[2] + sums[3])
 
@@ -98,10 +107,12 @@ def predict_rows(
             # The entries ahead have not been checked, but a prefetch cannot fault.
             ahead = min(ENTRIES_AHEAD, indices.shape[0] - spans[i, 1])
             if outputs == 1:  # as a constant, for the compiler
-                row_margins(entries, size, ahead, own_values, False, table, 1, 1, 0, 0, &out[i, 0])
+                row_margins(
+                    entries, size, ahead, own_values, False, table, False, 1, 1, 0, 0, &out[i, 0]
+                )
             else:
                 row_margins(
-                    entries, size, ahead, own_values, False, table, outputs, outputs, 0, 0,
+                    entries, size, ahead, own_values, False, table, False, outputs, outputs, 0, 0,
                     &out[i, 0],
                 )
     return stray_row

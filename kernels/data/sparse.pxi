@@ -8,6 +8,7 @@ cdef extern from "platform/hints.h" nogil:
     void prefetch(const void* address)
     void prefetch_soon(const void* address)
     void prefetch_to_write(const void* address)
+    void atomic_add(uint32_t* target, uint32_t amount)
     void add_scaled_float(float* target, const float* source, float scale, Py_ssize_t size)
     void add_scaled_double(double* target, const double* source, double scale, Py_ssize_t size)
 

@@ -12,6 +12,7 @@
 #define prefetch(address) __builtin_prefetch((address), 0, 2)
 #define prefetch_soon(address) __builtin_prefetch((address), 0, 3)
 #define prefetch_to_write(address) __builtin_prefetch((address), 1, 3)
+#define atomic_add(target, amount) __atomic_fetch_add(target, amount, __ATOMIC_RELAXED)
 
 /* target += scale * source. `restrict` is what lets this vectorise over the classes. */
 #define DEFINE_ADD_SCALED(real)                                                                \

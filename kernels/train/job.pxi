@@ -30,7 +30,6 @@ cdef struct Method:
     bint stores_derivatives
     bint takes_snapshots
     bint owns_features
-    bint slices_batches
     int64_t batch_size
     double l2
     double l1
@@ -41,7 +40,6 @@ cdef struct Sweep:
     int64_t batches
     int64_t batches_per_run
     int64_t batches_per_block
-    int pieces
     uint32_t stamp
     bint snapshot
 
@@ -80,6 +78,16 @@ cdef enum:
     DERIVATIVE_SIZE
     DAMPING_SLOPE
     SIGNALS
+
+# The common features of the lock-free modes: see common.pxi.
+cdef struct Common:
+    int64_t size
+    Span own  # the places of those that this worker merges
+    int64_t first_slot  # of its replica
+    const int32_t* features
+    void* weights  # shared: each writes its own between a batch's last two meetings
+    void* posts  # shared: worker r writes row r just before those
+    int64_t posts_stride
 
 cdef struct Job:
     Layout layout
@@ -132,6 +140,8 @@ cdef struct Job:
     int64_t hand_size
     const int64_t* cuts  # owner r has the features from cuts[r] to cuts[r + 1]
     void* by_row  # private: room for two numbers for each row of a batch
+
+    Common common  # its `posts` are NULL if no other worker has a slice of the batch
 
     Barrier* barrier
     void* meet  # a Python callable, used where there is no native barrier

@@ -41,10 +41,10 @@ cdef inline Span rows_to_derive(const Job* job, int64_t rows) noexcept nogil:
     return Span(0, rows)
 
 
-def wait_at_barrier(barrier, uint32_t parties):
+def wait_at_barrier(barrier, uint32_t parties, int64_t spin_nanoseconds):
     cdef Barrier* words = <Barrier*>address(barrier)
     with nogil:
-        barrier_wait(words, parties, 0)
+        barrier_wait(words, parties, spin_nanoseconds)
     stop_if_broken(words)
 
 

@@ -40,20 +40,45 @@ def count_entries(const int32_t[::1] entries, uint32_t[::1] counts):
             counts[entries[j]] += 1
 
 
-def count_below(
-    const index_t[::1] indices, const int64_t[:, :] spans, int64_t[::1] cursors, int64_t limit,
-    uint32_t[::1] counts,
+cdef inline int64_t tally(
+    int64_t feature, uint8_t* tallies, int32_t* overflows, int64_t listed
+) noexcept nogil:
+    tallies[feature] += 1
+    if tallies[feature]:
+        return listed
+    overflows[listed] = <int32_t>feature
+    return listed + 1
+
+
+def tally_rows(
+    const index_t[::1] indices, const int64_t[:, :] spans, uint8_t[::1] tallies,
+    int32_t[::1] overflows,
 ):
-    """Count each row's features from its cursor up to `limit`, and move the cursor there."""
-    cdef int64_t i, j
+    """Count the rows' features modulo 256, as bytes stay in cache better than counts.
+
+    List a feature each time that it overflows, and return the length of the list.
+    """
+    cdef int64_t i, j, lane, listed = 0
+    cdef index_t[8] features
     with nogil:
         for i in range(spans.shape[0]):
-            prefetch(&indices[0] + cursors[min(i + ROWS_AHEAD, spans.shape[0] - 1)])
-            j = cursors[i]
-            while j < spans[i, 1] and indices[j] < limit:
-                counts[indices[j]] += 1
-                j += 1
-            cursors[i] = j
+            j = spans[i, 0]
+            while j + 8 <= spans[i, 1]:
+                prefetch(&indices[0] + j + STREAM_AHEAD)
+                for lane in range(8):  # loads that follow a store may have to wait for its address
+                    features[lane] = indices[j + lane]
+                for lane in range(8):
+                    listed = tally(features[lane], &tallies[0], &overflows[0], listed)
+                j += 8
+            for j in range(j, spans[i, 1]):
+                listed = tally(indices[j], &tallies[0], &overflows[0], listed)
+    return listed
+
+
+def add_atomically(uint32_t[::1] counts, const int32_t[::1] features, const int64_t[::1] amounts):
+    cdef Py_ssize_t t
+    for t in range(features.shape[0]):
+        atomic_add(&counts[features[t]], <uint32_t>amounts[t])
 
 
 def set_frequencies(

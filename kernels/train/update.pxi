@@ -58,7 +58,7 @@ cdef inline real linear_scale(
 
 cdef inline void add_row(
     const Job* job, Row row, const real* values, const real* derivatives, real scale, real* table,
-    Py_ssize_t outputs, Py_ssize_t stride, Py_ssize_t count, Py_ssize_t factor,
+    bint contended, Py_ssize_t outputs, Py_ssize_t stride, Py_ssize_t count, Py_ssize_t factor,
 ) noexcept nogil:
     """table += scale · a_k · the row's gradient. The `count` or `factor` field gives a_k."""
     cdef const real* by_count = <const real*>job.by_count
@@ -71,6 +71,8 @@ cdef inline void add_row(
     if outputs == 1 and only == 0:
         return
     while outputs == 1 and j + 4 <= row.size:  # a row's features differ, so four can move at once
+        for lane in range(4 if contended else 0):  # another worker may have taken the line since
+            prefetch_to_write(table + row.entries[j + lane + ENTRIES_AHEAD // 2] * stride)
         if real is float and HAS_PAIRS and stride == 2 and (count or factor):
             for lane in range(4):
                 states[lane] = <float*>table + row.entries[j + lane] * stride
@@ -100,12 +102,15 @@ cdef inline void descend_row(
 ) noexcept nogil:
     cdef real* gradient = <real*>job.scratch
     cdef real* table = <real*>job.table
+    cdef real* state
     cdef int64_t j, c
     for j in range(row.size):
         for c in range(outputs):
             gradient[c] = values[0] * derivatives[c]
         values += not row.one_valued
-        descend(job, table + row.entries[j] * job.layout.stride, outputs, gradient, 1, step, True)
+        if row.entries[j] < job.common.first_slot:  # common.pxi sees to the others
+            state = table + row.entries[j] * job.layout.stride
+            descend(job, state, outputs, gradient, 1, step, True)
 
 
 cdef inline Py_ssize_t accumulate_row(

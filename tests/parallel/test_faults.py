@@ -364,6 +364,7 @@ def test_limits_on_files_give_a_model_or_an_error_and_no_leak():
     program = """if True:
         import errno, os, resource
         from adabatch_mp import WorkerError
+        from adabatch_mp._parallel.keeping import end_idle_team
         from tests.support import jobs
         from tests.support import leaks
         expected, held, outcomes = jobs.fit().coef_, leaks.holdings(), set()
@@ -376,6 +377,8 @@ def test_limits_on_files_give_a_model_or_an_error_and_no_leak():
                 assert os.strerror(errno.EMFILE) in str(error), error
                 outcomes.add("refused")
             resource.setrlimit(resource.RLIMIT_NOFILE, original)
+            assert len(leaks.descendants()) in (0, 2)
+            end_idle_team()
             assert not leaks.descendants()
         print(*sorted(outcomes))
     """

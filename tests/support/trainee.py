@@ -13,6 +13,7 @@ import sys
 from pathlib import Path
 
 from adabatch_mp._engine.worker import Worker
+from adabatch_mp._parallel.keeping import end_idle_team
 from adabatch_mp._parallel.team import ProcessTeam
 
 from . import jobs, leaks
@@ -85,7 +86,7 @@ STOPS = {
     "native barrier": (Worker, "_sweep", lag),
     "multiprocessing barrier": (Worker, "_sweep", lag),
     "epoch barrier": (Worker, "epoch", lag),
-    "shutdown": (ProcessTeam, "dismiss", shut_down),
+    "shutdown": (ProcessTeam, "rest", shut_down),
 }
 if (fault, moment) == ("worker raises", "shutdown"):
     before(Worker, "publish", lag)  # the last that a worker is asked to do
@@ -111,6 +112,7 @@ def main():
         assert not leaks.descendants(), "workers must be gone while the error is still held"
     report("outcome", outcome)
     over.touch()
+    end_idle_team()
     assert not (leaked := leaks.leaked_since(held)), leaked
     again = jobs.assert_trains(family, start_method=start_method, barrier=barrier)
     if model and family not in jobs.LOCK_FREE:

@@ -32,9 +32,13 @@ def test_throughput(task, run_tool):
 
 
 def test_speedup(task, run_tool, tmp_path):
-    one, two = run_tool("measure speedup tiny.train.svm --modes default --counts 2")["speedup"]
+    one, two, *ratios = run_tool("measure speedup tiny.train.svm --modes default --counts 2")[
+        "speedup"
+    ]
     assert (one["speed_up"], two["speed_up"]) == (1, one["seconds"] / two["seconds"])
     assert two["test_loss"] == pytest.approx(loss_of(task), rel=1e-3)
+    assert ratios[1]["calls"] + ratios[2]["calls"] == ratios[0]["calls"]  # each is near or far
+    assert not 0 <= two["trip_ns"] < 1
     assert (tmp_path / "results" / "speedup.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -21,10 +21,7 @@ from tools.support.arguments import add_sets
 from tools.support.data import Data
 from tools.support.report import Report
 from tools.support.sets import TEXT_SETS
-from tools.support.timing import (
-    interleave,
-    timed,
-)
+from tools.support.timing import interleave, timed_with_trips
 
 
 class Setting(NamedTuple):
@@ -67,8 +64,8 @@ def comparisons(settings: list[Setting], peer: Setting) -> Iterator[tuple[Settin
 
 
 def trial(fit: Callable[[], Any], data: Data) -> dict[str, float]:
-    seconds, model = timed(fit)
-    return {"seconds": seconds, "test_loss": data.test_loss(model)}
+    figures, model = timed_with_trips(fit)
+    return figures | {"test_loss": data.test_loss(model)}
 
 
 def measure(data: Data, args: argparse.Namespace, report: Report) -> None:
@@ -97,6 +94,7 @@ def measure(data: Data, args: argparse.Namespace, report: Report) -> None:
             set=data.name,
             **setting._asdict(),
             seconds=result["seconds"],
+            trip_ns=result["trip_ns"],
             rows_per_second=args.epochs * len(data.y) / result["seconds"],
             nonzeros_per_second=args.epochs * data.X.nnz / result["seconds"],
             test_loss=result["test_loss"],

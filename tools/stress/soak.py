@@ -23,6 +23,7 @@ import psutil
 
 import adabatch_mp
 from adabatch_mp._method.modes import MODES
+from adabatch_mp._parallel.keeping import end_idle_team
 from tests.support import leaks
 
 HANG_SECONDS = 120
@@ -43,11 +44,12 @@ def draw_options(rng: random.Random) -> dict[str, Any]:
         "barrier": rng.choice(["auto", "auto", "multiprocessing"]),
         "pin": rng.choice(["node", "core", None]),
         "start_method": start_method,
+        "l2": rng.choice([0, 1e-5]),
     }
 
 
 def fit(data: tuple[Any, Any], stream: bool, **options: Any) -> adabatch_mp.Model:
-    options |= {"epochs": EPOCHS, "batch_size": 128, "step_size": 0.002, "l2": 1e-5}
+    options |= {"epochs": EPOCHS, "batch_size": 128, "step_size": 0.002}
     if stream:
         return adabatch_mp.train_stream([data, data], **options)
     return adabatch_mp.train(*data, **options)
@@ -113,9 +115,9 @@ class Soak:
             self.counts["deaths reported"] += 1
 
     def check_model(self, weights: np.ndarray, number: int, options: dict[str, Any]) -> None:
-        key = mode, stream, _ = options["mode"], options["stream"], number
+        key = mode, stream, l2, _ = options["mode"], options["stream"], options["l2"], number
         if key not in self.alone:
-            alone = fit(self.sets[number], stream, mode=mode, workers=1).coef_
+            alone = fit(self.sets[number], stream, mode=mode, l2=l2, workers=1).coef_
             self.alone[key] = sketch(alone)
         repeatable = not MODES[mode].lock_free or MODES[mode].sequential or options["workers"] == 1
         error = np.linalg.norm(sketch(weights) - self.alone[key]) / np.linalg.norm(self.alone[key])
@@ -150,7 +152,9 @@ def main() -> None:
         options = draw_options(soak.rng)
         faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
         try:
-            soak.train_once(options)
+            for _ in range(soak.rng.randint(1, 2)):  # the second finds the first one's workers
+                soak.train_once(options)
+            end_idle_team()
             assert not (leaked := leaks.leaked_since(held)), f"left behind: {leaked}"
         except BaseException:
             print(f"training {number} failed: {options}", file=sys.stderr)
@@ -159,9 +163,7 @@ def main() -> None:
             settled = resident_bytes()
     faulthandler.cancel_dump_traceback_later()
     growth = resident_bytes() - settled
-    print(
-        f"{arguments.trainings} trainings in {time.monotonic() - began:.0f} s: {dict(soak.counts)}"
-    )
+    print(f"{arguments.trainings} rounds in {time.monotonic() - began:.0f} s: {dict(soak.counts)}")
     print(f"slowest report of a death {soak.slowest_report:.2f} s; memory {growth / 1e6:+.1f} MB")
     assert growth < ALLOWED_GROWTH, "memory grew"
 

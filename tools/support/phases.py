@@ -5,8 +5,9 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 from unittest.mock import patch
 
+from adabatch_mp._engine import placement
 from adabatch_mp._engine.engine import Engine
-from adabatch_mp._parallel.team import ProcessTeam
+from adabatch_mp._parallel import keeping
 from adabatch_mp._training import choosing
 from adabatch_mp._training import fit as _training
 from adabatch_mp._training.epochs import Training
@@ -17,10 +18,10 @@ PHASES = {
         (_training, "condition"),
         *((choosing, name) for name in ("_adaptive", "by_cross_validation", "by_one_pass")),
     ],
-    "starting": [(_training, "start_team"), (Engine, "__init__")],
+    "starting": [(placement, "start_team"), (Engine, "__init__")],
     "packing": [(Engine, "take")],
     "epochs": [(Engine, "epoch")],
-    "collecting": [(Training, "result"), (ProcessTeam, "close")],
+    "collecting": [(Training, "result"), (keeping, "keep")],
 }
 
 

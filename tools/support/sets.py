@@ -6,6 +6,7 @@ NAME                     load(NAME) of tasks.py, in the folder that $ADABATCH_DA
 tfidf:NAME, counts:NAME  the text column of load(NAME) of tables.py there: words and word pairs
 raw:NAME                 such a table's numbers as they are, and its other columns one-hot
 crossed:NAME             its columns one-hot, numbers in bins, with all pairs of them
+encoded:NAME             its columns as `TableEncoder` gives them
 """
 
 import itertools
@@ -121,7 +122,18 @@ def crossed(task: Any) -> csr_matrix:
     return hstack([one_hot(column) for column in codes + pairs], "csr")
 
 
+def encoded(task: Any) -> csr_matrix:
+    from adabatch_mp.sklearn import TableEncoder
+
+    encoder, (train, test) = (
+        TableEncoder(),
+        (t.drop(columns=task.label) for t in (task.train, task.test)),
+    )
+    return vstack([encoder.fit_transform(train, task.train[task.label]), encoder.transform(test)])
+
+
 TABLE_ENCODINGS = {
+    "encoded": encoded,
     "tfidf": lambda task: words(task, tfidf=True),
     "counts": lambda task: words(task, tfidf=False),
     "raw": raw,

@@ -4,16 +4,13 @@ import argparse
 import random
 import statistics
 import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
-from unittest.mock import patch
 
 import psutil
 
-from adabatch_mp._engine import engine as _engine
-from adabatch_mp._parallel import threads
 from adabatch_mp._parallel.topology import CAN_PIN, choose_cpus
+from tools.support.trips import trip_nanoseconds
 
 Key = TypeVar("Key")
 SETTLING_SECONDS = 0.01  # OpenMP threads spin on for a while after their call returns
@@ -26,10 +23,17 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def interleave(
+def timed_with_trips(call: Callable[[], Any]) -> tuple[dict[str, float], Any]:
+    """Also give a cache line's trip: the longer of those before and after the call."""
+    before = trip_nanoseconds()
+    seconds, result = timed(call)
+    return {"seconds": seconds, "trip_ns": max(before, trip_nanoseconds())}, result
+
+
+def take_turns(
     trials: Mapping[Key, Callable[[], Mapping[str, float]]], args: argparse.Namespace
-) -> dict[Key, dict[str, float]]:
-    """The median of each figure of each trial. They take turns, so a busy spell slows all.
+) -> dict[Key, list[Mapping[str, float]]]:
+    """The figures of each run of each trial. They take turns, so a busy spell slows all.
 
     Each round has its own order, as a call pays for page faults if the one before it forked.
     A trial whose "seconds" are more than `args.long` is not repeated.
@@ -39,10 +43,17 @@ def interleave(
         for key, trial in random.Random(turn).sample(list(trials.items()), len(trials)):
             if runs[key][0]["seconds"] <= args.long:
                 runs[key].append(trial())
-    return {
-        key: {name: statistics.median(run[name] for run in own) for name in own[0]}
-        for key, own in runs.items()
-    }
+    return runs
+
+
+def medians(runs: list[Mapping[str, float]]) -> dict[str, float]:
+    return {name: statistics.median(run[name] for run in runs) for name in runs[0]}
+
+
+def interleave(
+    trials: Mapping[Key, Callable[[], Mapping[str, float]]], args: argparse.Namespace
+) -> dict[Key, dict[str, float]]:
+    return {key: medians(runs) for key, runs in take_turns(trials, args).items()}
 
 
 def median_seconds(
@@ -56,14 +67,3 @@ def keep_to_cores(cores: int) -> None:
     """This process and its children, where the system allows it."""
     if CAN_PIN:
         psutil.Process().cpu_affinity([cpus[0] for cpus in choose_cpus(cores, "core")])
-
-
-@contextmanager
-def as_if_on_own_cores(workers: int) -> Iterator[None]:
-    """Share the work as if each had a core, but sleep at barriers: spinning would count as work."""
-    with (
-        patch.object(_engine.topology, "usable_cpu_count", lambda: workers),
-        patch.object(threads, "usable_cpu_count", lambda: workers),
-        patch.object(_engine, "SPIN_NANOSECONDS", 0),
-    ):
-        yield

@@ -10,17 +10,14 @@ from ..._data.problem import Problem
 from ..._engine.order import BATCHES_OF_A_SIZE, FIRST_BATCH
 from ..._errors import named
 from ..._method.options import Request, Settings
-from ..._method.rules import MEAN
 from ..origin import Origin
 from ..schedule import CYCLES
-from .columns import Columns
+from .batches import batch_size_for
 from .holdout import adaptive_epochs, penalised_step
 from .search import by_cross_validation, by_one_pass
 from .steps import step_of_theory, unevenness
 
-BATCH_ENTRIES = 2**14  # enough work between two meetings for a dozen workers
 ADAPTIVE_BATCH_ENTRIES, LARGEST_BATCH = 2**16, 2048
-OVERLAP_ENTRIES, OVERLAP_ROWS = 2**13, 32
 EPOCHS, ADAPTIVE_EPOCHS = 4, 2
 PENALISED_EPOCHS, PENALISED_WORK = (8, 64), 2**22  # the fewest and most, and the work between
 EXACT_WORK = 2**30  # bounds the epochs of a small problem that is solved exactly
@@ -99,14 +96,7 @@ def _before_search(problem: Problem, request: Request, rows: int, epochs: int) -
     if mode.row_at_a_time:
         batch_size = 1
     elif batch_size is None:
-        # The rules lose nothing on a feature until several rows of the batch hold it.
-        overlap = Columns.of_sample(problem, OVERLAP_ENTRIES, OVERLAP_ROWS).overlap
-        limit = min(BATCH_ENTRIES / problem.row_length, rows / 256, 16 / overlap)
-        if mode.variance_reduced:
-            limit /= 4  # the optimum is not reached until the commonest features have converged
-        if mode.rule is MEAN:
-            limit = min(limit, 16)
-        batch_size = 2 ** int(math.log2(max(1, limit)))
+        batch_size = batch_size_for(problem, request, rows)
     return request.settle(
         batch_size=min(batch_size, rows),
         schedule=request.schedule or ("constant" if mode.variance_reduced else "linear"),

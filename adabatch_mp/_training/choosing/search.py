@@ -1,14 +1,17 @@
 """The paper's modes search for a step: on a sample of large data, or by cross-validation."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ..._data.problem import Problem
+from ..._data.problem import Problem, threads_for
 from ..._method.options import Request, Settings
+from ..._parallel.threads import map_threads, thread_count
 from ..origin import Origin
+from .batches import batch_size_for, takes_wide_batches
 from .holdout import HELD_OUT_ROWS, WORTHWHILE, Judge
 from .steps import first_guess
 from .trial import Sample, Trial, random_rows
@@ -24,20 +27,33 @@ STILL_STEEP = 0.02
 
 
 def climb(
-    score: Callable[[float], float], step: float, enough: float = np.inf
+    score: Callable[[float], float], step: float, enough: float = np.inf, threads: int = 1
 ) -> tuple[float, float]:
     """Double or halve the step while the score falls. Return the best step, and its score.
 
-    A step of `enough` or more is not doubled again.
+    A step of `enough` or more is not doubled again. Threads score the next steps ahead of need,
+    which does not change the result.
     """
-    scores = {0: score(step)}
+    known: dict[int, float] = {}
+
+    def score_at(power: int, direction: int) -> float:
+        if power not in known:
+            ahead = range(power + direction, power + direction * threads, direction)
+            powers = [power, *(p for p in ahead if direction < 0 or step * 2.0 ** (p - 1) < enough)]
+            if len(powers) < threads and -1 not in known.keys() | powers:
+                powers.append(-1)
+            found = map_threads(score, [step * 2.0**p for p in powers], threads)
+            known.update(zip(powers, found, strict=True))
+        return known[power]
+
+    scores = {0: score_at(0, 1)}
     best = 0
     for direction in (1, -1):
         while abs(best) < CLIMB_LIMIT and best + direction not in scores:
             diverged = scores[best] == np.inf
             if direction > 0 and (diverged or step * 2.0**best >= enough):
                 break
-            scores[best + direction] = score(step * 2.0 ** (best + direction))
+            scores[best + direction] = score_at(best + direction, direction)
             if not (diverged or scores[best + direction] < scores[best] * (1 - TIE)):
                 break
             best += direction
@@ -71,15 +87,22 @@ def by_one_pass(problem: Problem, options: Settings, origin: Origin) -> Settings
     n = len(problem)
     size = min(n, max(SAMPLE_ROWS, int(min(SAMPLE_SHARE * n, SAMPLE_ENTRIES / problem.row_length))))
     sample = Sample(problem, _telling_rows(problem, size, options.seed), origin)
-    # A trial needs at least 16 batches to say anything.
-    trial_options = replace(options, batch_size=min(options.batch_size, max(1, size // 16)))
-    trial = Trial(sample.problem, trial_options, sample.origin)
-    guess = first_guess(problem, options, trial_options.batch_size, sample.features_used)
+    batch_size = min(options.batch_size, max(1, size // 16))  # fewer than 16 batches say nothing
+    if takes_wide_batches(problem, options):  # they would hide how noisy a long step is
+        batch_size = min(batch_size, batch_size_for(problem, options, math.inf, cautious=True))
+
+    def score(step: float) -> float:
+        settings = replace(options, batch_size=batch_size)
+        return Trial(sample.problem, settings, sample.origin).run(step, epochs=1)
+
+    guess = first_guess(problem, options, batch_size, sample.features_used)
     # A short trial favours steps that are too long for a whole training, so a step is trusted
     # less the further it goes past the first guess.
     trusted = guess * (2 if options.loss_traits.largest_slope < np.inf else 1.5)
     trusted *= options.mode_traits.rule.step_factor(options.batch_size, 0)
-    step, _ = climb(partial(trial.run, epochs=1), guess, enough=2 * trusted)
+    # Ranks must take their trials in step with each other.
+    limit = threads_for(options) if problem.group.size == 1 else 1
+    step, _ = climb(score, guess, 2 * trusted, thread_count(16 * sample.problem.work, limit))
     step = min(step, trusted * (step / trusted) ** 0.25)
     # Vocabularies grow about as the rows to the power 0.7.
     features_used = sample.features_used * (n / size) ** 0.7

@@ -1,0 +1,76 @@
+"""The features of which each lock-free worker has a replica: see kernels/train/common.pxi."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data.rows import Rows
+from .._kernels import loops
+from .._parallel.team import Team
+from .._parallel.threads import share
+from .plan import Plan
+
+LINE_BYTES = 64
+MOST_BYTES = 2**17  # of a replica, which must stay in cache
+# Each worker's replica of a line of weights costs about as much as this many entries that race.
+REPLICA_COST = 4
+GAP = 32  # rows of the table that keep what one worker writes off the cache lines of another
+
+
+class CommonArrays(NamedTuple):
+    weights: np.ndarray
+    posts: np.ndarray  # a row for each worker
+
+
+def replica_rows(plan: Plan, workers: int) -> int:
+    """How many rows of the table each worker has for its replica. They follow the features."""
+    if not plan.slices_among(workers):
+        return 0
+    fitting = MOST_BYTES // (plan.layout.stride * plan.dtype.itemsize)
+    numbered = (2**31 - plan.n_features) // workers - GAP  # slots have 31 bits
+    return max(0, min(fitting, plan.n_features, numbered)) + GAP
+
+
+def make_common_arrays(team: Team, plan: Plan) -> CommonArrays:
+    room, outputs = replica_rows(plan, team.size) - GAP, plan.layout.outputs
+    posts = -(-(room + 1) * (outputs + 1) // GAP) * GAP
+    weights = team.empty((room, outputs), plan.dtype)
+    return CommonArrays(weights, team.empty((team.size, posts), plan.dtype))
+
+
+def common_features(plan: Plan, counts: np.ndarray, rows: int, workers: int) -> np.ndarray:
+    """Those that a batch holds often enough to pay for the replicas, in rising order."""
+    line_share = plan.layout.outputs * plan.dtype.itemsize / LINE_BYTES
+    least_in_batch = workers * min(1, REPLICA_COST * line_share)
+    features = np.flatnonzero(
+        counts > max(1, int(least_in_batch * rows / plan.settings.batch_size))
+    )
+    if len(features) > (room := replica_rows(plan, workers) - GAP):
+        features = np.sort(features[np.argsort(counts[features], kind="stable")[::-1][:room]])
+    return features.astype(np.int32)
+
+
+class CommonFeatures:
+    """One worker's view of them. During an epoch, `weights` stands in for the table's."""
+
+    def __init__(self, plan: Plan, arrays: CommonArrays, features: np.ndarray, rank: int) -> None:
+        self.features, self.weights, self.posts = features, *arrays
+        self.outputs, workers = plan.layout.outputs, len(self.posts)
+        self.first_slot = plan.n_features + GAP + rank * replica_rows(plan, workers)
+        self.index: np.ndarray | None = loops.index_places(features, plan.n_features)
+        own = share(-(-len(features) // GAP), rank, workers)  # the places that this worker merges
+        self.own = slice(min(GAP * own.start, len(features)), min(GAP * own.stop, len(features)))
+
+    def redirect(self, rows: Rows, n_features: int) -> None:
+        """These rows are this worker's share of a copy of X."""
+        assert self.index is not None
+        loops.redirect_rows(rows.indices, rows.spans, self.index, n_features)
+        self.index = None
+
+    def load(self, table: np.ndarray) -> None:
+        states = table.take(self.features, axis=0)
+        table[self.first_slot : self.first_slot + len(states)] = states
+        self.weights[self.own] = states[self.own, : self.outputs]
+
+    def store(self, table: np.ndarray) -> None:
+        table[self.features[self.own], : self.outputs] = self.weights[self.own]

@@ -1,0 +1,55 @@
+# The sweep of the lock-free modes: the paper's Algorithm 2, and Hogwild!.
+#
+# In Algorithm 2 each worker takes the gradient of its slice of a batch. All meet, add their
+# gradients to the shared weights without locks, and meet again. A Hogwild! worker's batches are
+# its own, of one row each, so it never waits.
+
+
+cdef inline int sweep_lock_free(
+    Job* job, Gatherer gatherer, real* derivatives, bint linear,
+    Py_ssize_t outputs, Py_ssize_t stride, Py_ssize_t factor,
+) except -1 nogil:
+    cdef bint sliced = job.common.posts != NULL
+    cdef int64_t turn, size
+    cdef Span batch, rows
+    cdef real* margins
+    cdef real step
+    for turn in range(job.sweep.batches):
+        batch, step = batches_at(job, turn, 1), step_at(job, turn)
+        size, margins = batch.end - batch.begin, margins_of(job, turn, 0, <real*>job.margins)
+        prefetch_targets(job, <const real*>job.targets, batch)
+        rows.begin = first_in_block(job, gatherer, turn, batch)
+        rows.end = rows.begin + size
+
+        # The gradient of this worker's rows. Under Algorithm 2 no weight moves meanwhile.
+        take_margins(job, rows, margins, True, outputs, stride, 0)
+        take_derivatives(job, turn, batch, 1, derivatives, False, outputs)
+        if sliced:
+            meet(job, turn)
+
+        # The update. Workers race on the rare features, by design.
+        update_features(job, rows, derivatives, step, sliced, linear, outputs, stride, 0, factor)
+        if sliced:
+            post_common(job, rows, derivatives, linear, outputs, stride)
+            meet(job, turn)
+            merge_common(job, step, linear, outputs)
+            meet(job, turn)
+            refresh_replica(job, <const real*>job.common.weights, outputs, stride)
+        elif job.method.intercept_rate > 0 and size:
+            update_intercept(job, derivatives, size, step, False, outputs)
+        if job.seat.rank == 0:
+            job.batches_done[0] = turn + 1
+    return 0
+
+
+cdef int run_lock_free(Job* job, Gatherer gatherer, real* derivatives) except -1 nogil:
+    """Give the compiler the common layouts as constants. The last call serves any layout."""
+    cdef Layout at = job.layout
+    cdef bint linear = not (job.method.l2 > 0 or job.method.l1 > 0)
+    if at.outputs == 1 and linear and at.factor:
+        return sweep_lock_free(job, gatherer, derivatives, True, 1, 2, 1)
+    if at.outputs == 1 and linear:
+        return sweep_lock_free(job, gatherer, derivatives, True, 1, 1, 0)
+    if at.outputs == 1:
+        return sweep_lock_free(job, gatherer, derivatives, False, 1, at.stride, at.factor)
+    return sweep_lock_free(job, gatherer, derivatives, linear, at.outputs, at.stride, at.factor)
