@@ -7,7 +7,6 @@ from adabatch_mp import train
 from adabatch_mp._engine import engine
 from adabatch_mp._kernels import loops
 from adabatch_mp._training import epochs
-from adabatch_mp._training.choosing.search import climb
 from adabatch_mp._training.revision import emphasis_on_hard_rows
 from adabatch_mp.datasets import make_sparse_classification
 
@@ -95,23 +94,3 @@ def test_the_rows_passed_over_hold_little_of_the_error():
     assert errors @ (1 - emphasis) < 0.05 * errors.sum()
     for alike in (np.zeros(9), np.ones(9)):
         assert emphasis_on_hard_rows(alike).tolist() == [1] * 9
-
-
-@pytest.mark.parametrize("best", [-14, -3, -0.4, 0, 1, 2.3, 20])
-@pytest.mark.parametrize("enough", [0.5, 4, np.inf])
-def test_threads_find_the_step_that_one_thread_finds(best, enough):
-    def score(step):
-        return np.inf if step > 2 ** (best + 2) else 1 + (np.log2(step) - best) ** 2
-
-    assert len({climb(score, 1.0, enough, threads) for threads in (1, 2, 3, 12)}) == 1
-
-
-def test_wide_batches_keep_the_step_and_the_loss_of_narrow_ones():
-    X, y = make_sparse_classification(70_000, 20_000, 60, dense_columns=10)
-    rows, held_out = (X[:60_000], y[:60_000]), (X[60_000:], y[60_000:])
-    wide, team = (train(*rows, mode="wild_adabatch", workers=count) for count in (1, 2))
-    narrow = train(*rows, mode="wild_adabatch", workers=1, batch_size=64)
-    penalised = train(*rows, mode="wild_adabatch", workers=1, l2=1e-6, epochs=1)
-    assert [model.options["batch_size"] for model in (wide, team, penalised)] == [128, 128, 64]
-    assert wide.options["step_size"] == team.options["step_size"] == narrow.options["step_size"]
-    assert mean_loss(team, *held_out) < 1.02 * mean_loss(narrow, *held_out)

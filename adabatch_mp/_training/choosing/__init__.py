@@ -12,7 +12,7 @@ from ..._errors import named
 from ..._method.options import Request, Settings
 from ..origin import Origin
 from ..schedule import CYCLES
-from .batches import batch_size_for
+from .batches import cautious_batch_size, wider_batch_sizes
 from .holdout import adaptive_epochs, penalised_step
 from .search import by_cross_validation, by_one_pass
 from .steps import step_of_theory, unevenness
@@ -46,7 +46,8 @@ def choose(problem: Problem, request: Request, origin: Origin) -> Settings:
     if not problem.is_large:
         return by_cross_validation(problem, request, settings, origin)
     if not request.step_size:
-        settings = by_one_pass(problem, settings, origin)
+        wider = wider_batch_sizes(problem, request, settings)
+        settings = by_one_pass(problem, settings, origin, wider)
     # Extra epochs make up for a short step, so they are added after the step has been chosen.
     return replace(settings, epochs=request.epochs or _epochs_for_large(problem, request))
 
@@ -96,7 +97,7 @@ def _before_search(problem: Problem, request: Request, rows: int, epochs: int) -
     if mode.row_at_a_time:
         batch_size = 1
     elif batch_size is None:
-        batch_size = batch_size_for(problem, request, rows)
+        batch_size = cautious_batch_size(problem, request, rows)
     return request.settle(
         batch_size=min(batch_size, rows),
         schedule=request.schedule or ("constant" if mode.variance_reduced else "linear"),

@@ -1,7 +1,6 @@
 """The paper's modes search for a step: on a sample of large data, or by cross-validation."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -11,13 +10,15 @@ from ..._data.problem import Problem, threads_for
 from ..._method.options import Request, Settings
 from ..._parallel.threads import map_threads, thread_count
 from ..origin import Origin
-from .batches import batch_size_for, takes_wide_batches
+from .batches import cautious_batch_size, may_widen
 from .holdout import HELD_OUT_ROWS, WORTHWHILE, Judge
 from .steps import first_guess
 from .trial import Sample, Trial, random_rows
 
 SAMPLE_SHARE, SAMPLE_ROWS, SAMPLE_ENTRIES = 1 / 20, 750, 2**20
 RARE_SHARE = 1 / 8
+FEWEST_BATCHES = 16  # from which a trial says anything
+HARMLESS = 0.02  # a relative rise of a trial's loss
 EPOCH_EXPONENT = 0.4  # the best step falls about as this power of the epochs
 CLIMB_LIMIT = 12  # doublings or halvings from where a search starts
 TIE = 0.001  # a smaller relative gain does not move the step
@@ -82,17 +83,23 @@ def _telling_rows(problem: Problem, size: int, seed: int) -> np.ndarray:
     return rows
 
 
-def by_one_pass(problem: Problem, options: Settings, origin: Origin) -> Settings:
-    """Search on a sample, since the best step of one pass hardly depends on the number of rows."""
+def by_one_pass(
+    problem: Problem, options: Settings, origin: Origin, wider: Sequence[int] = ()
+) -> Settings:
+    """Search on a sample, since the best step of one pass hardly depends on the number of rows.
+
+    Also take the last of the `wider` batch sizes that harms no trial. A trial has far fewer steps
+    than the training, so it suffers more.
+    """
     n = len(problem)
     size = min(n, max(SAMPLE_ROWS, int(min(SAMPLE_SHARE * n, SAMPLE_ENTRIES / problem.row_length))))
     sample = Sample(problem, _telling_rows(problem, size, options.seed), origin)
-    batch_size = min(options.batch_size, max(1, size // 16))  # fewer than 16 batches say nothing
-    if takes_wide_batches(problem, options):  # they would hide how noisy a long step is
-        batch_size = min(batch_size, batch_size_for(problem, options, math.inf, cautious=True))
+    batch_size = min(options.batch_size, max(1, size // FEWEST_BATCHES))
+    if may_widen(problem, options):  # wide batches would hide how noisy a long step is
+        batch_size = min(batch_size, cautious_batch_size(problem, options, np.inf))
 
-    def score(step: float) -> float:
-        settings = replace(options, batch_size=batch_size)
+    def score(step: float, rows: int = batch_size) -> float:
+        settings = replace(options, batch_size=rows)
         return Trial(sample.problem, settings, sample.origin).run(step, epochs=1)
 
     guess = first_guess(problem, options, batch_size, sample.features_used)
@@ -102,7 +109,13 @@ def by_one_pass(problem: Problem, options: Settings, origin: Origin) -> Settings
     trusted *= options.mode_traits.rule.step_factor(options.batch_size, 0)
     # Ranks must take their trials in step with each other.
     limit = threads_for(options) if problem.group.size == 1 else 1
-    step, _ = climb(score, guess, 2 * trusted, thread_count(16 * sample.problem.work, limit))
+    threads = thread_count(16 * sample.problem.work, limit)
+    step, least = climb(score, guess, 2 * trusted, threads)
+    wider = [rows for rows in wider if rows <= size // FEWEST_BATCHES]
+    for rows, loss in zip(wider, map_threads(partial(score, step), wider, threads), strict=True):
+        if not loss <= least * (1 + HARMLESS):
+            break
+        options = replace(options, batch_size=rows)
     step = min(step, trusted * (step / trusted) ** 0.25)
     # Vocabularies grow about as the rows to the power 0.7.
     features_used = sample.features_used * (n / size) ** 0.7
