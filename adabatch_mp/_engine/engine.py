@@ -22,6 +22,7 @@ from .table import table_shape
 from .worker import MAX_STAMP, Curve, Data, Workspace, margins_shape
 
 SPIN_NANOSECONDS = 50_000  # after which a waiting worker offers its core to others
+COLUMNS_OF_OWNER = 16
 SHARED_DERIVATIVES = 64  # half of these take about as long as a meeting
 
 
@@ -115,12 +116,8 @@ class Engine:
         self.n_rows, self.batches = n, plan.batches(n, self.team.size)
         slices, cuts = plan.slices_among(self.team.size), self.workspace.cuts
         tallies = self.workspace.counts is not None and not plan.renumbers(self.team.size)
-        rows = problem.rows.compacted() if self.team.size > 1 else problem.rows
-        if plan.redirects:
-            indices = copy_into(self.team.empty(rows.indices.shape, np.int32), rows.indices)
-            rows = replace(rows, indices=indices)
         self.data = Data(
-            rows,
+            self._for_workers(problem.rows),
             problem.targets,
             problem.sample_weight,
             problem.offsets,
@@ -133,6 +130,18 @@ class Engine:
             hands=make_hands(self.team, plan, problem.rows, cuts) if self.may_deal else None,
         )
         self.team.post("take", self.data, tick=self._tick)
+
+    def _for_workers(self, given: Rows) -> Rows:
+        team = self.team
+        rows = given.compacted() if team.size > 1 else given
+        if team.early and team.early.owner is given:
+            indices, *values = team.early.finish()
+            rows = replace(rows, indices=indices, values=values[0] if values else rows.values)
+            team.early = None  # the workers may change the copy
+        if self.plan.redirects and (rows.indices is given.indices or rows.indices.itemsize > 4):
+            indices = copy_into(team.empty(rows.indices.shape, np.int32), rows.indices)
+            rows = replace(rows, indices=indices)
+        return rows
 
     @property
     def scale(self) -> float:
@@ -190,11 +199,26 @@ def balanced_cuts(rows: Rows, n_features: int, parts: int) -> np.ndarray:
     """Split the features into ranges of about equal work, judged from a sample of the rows."""
     cuts = np.arange(parts + 1, dtype=np.int64) * n_features // parts
     if parts > 1 and rows.nonzeros:
-        features, counts = np.unique(rows.sample(2**13 * parts).indices, return_counts=True)
+        sample = rows.sample(2**13 * parts)
+        features, counts = np.unique(sample.indices, return_counts=True)
         if len(features):
             work = np.cumsum(counts + 1)  # a rare feature's entries miss the cache, and cost double
             cuts[1:-1] = features[np.searchsorted(work, work[-1] * np.arange(1, parts) / parts)]
+            cuts[1:-1] = _between_columns(cuts[1:-1], sample)
     return cuts
+
+
+def _between_columns(cuts: np.ndarray, sample: Rows) -> np.ndarray:
+    """In a one-hot table, a cut within a column gives rows of varying length, and the loops then
+    mispredict their ends. So if each owner has many columns, the cuts move to a column's end."""
+    lengths = sample.spans[:, 1] - sample.spans[:, 0]
+    if np.ptp(lengths) or lengths[0] < COLUMNS_OF_OWNER * (len(cuts) + 1):
+        return cuts
+    cells = sample.indices.reshape(len(sample), -1)
+    firsts, lasts = cells.min(axis=0), cells.max(axis=0)
+    if not (lasts[:-1] < firsts[1:]).all():
+        return cuts
+    return np.append(firsts, sample.n_features)[np.searchsorted(firsts, cuts)]
 
 
 def model_bytes(n_features: int, problem: Problem, options: Request) -> int:

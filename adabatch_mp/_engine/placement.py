@@ -12,10 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data.problem import Problem
+from .._data.rows import Rows
 from .._errors import named, warn
 from .._kernels.system import HAS_NATIVE_BARRIER
-from .._method.options import Settings
+from .._method.options import Request, Settings
 from .._parallel import keeping, topology
+from .._parallel.memory import EarlyCopies
 from .._parallel.team import ProcessTeam, Team
 from .._parallel.thread_team import ThreadTeam
 from .._parallel.threads import interrupt_deferred
@@ -59,23 +61,30 @@ def place(problem: Problem, settings: Settings, passes: float) -> Placement:
     """For this many passes over the problem."""
     if settings.barrier == "native" and not HAS_NATIVE_BARRIER:
         raise ValueError(f"{named('barrier', 'native')} needs Linux's futexes; leave it out")
-    best_barrier = "native" if HAS_NATIVE_BARRIER else "multiprocessing"
-    barrier = best_barrier if settings.barrier == "auto" else settings.barrier
-    start_method = settings.start_method or ("fork" if sys.platform == "linux" else "spawn")
-    alone = Placement(1, barrier, start_method, settings.pin)
+    asked = _as_asked(settings)
+    alone = asked._replace(workers=1)
     if settings.mode_traits.sequential or settings.workers == 1:
         return alone
-    usable, methods = topology.usable_cpu_count(), _start_methods(settings, start_method)
+    usable, methods = topology.usable_cpu_count(), _start_methods(settings, asked.start_method)
     if settings.workers is None:
         counts = range(2, min(usable, len(topology.node_cores())) + 1)
-        teams = [Placement(n, barrier, method, settings.pin) for method in methods for n in counts]
+        teams = [asked._replace(workers=n, start_method=how) for how in methods for n in counts]
         return min([alone, *teams], key=partial(_cost, problem, settings, passes))
-    workers = usable if settings.workers == -1 else settings.workers
-    placement = Placement(workers, barrier, methods[0], settings.pin)
-    if placement.workers > usable:
-        asked = named("workers", placement.workers)
-        warn(f"{asked} exceeds the {usable} usable CPUs; fewer would be faster")
-    return placement
+    if asked.workers > usable:
+        many = named("workers", asked.workers)
+        warn(f"{many} exceeds the {usable} usable CPUs; fewer would be faster")
+    return asked._replace(start_method=methods[0])
+
+
+def _as_asked(request: Request) -> Placement:
+    """With one worker, if their number was left to us."""
+    best_barrier = "native" if HAS_NATIVE_BARRIER else "multiprocessing"
+    return Placement(
+        topology.usable_cpu_count() if request.workers == -1 else request.workers or 1,
+        best_barrier if request.barrier == "auto" else request.barrier,
+        request.start_method or ("fork" if sys.platform == "linux" else "spawn"),
+        request.pin,
+    )
 
 
 def _start_methods(settings: Settings, usual: str) -> list[str]:
@@ -111,10 +120,39 @@ def _cost(problem: Problem, settings: Settings, passes: float, placement: Placem
     return start + MEMORY_COST + passes * (epoch + EPOCH_COST["process"])
 
 
+def _kind_of(placement: Placement) -> object:
+    """What a kept team must have in common with a new one."""
+    return placement, topology.allowed_cpus(), os.geteuid()
+
+
+def _entry_arrays(rows: Rows) -> list[np.ndarray]:
+    return [rows.indices] if rows.one_valued else [rows.indices, rows.values]
+
+
+def _pays_to_copy(rows: Rows, placement: Placement) -> bool:
+    size = sum(array.nbytes for array in _entry_arrays(rows))
+    return placement.copies_data or size <= FORK_BYTES * placement.workers
+
+
+def copy_ahead(rows: Rows, request: Request) -> None:
+    """If idle workers are likely to train on these rows, begin their copy now."""
+
+    def begin(team: ProcessTeam) -> None:
+        team.cancel_copies()
+        team.recycle(True)
+        sources = _entry_arrays(rows)
+        targets = [team.empty(array.shape, array.dtype) for array in sources]
+        team.early = EarlyCopies(rows, targets, sources)
+
+    placement = _as_asked(request)
+    if not request.mode_traits.sequential and _pays_to_copy(rows, placement):
+        keeping.lend(_kind_of(placement), begin)
+
+
 @contextmanager
 def team_for(placement: Placement, problem: Problem | None) -> Iterator[Team]:
     """For the problem, or for a stream. Processes are kept afterwards, unless something failed."""
-    kind = placement, topology.allowed_cpus(), os.geteuid()
+    kind = _kind_of(placement)
     team = start_team(placement, problem, kind)
     try:
         yield team
@@ -136,13 +174,11 @@ def start_team(placement: Placement, problem: Problem | None, kind: object) -> T
         barrier = None if placement.barrier == "native" else threading.Barrier(placement.workers)
         return ThreadTeam(Worker, topology.choose_cpus(placement.workers, placement.pin), barrier)
     inherited: list[np.ndarray] = []
-    copied, worth_copying = 0, FORK_BYTES * placement.workers
     if problem is not None and placement.start_method == "fork":
         rows = problem.rows
         arrays = rows.indices, rows.values, rows.spans, problem.targets, problem.sample_weight
         inherited = [array for array in (*arrays, problem.offsets) if array is not None]
-        copied = rows.indices.nbytes + (0 if rows.one_valued else rows.values.nbytes)
-    team = keeping.take(kind if copied <= worth_copying else None)
+    team = keeping.take(kind if not problem or _pays_to_copy(problem.rows, placement) else None)
     if team is None:
         cpus = topology.choose_cpus(placement.workers, placement.pin)
         make_barrier = partial(_make_barrier, placement)

@@ -9,6 +9,7 @@ import atexit
 import os
 import threading
 import time
+from collections.abc import Callable
 
 from .team import TICK, ProcessTeam, is_forking_worker
 from .threads import interrupt_deferred
@@ -72,6 +73,13 @@ def keep(team: ProcessTeam, kind: object) -> None:
         _keeper.swap(team, kind)
     else:
         team.close()
+
+
+def lend(kind: object, prepare: Callable[[ProcessTeam], object]) -> None:
+    """If the idle team is of this kind, do something with it, and leave it idle."""
+    with interrupt_deferred(), _keeper.changed:
+        if _keeper.team and _keeper.kind == kind:
+            prepare(_keeper.team)
 
 
 def take(kind: object) -> ProcessTeam | None:

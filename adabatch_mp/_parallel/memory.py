@@ -9,7 +9,10 @@ import mmap
 import os
 import resource
 import tempfile
+import threading
+from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from multiprocessing.shared_memory import SharedMemory
 from typing import IO, Any
 
@@ -20,6 +23,7 @@ from .._errors import named
 from .._kernels.system import HUGE_PAGE, Mapping, memory_file
 from .threads import interrupt_deferred, map_blocks
 
+EARLY_BLOCK = 2**22  # numbers; after each, the thread has to wait for the GIL
 MOST_LENT = 24  # segments to use again; each holds a descriptor
 
 view: Any = np.ndarray  # NumPy's stubs would not accept a Mapping as the buffer
@@ -58,7 +62,7 @@ class Segments:
         self.make = make
         self.spare: list[Mapping] = []
         self.lent: list[Mapping] = []
-        self.room = 0  # in bytes, for more that are to be used again
+        self.room = 0  # in bytes, for those that are to be used again
 
     def empty(self, shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
         return self._lend(shape, dtype)[0]
@@ -81,9 +85,9 @@ class Segments:
         if fitting:
             self.spare.remove(mapping := min(fitting, key=lambda spare: spare.size))
         array: Any = view(shape, dtype, mapping) if fitting else self.make(shape, dtype)
-        if array.base.size <= self.room and len(self.lent) < MOST_LENT:
+        held = sum(lent.size for lent in self.lent)
+        if held + array.base.size <= self.room and len(self.lent) < MOST_LENT:
             self.lent.append(array.base)
-            self.room -= array.base.size
         return array, not fitting
 
 
@@ -174,3 +178,33 @@ def copy_into(target: np.ndarray, source: np.ndarray, threads: int | None = None
 
     map_blocks(copy, len(source), source.nbytes // 32, threads)
     return target
+
+
+class EarlyCopies:
+    """Copies that a thread begins while the caller does something else."""
+
+    def __init__(self, owner: object, targets: list[np.ndarray], sources: list[np.ndarray]) -> None:
+        self.owner, self.targets = owner, targets
+        self.waiting = deque(
+            (target[first : first + EARLY_BLOCK], source[first : first + EARLY_BLOCK])
+            for target, source in zip(targets, sources, strict=True)
+            for first in range(0, len(source), EARLY_BLOCK)
+        )
+        self.thread = threading.Thread(target=self._copy, daemon=True)
+        with suppress(RuntimeError):  # out of threads: `finish` does it all
+            self.thread.start()
+
+    def finish(self) -> list[np.ndarray]:
+        self._copy()
+        if self.thread.is_alive():
+            self.thread.join()
+        return self.targets
+
+    def cancel(self) -> None:
+        self.waiting.clear()
+        self.finish()
+
+    def _copy(self) -> None:
+        with suppress(IndexError):  # none is left
+            while True:
+                np.copyto(*self.waiting.popleft())

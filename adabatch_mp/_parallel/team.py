@@ -27,7 +27,7 @@ import psutil
 from .._errors import WorkerError, named
 from .._kernels.system import BARRIER_BYTES
 from . import topology
-from .memory import Segments, private_zeros, shared_weights, shared_zeros
+from .memory import EarlyCopies, Segments, private_zeros, shared_weights, shared_zeros
 from .messages import Message, receive
 from .serving import TICK, Membership, Start, open_files, serve
 from .threads import interrupt_deferred
@@ -66,6 +66,7 @@ class Team:
 
     size = 1
     uses_shared_memory = False
+    early: EarlyCopies | None = None
     zeros: Allocator = staticmethod(private_zeros)
     empty: Allocator = staticmethod(
         private_zeros
@@ -173,11 +174,17 @@ class ProcessTeam(Team):
         for segments, room in zip(self.segments, RECYCLED_BYTES, strict=True):
             segments.room, segments.spare = (room, segments.spare) if wanted else (0, [])
 
+    def cancel_copies(self) -> None:
+        if self.early:
+            self.early.cancel()
+        self.early = None
+
     def rest(self) -> bool:
         """Have the workers forget this training. Say if they can be kept for another."""
         if any(self.owed) or not self.may_rest or os.getpid() != self.supervisor:
             return False
         self.inherited = []
+        self.cancel_copies()
         for segments in self.segments:
             segments.take_back()
         self.post("forget")
@@ -266,6 +273,7 @@ class ProcessTeam(Team):
             while self.pipes:
                 self.pipes.pop().close()
             self.barrier, self.inherited = None, []
+            self.cancel_copies()
             for segments in self.segments:
                 segments.spare, segments.lent = [], []
 

@@ -14,7 +14,7 @@ from .._data.problem import (
     threads_for,
 )
 from .._engine.engine import Engine, check_memory
-from .._engine.placement import place, team_for
+from .._engine.placement import copy_ahead, place, team_for
 from .._engine.plan import make_plan
 from .._engine.storage import plan_storage
 from .._errors import DivergenceError
@@ -115,6 +115,7 @@ def fit(
         check_two_classes(problem)
     with problem.group.together():
         check_memory(problem.rows.n_features, problem, request)
+    copy_ahead(problem.rows, request)
     start = None if extras.init is None else weights_of_init(extras.init, problem)
     if extras.checkpoint is not None:
         watch.checkpoint = Checkpoint(extras.checkpoint, problem, watch.validation, start, request)

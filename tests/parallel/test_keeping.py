@@ -126,3 +126,15 @@ def test_idle_workers_end_with_the_program(ending):
         parent.wait()
         wait_until(lambda: all(map(has_ended, idle)), 2)
         assert parent.stderr.read() == ""
+
+
+def test_a_copy_begun_for_a_call_that_failed_is_not_used(monkeypatch):
+    X, y = data(12_000, 300_000)
+    X = X.copy()
+    expected = -fit(problem=(X, y)).coef_
+    with monkeypatch.context() as patch:
+        patch.setattr("adabatch_mp._training.fit.condition", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            fit(problem=(X, y))
+    X.data *= -1
+    np.testing.assert_array_equal(fit(problem=(X, y)).coef_, expected)

@@ -109,7 +109,7 @@ def by_one_pass(
     trusted *= options.mode_traits.rule.step_factor(options.batch_size, 0)
     # Ranks must take their trials in step with each other.
     limit = threads_for(options) if problem.group.size == 1 else 1
-    threads = thread_count(16 * sample.problem.work, limit)
+    threads = thread_count(2 * sample.problem.work, limit)
     step, least = climb(score, guess, 2 * trusted, threads)
     wider = [rows for rows in wider if rows <= size // FEWEST_BATCHES]
     for rows, loss in zip(wider, map_threads(partial(score, step), wider, threads), strict=True):
