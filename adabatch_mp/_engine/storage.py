@@ -14,13 +14,14 @@ LOCK_FREE_PACKING_PASSES = 6
 RUN_ROWS = 1024  # a long read, even for one of a dozen owners
 
 COUNTING_PASSES = 8  # the fewest that pay for a pass that counts once and for all
+MOST_REDIRECTED = 2**25  # entries; the fresh pages of a larger copy cost more than it saves
 
 
 def plan_storage(plan: Plan, problem: Problem, placement: Placement, passes: int) -> Plan:
     """For about this many passes over the one problem."""
     plan = _with_packing(plan, problem, placement, passes)
     if plan.slices_among(placement.workers) and passes > 1 and not plan.packs:
-        return plan._replace(redirects=_has_room(problem, plan, placement))
+        return plan._replace(redirects=len(problem.rows.indices) <= MOST_REDIRECTED)
     return plan
 
 

@@ -30,7 +30,7 @@ def assert_alike(first, second, tolerance=1e-11):
 
 
 @pytest.mark.parametrize("mode", ["wild_adabatch", "wild_minibatch"])
-@pytest.mark.parametrize("storage", ["copied", "packed", "no room"])
+@pytest.mark.parametrize("storage", ["copied", "packed", "borrowed"])
 @pytest.mark.parametrize(
     ("workers", "classes", "dtype", "one_valued"),
     [(2, 2, np.float32, True), (5, 2, np.float64, False), (3, 4, np.float32, False)],
@@ -40,8 +40,8 @@ def test_many_workers_compute_what_one_does(
 ):
     if storage == "packed":
         request.getfixturevalue("as_if_large")
-    elif storage == "no room":
-        monkeypatch.setattr(_storage, "_has_room", lambda *_: False)
+    elif storage == "borrowed":
+        monkeypatch.setattr(_storage, "MOST_REDIRECTED", 0)
     X, y = race_free(classes, dtype, one_valued)
     if workers == 5:
         X.indices, X.indptr = X.indices.astype(np.int64), X.indptr.astype(np.int64)

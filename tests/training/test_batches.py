@@ -21,10 +21,10 @@ def test_threads_find_the_step_that_one_thread_finds(best, enough):
 
 @pytest.mark.parametrize(("signal_in_common_features", "widens"), [(True, False), (False, True)])
 def test_batches_widen_only_where_the_loss_allows(signal_in_common_features, widens):
-    X, y = make_sparse_classification(170_000, 20_000, 60, dense_columns=10)
+    X, y = make_sparse_classification(190_000, 20_000, 60, dense_columns=10)
     if not signal_in_common_features:
         y = np.random.default_rng(0).permutation(y)
-    rows, held_out = (X[:150_000], y[:150_000]), (X[150_000:], y[150_000:])
+    rows, held_out = (X[:170_000], y[:170_000]), (X[170_000:], y[170_000:])
 
     def fit(**options):
         return train(*rows, **{"mode": "wild_adabatch", "workers": 1} | options)

@@ -40,6 +40,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--modes", nargs="+", choices=["default", *MODES], default=modes)
     add("--epochs", type=int, help="default: automatic")
     add("--step-size", type=float, help="default: automatic")
+    add("--no-limits", dest="limits", action="store_false", help="no first call or side by side")
 
 
 def run(args: Namespace, report: Report) -> None:
@@ -65,7 +66,7 @@ def run(args: Namespace, report: Report) -> None:
             ):
                 ratio = alone / medians(own)["seconds"] if own else None
                 report.add(set=data.name, comparison=f"{mode}, {name}", ratio=ratio, calls=len(own))
-            for name, ratio in limits(fit, counts[-1], args).items():
+            for name, ratio in limits(fit, counts[-1], args).items() if args.limits else ():
                 report.add(set=data.name, comparison=f"{mode}, {name}", ratio=ratio)
         plot(report, args.modes, counts)
 

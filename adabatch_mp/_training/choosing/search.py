@@ -18,6 +18,7 @@ from .trial import Sample, Trial, random_rows
 SAMPLE_SHARE, SAMPLE_ROWS, SAMPLE_ENTRIES = 1 / 20, 750, 2**20
 RARE_SHARE = 1 / 8
 FEWEST_BATCHES = 16  # from which a trial says anything
+TELLING_ROWS = 8000  # a shorter trial may learn too little to show what a wide batch costs
 HARMLESS = 0.02  # a relative rise of a trial's loss
 EPOCH_EXPONENT = 0.4  # the best step falls about as this power of the epochs
 CLIMB_LIMIT = 12  # doublings or halvings from where a search starts
@@ -89,7 +90,7 @@ def by_one_pass(
     """Search on a sample, since the best step of one pass hardly depends on the number of rows.
 
     Also take the last of the `wider` batch sizes that harms no trial. A trial has far fewer steps
-    than the training, so it suffers more.
+    than the training, so it suffers more, the smaller its share of the rows.
     """
     n = len(problem)
     size = min(n, max(SAMPLE_ROWS, int(min(SAMPLE_SHARE * n, SAMPLE_ENTRIES / problem.row_length))))
@@ -111,9 +112,9 @@ def by_one_pass(
     limit = threads_for(options) if problem.group.size == 1 else 1
     threads = thread_count(2 * sample.problem.work, limit)
     step, least = climb(score, guess, 2 * trusted, threads)
-    wider = [rows for rows in wider if rows <= size // FEWEST_BATCHES]
+    wider = [rows for rows in wider if max(FEWEST_BATCHES * rows, TELLING_ROWS) <= size]
     for rows, loss in zip(wider, map_threads(partial(score, step), wider, threads), strict=True):
-        if not loss <= least * (1 + HARMLESS):
+        if not loss <= least * (1 + HARMLESS * max(1, SAMPLE_SHARE * n / size) ** 0.25):
             break
         options = replace(options, batch_size=rows)
     step = min(step, trusted * (step / trusted) ** 0.25)
