@@ -51,6 +51,7 @@ class Column(NamedTuple):
     kind: str
     european: bool = False  # in strings: a decimal comma, or the day before the month
     gaps: tuple[str, ...] = ()  # words among the numbers or dates that stand for a missing value
+    opaque: bool = False  # its names are just bytes: none is missing, or another way to spell one
 
 
 class Field(NamedTuple):
@@ -64,6 +65,7 @@ class Field(NamedTuple):
     part: str = ""  # of a date, such as "hour"
     period: float = 0.0  # if not 0, a number is first taken modulo this
     unit: float = 0.0  # and then, if this is not 0, rounded down to a whole number of these
+    scales: np.ndarray | None = None  # float32, by level: multiplies the amounts of a list's items
 
     @property
     def n_known(self) -> int:
@@ -120,6 +122,7 @@ class Target(NamedTuple):
     exposure: str | None = None
     base: str | None = None  # added to the margin
     european: tuple[str, ...] = ()  # those of them that have decimal commas
+    kept: tuple[str, ...] = ()  # labels such as "NA" that are classes here, and not missing
 
     @property
     def names(self) -> list[str]:

@@ -56,7 +56,7 @@ def from_plain(values: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[L
         if record["reading"] in _READINGS["number"]:
             return Field(**filled(record, known="doubles", shares="floats"))
         known = Strings(**filled(record["known"], offsets="integers", text="text"))
-        return Field(**filled(record, shares="floats"))._replace(known=known)
+        return Field(**filled(record, shares="floats", scales="floats"))._replace(known=known)
 
     def term(record: dict[str, Any]) -> Term:
         views = tuple(
@@ -74,7 +74,8 @@ def from_plain(values: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[L
         values["double"],
     )
     _check(layout)
-    return layout, Target(**values["target"] | {"european": tuple(values["target"]["european"])})
+    target = {key: tuple(v) if isinstance(v, list) else v for key, v in values["target"].items()}
+    return layout, Target(**target)
 
 
 def _check(layout: Layout) -> None:
@@ -86,6 +87,7 @@ def _check(layout: Layout) -> None:
         _require(
             type(field.buckets) is int and field.buckets > 0 and field.n_levels <= LARGEST_TERM
         )
+        _require(field.scales is None or len(field.scales) == field.n_levels)
         _require(field.n_known >= 0 and len(field.shares) == field.n_known + 2)
         if isinstance(field.known, Strings):
             offsets, text, *lists = field.known
