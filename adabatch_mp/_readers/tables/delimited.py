@@ -9,6 +9,7 @@ import numpy as np
 from ..._errors import warn
 from ..._kernels.delimited import Cells, whole_rows
 from ..._kernels.svmlight import PADDING
+from ..dialect import CsvOptions
 from ..formats import Recognised
 from .chunk import Chunk
 from .layout import find_layout
@@ -21,7 +22,7 @@ _TOTAL = re.compile(rb" *(grand )?(totals?|sum):? *", re.IGNORECASE)
 class DelimitedReader(TextReader):
     format = "csv"
 
-    def __init__(self, found: Recognised, expected: Sequence[str]):
+    def __init__(self, found: Recognised, expected: Sequence[str], csv: CsvOptions = CsvOptions()):
         super().__init__(found)
         self.layout = find_layout(self.first_block().text, expected, self.name)
         self.columns, self.decimal_comma = self.layout.columns, self.layout.decimal_comma
