@@ -9,6 +9,7 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from ..._errors import advice
+from ..dialect import CsvOptions
 from ..formats import Recognised, recognise
 from ..sources import File
 from .chunk import Reader
@@ -61,13 +62,15 @@ def _members_in(folder: Path) -> list[Member]:
 
 @contextmanager
 def open_reader(
-    file: File | Recognised, expected: Sequence[str], usual_format: str | None
+    file: File | Recognised, expected: Sequence[str], usual_format: str | None, csv: CsvOptions
 ) -> Iterator[Reader]:
     with recognise(file) as found:
-        yield _reader(found, expected, usual_format)
+        yield _reader(found, expected, usual_format, csv)
 
 
-def _reader(found: Recognised, expected: Sequence[str], usual_format: str | None) -> Reader:
+def _reader(
+    found: Recognised, expected: Sequence[str], usual_format: str | None, csv: CsvOptions
+) -> Reader:
     # These two import more of pyarrow, which takes time that other formats need not spend.
     if found.format == "parquet":
         from .parquet import ParquetReader
@@ -92,4 +95,4 @@ def _reader(found: Recognised, expected: Sequence[str], usual_format: str | None
             command="name such files one by one, with no --label and no model of a table",
         )
         raise ValueError(f"{found.name} is an svmlight file, not a table: {remedy}")
-    return DelimitedReader(found, expected)
+    return DelimitedReader(found, expected, csv)

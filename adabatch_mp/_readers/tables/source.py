@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from ..._parallel.threads import cached_property, map_threads, share
 from ..._parallel.topology import usable_cpu_count
+from ..dialect import CsvOptions
 from ..formats import is_file
 from .chunk import Chunk, Part, Piece, Reader
 from .files import Member, members_of, open_reader
@@ -38,6 +39,7 @@ def open_table(
     usual_format: str | None = None,
     part: Part = (0, 1),
     workers: int | None = None,
+    csv: CsvOptions = CsvOptions(),
 ) -> "TableSource":
     """Open a frame, a dict, a list of dicts, a file, a folder, a pipe or a list of files.
 
@@ -47,16 +49,23 @@ def open_table(
     if isinstance(data, TableSource):
         return data
     threads = usable_cpu_count() if workers in (None, -1) else workers
-    return TableSource(data, expected, usual_format, part, min(threads or 1, _MAX_THREADS))
+    return TableSource(data, expected, usual_format, part, min(threads or 1, _MAX_THREADS), csv)
 
 
 class TableSource:
     """The first file gives the names of the columns, and later files are matched to them."""
 
     def __init__(
-        self, data: Any, expected: Sequence[str], usual_format: str | None, part: Part, threads: int
+        self,
+        data: Any,
+        expected: Sequence[str],
+        usual_format: str | None,
+        part: Part,
+        threads: int,
+        csv: CsvOptions,
     ):
         self._part, self._threads, self._closing = part, threads, ExitStack()
+        self.csv = csv
         self._members: list[Member] = []
         self._first: Reader
         data = [data] if isinstance(data, Member) or is_file(data) else data
@@ -64,7 +73,9 @@ class TableSource:
             self._first = ChunkReader(data)
         elif isinstance(data, list | tuple) and data and all(map(_is_member, data)):
             self._members = members_of(data)
-            opening = open_reader(self._members[0].file, list(map(str, expected)), usual_format)
+            opening = open_reader(
+                self._members[0].file, list(map(str, expected)), usual_format, csv
+            )
             self._first = self._closing.enter_context(opening)
         else:
             self._first = MemoryReader(data)
@@ -179,7 +190,7 @@ class TableSource:
             with ExitStack() as stack:
                 reader = self._first
                 if index:
-                    opening = open_reader(member.file, self._first.columns, self.format)
+                    opening = open_reader(member.file, self._first.columns, self.format, self.csv)
                     reader = self._like_first(stack.enter_context(opening))
                 for parse, done in reader.pieces(part, _own_names(reader, names)):
                     overall = None if done is None else (before + done * size) / total
