@@ -16,11 +16,13 @@ cdef struct Field:
     Reading reading
     Py_ssize_t column
     bint is_date
+    bint opaque  # names are taken as they are spelt
     double period  # if not 0, a number is first taken modulo this
     double unit  # and then, if this is not 0, rounded down to a whole number of these
     const double* edges  # padded with NaN to one less than a power of two
     int64_t first_step  # of the binary search
     const WordTable* table
+    const float* scales  # by level, for the amounts of items; or NULL
 
 cdef struct Bag:
     int64_t* ends  # row i has the levels from ends[i] to ends[i + 1]
@@ -37,10 +39,14 @@ cdef void* allocate(size_t count, size_t size) except NULL nogil:
 
 
 cdef class Levels:
-    """The levels of some rows. `single` has a line for each field, unused if that gives a bag."""
+    """The levels of some rows. `single` has a line for each field, unused if that gives a bag.
+
+    `unreadable` lists (column, count, first row) for cells that were no number or date.
+    """
 
     cdef readonly Py_ssize_t rows
     cdef readonly object single
+    cdef readonly list unreadable
     cdef int32_t* lines
     cdef Py_ssize_t fields
     cdef Bag* bags
@@ -48,6 +54,7 @@ cdef class Levels:
     def __cinit__(self, Py_ssize_t fields, Py_ssize_t rows):
         self.bags = <Bag*>allocate(fields, sizeof(Bag))
         self.fields, self.rows, self.single = fields, rows, np.empty((fields, rows), np.int32)
+        self.unreadable = []
         cdef int32_t[:, ::1] lines = self.single
         self.lines = &lines[0, 0] if fields and rows else NULL
 
@@ -96,8 +103,10 @@ cdef void read_numbers(
         levels[i] += not isnan(numbers[i])
 
 
-cdef inline int32_t category_level(const WordTable* table, Text text) noexcept nogil:
-    return 0 if is_gap(text) else level_of(table, key_of(category_of(text)))
+cdef inline int32_t category_level(const Field* field, Text text) noexcept nogil:
+    if field.opaque:
+        return 0 if text.at == text.end else level_of(field.table, key_of(text))
+    return 0 if is_gap(text) else level_of(field.table, key_of(category_of(text)))
 
 
 cdef int read_bags(const Field* field, const Cells* cells, int64_t rows, Bag* bag) except -1 nogil:
@@ -111,8 +120,10 @@ cdef int read_bags(const Field* field, const Cells* cells, int64_t rows, Bag* ba
         for i in range(rows):
             bag.ends[i + 1] = cells.lists[i + 1] - first
         for j in range(most):
-            bag.levels[j] = category_level(field.table, string_at(cells, first + j))
+            bag.levels[j] = category_level(field, string_at(cells, first + j))
             bag.amounts[j] = cells.amounts[first + j]
+            if field.scales:
+                bag.amounts[j] *= field.scales[bag.levels[j]]
         return 0
     for i in range(rows):
         most += 2 * min(cells.offsets[i + 1] - cells.offsets[i], <int32_t>MOST_TOKENS)
@@ -130,7 +141,7 @@ cdef class LevelReader:
     cdef Py_ssize_t count
     cdef list owned  # what `fields` points into
 
-    def __init__(self, fields, dates):
+    def __init__(self, fields, columns):
         cdef Field* own
         cdef Lookup lookup
         self.fields = <Field*>allocate(len(fields), sizeof(Field))
@@ -138,7 +149,13 @@ cdef class LevelReader:
         for number, field in enumerate(fields):
             own = self.fields + <Py_ssize_t>number
             own.reading, own.column = READINGS[field.reading], field.column
-            own.is_date, own.period, own.unit = dates[field.column], field.period, field.unit
+            own.period, own.unit = field.period, field.unit
+            column = columns[field.column]
+            own.is_date, own.opaque = column.kind == "date", column.opaque
+            if field.scales is not None:
+                scales = np.ascontiguousarray(field.scales, np.float32)
+                own.scales = <const float*>start_of(scales)
+                self.owned.append(scales)
             if own.reading == BINS:
                 room = 1 << len(field.known).bit_length()
                 edges = np.full(room, np.nan)
@@ -153,37 +170,45 @@ cdef class LevelReader:
     def __dealloc__(self):
         free(self.fields)
 
-    def read(self, list columns, const uint8_t[::1] european, Py_ssize_t rows):
-        """Return the `Levels`, or the column and row of a string that is no number or date."""
+    def read(self, list columns, const uint8_t[::1] european, Py_ssize_t rows, bint lenient=False):
+        """Return the `Levels`, in which a cell that is no number or date is a gap.
+
+        Unless `lenient`, return the column and row of the first such cell instead.
+        """
         cdef Levels levels = Levels(self.count, rows)
         cdef Cells* cells = <Cells*>allocate(len(columns), sizeof(Cells))
         cdef Py_ssize_t i, column = 0, first = 0, last = 0
-        cdef int64_t bad = -1
+        cdef int64_t count, row = 0
         try:
             for i in range(len(columns)):
                 point_at(cells + i, columns[i])
             with nogil:
-                while last < self.count and bad < 0:
+                while last < self.count:
                     first, column = last, self.fields[last].column
                     while last < self.count and self.fields[last].column == column:
                         last += 1
-                    if self.fields[first].reading <= CODES:
-                        bad = self.read_amounts(
-                            first, last, cells + column, european[column], levels
-                        )
-                    else:
+                    if self.fields[first].reading > CODES:
                         self.read_strings(first, last, cells + column, levels)
+                        continue
+                    count = self.read_amounts(
+                        first, last, cells + column, european[column], levels, &row
+                    )
+                    if count:
+                        with gil:
+                            levels.unreadable.append((column, count, row))
         finally:
             free(cells)
-        return levels if bad < 0 else (column, bad)
+        return levels if lenient or not levels.unreadable else levels.unreadable[0][::2]
 
     cdef int64_t read_amounts(
-        self, Py_ssize_t first, Py_ssize_t last, const Cells* cells, bint european, Levels levels
+        self, Py_ssize_t first, Py_ssize_t last, const Cells* cells, bint european, Levels levels,
+        int64_t* first_unreadable,
     ) noexcept nogil:
+        """Return how many cells could not be read."""
         cdef double[BLOCK_ROWS] parsed
         cdef const double* numbers = parsed
         cdef bint is_date = self.fields[first].is_date
-        cdef int64_t i, field, size, row = 0
+        cdef int64_t i, field, size, row = 0, unreadable = 0
         while row < levels.rows:
             size = min(<int64_t>BLOCK_ROWS, levels.rows - row)
             if cells.numbers:
@@ -191,13 +216,15 @@ cdef class LevelReader:
             else:
                 for i in range(size):
                     if not parse(string_at(cells, row + i), is_date, european, parsed + i):
-                        return row + i
+                        if not unreadable:
+                            first_unreadable[0] = row + i
+                        parsed[i], unreadable = NAN, unreadable + 1
             for field in range(first, last):
                 read_numbers(
                     self.fields + field, numbers, size, levels.lines + field * levels.rows + row
                 )
             row += size
-        return -1
+        return unreadable
 
     cdef int read_strings(
         self, Py_ssize_t first, Py_ssize_t last, const Cells* cells, Levels levels
@@ -208,7 +235,7 @@ cdef class LevelReader:
             if self.fields[field].reading == CATEGORIES:
                 line = levels.lines + field * levels.rows
                 for i in range(levels.rows):
-                    line[i] = category_level(self.fields[field].table, string_at(cells, i))
+                    line[i] = category_level(self.fields + field, string_at(cells, i))
             else:
                 read_bags(self.fields + field, cells, levels.rows, levels.bags + field)
         return 0

@@ -130,7 +130,7 @@ cdef int64_t read_text(
     return count
 
 
-def count_words(column, Py_ssize_t strings, bint as_text):
+def count_words(column, Py_ssize_t strings, bint as_text, bint opaque=False):
     """Count the categories, or the tokens and their pairs. See `Tally.results`."""
     cdef Tally tally = Tally()
     cdef Cells cells
@@ -142,6 +142,9 @@ def count_words(column, Py_ssize_t strings, bint as_text):
             text = string_at(&cells, i)
             if as_text:
                 read_text(text, tally, NULL, NULL)
+            elif opaque:
+                if text.at < text.end:
+                    tally.add(key_of(text), text)
             elif not is_gap(text):
                 text = category_of(text)
                 tally.add(key_of(text), text)

@@ -19,9 +19,9 @@ def cells_of(array: pa.Array, column: Column) -> np.ndarray | Strings:
     array = decoded(array)
     try:
         if column.kind == "list":
-            return _items_of(array)
+            return _items_of(array, column)
         if column.kind in ("category", "text"):
-            return strings_of(_composed(strings_array(array)))
+            return _names_of(array, column)
         if not is_string(array.type):
             return seconds_of(array) if column.kind == "date" else numbers_of(array)
     except (pa.ArrowNotImplementedError, pa.ArrowTypeError):
@@ -82,6 +82,10 @@ def strings_of(array: pa.Array) -> Strings:
     )
 
 
+def _names_of(array: pa.Array, column: Column) -> Strings:
+    return strings_of(array if column.opaque else _composed(strings_array(array)))
+
+
 def _composed(array: pa.Array) -> pa.Array:
     """In Unicode's form NFC, so that é is one value whether or not its accent is stored apart."""
     cells = strings_of(array)
@@ -127,7 +131,7 @@ def seconds_of(array: pa.Array) -> np.ndarray:
     return numbers_of(array)
 
 
-def _items_of(array: pa.Array) -> Strings:
+def _items_of(array: pa.Array, column: Column) -> Strings:
     """A list holds names, or names with amounts, or floats that are named by their position."""
     if array.null_count == len(array):
         array = pa.nulls(len(array), pa.list_(pa.string()))
@@ -145,7 +149,7 @@ def _items_of(array: pa.Array) -> Strings:
         amounts = numbers_of(names).astype(np.float32)
         names = pa.array(np.arange(len(names)) - np.repeat(lists[:-1], sizes))
     amounts[np.isnan(amounts)] = 0
-    return strings_of(_composed(strings_array(names)))._replace(lists=lists, amounts=amounts)
+    return _names_of(names, column)._replace(lists=lists, amounts=amounts)
 
 
 def parsed(array: pa.Array, column: Column) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ from ..._errors import named, warn
 from ..._kernels import encoding
 from ..._readers.tables.names import shown
 from .cells import decoded, is_date, is_list, is_string, parsed, strings_of
-from .parts import Column
+from .parts import Column, split_kind
 
 GLANCE = 200  # cells that settle what a column is not, before all of the sample is parsed
 MOST_GAP_WORDS, NUMBERS_PER_GAP_WORD = 3, 10
@@ -24,6 +24,7 @@ def infer_column(
 ) -> Column:
     """`kind` is the caller's choice, if any. `decimal_comma` is what the rest of the file shows."""
     array = decoded(array)
+    kind = kind and split_kind(kind)[0]
     if kind not in (None, "number", "date"):
         return Column(name, kind)
     if not is_string(array.type):

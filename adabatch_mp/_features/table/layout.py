@@ -10,6 +10,7 @@ import numpy as np
 from ..._data.rows import Rows
 from ..._kernels import encoding
 from ..._parallel.threads import cached_property, map_threads
+from ..._readers.dialect import CsvOptions
 from .parts import Column, Field, Term
 
 LARGEST_CROSS = 100_000  # entries in one row
@@ -31,6 +32,7 @@ class Layout:
     format: str | None = None  # of the training data
     decimal_comma: bool | None = None  # as the training data's file showed
     double: bool = False  # train in float64, as float32 would blur the labels
+    csv: CsvOptions = CsvOptions()  # what the caller said of the training data's file  # noqa: RUF009
 
     @cached_property
     def inputs(self) -> list[str]:
@@ -47,7 +49,7 @@ class Layout:
 
     @cached_property
     def reader(self) -> encoding.LevelReader:
-        return encoding.LevelReader(self.fields, [column.kind == "date" for column in self.columns])
+        return encoding.LevelReader(self.fields, self.columns)
 
     @cached_property
     def writer(self) -> encoding.RowWriter:

@@ -1,12 +1,36 @@
 """What an encoding is made of. kernels/features reads these by their attributes' names."""
 
 import math
+import re
 from typing import NamedTuple
 
 import numpy as np
 
 KINDS = ("category", "number", "date", "text", "list", "ignore")
 HOUR, DAY, YEAR = 3600.0, 86400.0, 365.2425 * 86400
+PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+_DIRECTIVES = "YymdjbBaAHIMSfpzZ%"
+
+
+def split_kind(given: str) -> tuple[str, str | None]:
+    """The kind in "number", "date:%d/%m/%Y" or "date:ms", and the spelling if there is one."""
+    kind, colon, spelling = given.partition(":") if isinstance(given, str) else ("", "", "")
+    if kind not in KINDS or (colon and kind != "date"):
+        listed = ", ".join(map(repr, KINDS))
+        raise ValueError(
+            f"a column's kind must be one of {listed}, or a date with its spelling, such as "
+            f"'date:%d/%m/%Y' or 'date:ms'; got {given!r}"
+        )
+    if not colon or spelling in PER_SECOND:
+        return kind, spelling or None
+    spelling = spelling.replace("%F", "%Y-%m-%d").replace("%T", "%H:%M:%S")
+    used = set(re.findall("%(.?)", spelling, re.DOTALL))
+    if not (used <= set(_DIRECTIVES) and used & set("Yy") and spelling.isprintable()):
+        raise ValueError(
+            "a date's spelling must be 's', 'ms', 'us' or 'ns' for time since 1970, or a pattern "
+            f"with a year, made of {' '.join('%' + each for each in _DIRECTIVES)}; got {given!r}"
+        )
+    return kind, spelling
 
 
 def spelt(number: float) -> str:

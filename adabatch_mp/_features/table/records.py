@@ -78,8 +78,8 @@ def read_record(layout: Layout, record: Mapping[str, Any]) -> Part:
         raise Unusual
     try:
         cells = [
-            b"" if kind == "ignore" else _CONVERTERS[kind](value_of(name))
-            for name, kind, _, _ in layout.columns
+            b"" if each.kind == "ignore" else _CONVERTERS[each.kind](value_of(each.name))
+            for each in layout.columns
         ]
     except (KeyError, OverflowError, TypeError, ValueError):
         raise Unusual from None

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._data.matrix import MAX_FEATURES
 from ..._kernels.encoding import LARGEST_TERM
+from ..._readers.dialect import CsvOptions
 from .layout import Layout
 from .parts import Column, Field, Strings, Target, Term, View
 
@@ -37,7 +38,7 @@ def to_plain(layout: Layout, target: Target) -> tuple[dict[str, Any], dict[str, 
             return {name: plain(item) for name, item in value._asdict().items() if item is not None}
         return [plain(item) for item in value] if isinstance(value, tuple) else value
 
-    names = "columns", "fields", "terms", "format", "decimal_comma", "double"
+    names = "columns", "fields", "terms", "format", "decimal_comma", "double", "csv"
     values = {name: plain(getattr(layout, name)) for name in names} | {"target": plain(target)}
     return values, {name: np.concatenate(own) for name, own in pieces.items()}
 
@@ -66,16 +67,20 @@ def from_plain(values: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[L
         return own if own.seen is None else own._replace(seen=own.seen.reshape(-1, len(views)))
 
     layout = Layout(
-        tuple(Column(**each | {"gaps": tuple(each["gaps"])}) for each in values["columns"]),
+        tuple(Column(**_with_tuples(each)) for each in values["columns"]),
         tuple(map(field, values["fields"])),
         tuple(map(term, values["terms"])),
         values["format"],
         values["decimal_comma"],
         values["double"],
+        CsvOptions(**_with_tuples(values.get("csv", {}))),
     )
     _check(layout)
-    target = {key: tuple(v) if isinstance(v, list) else v for key, v in values["target"].items()}
-    return layout, Target(**target)
+    return layout, Target(**_with_tuples(values["target"]))
+
+
+def _with_tuples(record: dict[str, Any]) -> dict[str, Any]:
+    return {key: tuple(v) if isinstance(v, list) else v for key, v in record.items()}
 
 
 def _check(layout: Layout) -> None:
