@@ -30,6 +30,7 @@ from ..._features.table.targets import learn_target
 from ..._method.options import Request
 from ..._model.model import Model
 from ..._parallel.threads import map_threads, thread_count
+from ..._readers.dialect import check_csv
 from ..._readers.tables import Chunk, TableSource, open_table
 from ..._readers.tables.names import match_columns, shown
 
@@ -84,11 +85,16 @@ def open_for_training(
     request: Request,
     known: TableEncoder | None,
     part: tuple[int, int] = (0, 1),
+    csv: Any = None,
 ) -> TableSource:
+    """Without `csv`, files are read with the options that the `known` encoder was trained with."""
     expected = roles.names + (known.layout.inputs if known else [])
     usual = known.layout.format if known else None
+    options = check_csv(csv)
+    if known and options == check_csv(None):
+        options = getattr(known.layout, "csv", options)
     return open_table(
-        data, expected=expected, usual_format=usual, part=part, workers=request.workers
+        data, expected=expected, usual_format=usual, part=part, workers=request.workers, csv=options
     )
 
 
@@ -220,7 +226,8 @@ class Intake:
                 f"{self.source.name} has no rows" + " with a label" * len(truth.labelled[:1])
             )
         if self.known:
-            return replace(self.known, target=self.target), self.read(self.known.layout, chunks)
+            layout = self.known.layout
+            return replace(self.known, layout=layout, target=self.target), self.read(layout, chunks)
         planner = Planner(self.source, chunks, self.wishes, rows, self.threads)
         layout, parts = planner.plan(self.features, truth, self.request.loss_traits)
         return TableEncoder(layout, self.target), parts
@@ -303,10 +310,11 @@ def plan_table(
     crosses: Any = "auto",
     weight: Any = None,
     exposure: Any = None,
+    csv: Any = None,
 ) -> TableEncoder:
     """Fix an encoder on a sample of a table that has so many rows in all."""
     roles = Roles(label, weight, exposure)
-    with open_for_training(sample, roles, request, None) as source:
+    with open_for_training(sample, roles, request, None, csv=csv) as source:
         intake = Intake(source, roles, request, None, columns, crosses)
         chunks, truth = intake.examples(list(source.chunks(intake.needed)))
     return intake.plan(chunks, truth, max(rows or 0, len(truth.y)))[0]

@@ -42,6 +42,7 @@ def train_table(
     exposure: Any = None,
     stream: bool | None = None,
     classes: Any = None,
+    csv: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Model:
     """Fit a linear model to a raw table. The model carries its encoding, and so scores raw rows.
@@ -53,19 +54,23 @@ def train_table(
         The names of columns, or the values themselves. Rows without a label are left out.
     columns
         Overrides what is inferred, as in {"zip": "category"}. The other kinds are "number", "date",
-        "text", "list" and "ignore". `Model.columns` has the result.
+        "text", "list" and "ignore". A date may come with its spelling, as in "date:%d/%m/%Y" or
+        "date:ms". `Model.columns` has the result.
     crosses
         "auto" finds the pairs and triples of columns that pay; or None; or a list of tuples.
     stream
         Hold only a few chunks of the rows at a time. None: if they would not fit in memory.
     classes
         For a stream: all labels, if there are more than two and its first rows lack some.
+    csv
+        Overrides what is recognised of CSV files, as in {"separator": ";", "encoding": "cp1252",
+        "missing": ["-"]}. The model keeps these for the files that it scores.
 
     The other options are those of `train`. `validation` is a table or a path, and `init` a model
     of `train_table`, whose encoding is kept. The model holds values that occur in the data.
     """
     roles = Roles(label, weight, exposure)
-    return fit_table(data, roles, columns, crosses, stream, classes, options, Tally())
+    return fit_table(data, roles, columns, crosses, stream, classes, options, Tally(), csv)
 
 
 def fit_table(
@@ -77,13 +82,14 @@ def fit_table(
     classes: Any,
     options: dict[str, Any],
     tally: Tally,
+    csv: Any = None,
 ) -> Model:
     request, extras = check_arguments(options)
     check_init(extras.init, request, options)
     watch, known = Watch(extras), table_encoder(extras.init)
     roles = roles_of(*given, extras)
     check_patience(extras.validation, request)
-    with open_for_training(data, roles, request, known) as source:
+    with open_for_training(data, roles, request, known, csv=csv) as source:
         intake = Intake(source, roles, request, known, columns, crosses)
         chunks = (
             None
