@@ -11,16 +11,10 @@ import scipy.sparse as sp
 from scipy.special import log_expit, log_softmax
 
 try:
-    from sklearn.base import (
-        BaseEstimator,
-        ClassifierMixin,
-        RegressorMixin,
-        TransformerMixin,
-    )
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.model_selection import train_test_split
     from sklearn.utils import check_array, check_consistent_length, check_random_state
     from sklearn.utils.metaestimators import available_if
-    from sklearn.utils.multiclass import type_of_target
     from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
     raise ImportError(
@@ -36,12 +30,11 @@ from ._method.losses import LOSSES, loss_named
 from ._method.options import Extras, Request, check_arguments, lists_arguments, refuse_unknown
 from ._model.model import Model, build_model, check_width, matrix_encoder
 from ._parallel.topology import usable_cpu_count
+from ._sklearn_encoder import TableEncoder
 from ._training.fit import train
 from ._training.partial import Pace, learn_batch
 
 __all__ = ["AdaBatchClassifier", "AdaBatchRegressor", "TableEncoder"]
-
-MOST_NUMBERED_CLASSES = 30  # more distinct numbers than this are taken for amounts
 
 # The parameters that stand in for options of `train`, or have none there.
 _OWN_PARAMETERS = {
@@ -346,62 +339,3 @@ class AdaBatchRegressor(RegressorMixin, _Estimator):
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
         """Make one pass over a batch. Return self."""
         return self._learn_batch(X, y, sample_weight)
-
-
-class TableEncoder(TransformerMixin, BaseEstimator):
-    """The encoding of `adabatch_mp.train_table`, from a raw table to a sparse matrix.
-
-    columns, crosses
-        As for `train_table`. Crosses are searched for only if `fit` is given y.
-    loss
-        That of the model to follow. None: "logistic" if y looks like classes, else "squared".
-
-    Fitting sets `columns_`, the kind of each column, `feature_names_in_` and `n_features_in_`.
-    """
-
-    def __init__(self, columns: Any = None, crosses: Any = "auto", loss: str | None = None) -> None:
-        self.columns, self.crosses, self.loss = columns, crosses, loss
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.string = tags.input_tags.categorical = tags.input_tags.allow_nan = True
-        tags.transformer_tags.preserves_dtype = []
-        return tags
-
-    def fit(self, X: Any, y: Any = None) -> Any:
-        """Fix the encoding. Return self."""
-        from ._training.tables.intake import plan_features
-
-        request, _ = check_arguments({"loss": self.loss or _usual_loss(y)})
-        self._encoder = plan_features(_as_table(X), y, request, self.columns, self.crosses)
-        self.columns_ = self._encoder.kinds
-        self.feature_names_in_ = np.array(list(self.columns_), object)
-        self.n_features_in_ = len(self.columns_)
-        return self
-
-    def transform(self, X: Any) -> Any:
-        """A CSR matrix of float32."""
-        check_is_fitted(self)
-        rows = self._encoder.encode(_as_table(X)).X.copy()
-        parts = rows.values, rows.indices, np.append(0, rows.spans[:, 1])
-        return sp.csr_matrix(parts, shape=(len(rows), rows.n_features))
-
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """A name for each column of the matrix."""
-        check_is_fitted(self)
-        width = self._encoder.layout.starts[-1]
-        return np.array([self._encoder.feature_name(feature) for feature in range(width)], object)
-
-
-def _usual_loss(y: Any) -> str:
-    if y is None or (
-        np.asarray(y).dtype.kind in "iuf" and len(np.unique(y)) > MOST_NUMBERED_CLASSES
-    ):
-        return "squared"
-    return "squared" if type_of_target(y).startswith("continuous") else "logistic"
-
-
-def _as_table(X: Any) -> Any:
-    """An array's columns get the names that scikit-learn gives them."""
-    is_array = isinstance(X, np.ndarray) and X.ndim == 2
-    return {f"x{number}": column for number, column in enumerate(X.T)} if is_array else X
