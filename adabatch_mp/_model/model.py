@@ -1,6 +1,7 @@
 """A trained linear model."""
 
-from collections.abc import Sequence
+import errno
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,17 +9,19 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from .._data.labels import Task
-from .._data.matrix import as_rows, check_finite_rows
+from .._data.matrix import as_rows
 from .._errors import named
-from .._features.encoder import Encoder
+from .._features.encoder import Encoded, Encoder
 from .._features.matrix import MatrixEncoder
 from .._method.checks import check_integer
 from .._method.losses import loss_of
 from .._readers.columns import column_map_of
 from . import model_file
 from .archive import FilePath
+from .blocks import joined, products
 
 _SIGNS = np.array([-1.0, 1.0])  # of the margin, for each of two classes
+_NO_SUCH_PATH = (errno.ENOENT, errno.ENOTDIR, errno.ENAMETOOLONG)
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -100,43 +103,29 @@ class Model:
 
     def decision_function(self, X: Any) -> np.ndarray:
         """X·w + b, in the model's precision: a vector for one output, else a column for each."""
-        weights = feature_weights(self)
-        margins = self._encoder.quick_margins(X, weights)
-        if margins is None:
-            margins = self._margins(X, weights)
-        margins += self.intercept_
-        return margins[:, 0] if margins.shape[1] == 1 else margins
-
-    def _margins(self, X: Any, weights: np.ndarray) -> np.ndarray:
-        parts = []
-        for encoded in self._encoder.encode_parts(X):
-            rows = as_rows(encoded.X, weights.dtype)
-            check_width(self, rows.n_features, X)
-            margins = rows.margins(weights)
-            check_finite_rows(rows, margins)
-            if encoded.offsets is not None:
-                margins += encoded.offsets[:, None]
-            parts.append(margins)
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return self._score(X, lambda _, margins: margins)
 
     def predict(self, X: Any) -> np.ndarray:
         """Labels as the caller gave them, a 0/1 matrix for multilabel data, or values."""
-        margins = self.decision_function(X)
-        if self.classes_ is None:
-            return loss_of(self.options).predict(margins)
-        if self.multilabel:
-            return (margins > 0).astype(int)
-        return self.classes_[(margins > 0).astype(int) if margins.ndim == 1 else margins.argmax(1)]
+        return self._score(X, predictions_of)
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """A column for each of `classes_`. Rows sum to 1, except for multilabel data."""
-        if not loss_of(self.options).gives_probabilities:
-            needed, used = named("loss", "logistic"), named("loss", self.options["loss"])
-            raise ValueError(f"probabilities need {needed}; this model has {used}")
-        margins = self.decision_function(X).astype(np.float64)
-        if margins.ndim == 1:
-            return expit(margins[:, None] * _SIGNS)
-        return expit(margins) if self.multilabel else softmax(margins, axis=1)
+        check_gives_probabilities(self)
+        return self._score(X, probabilities_of)
+
+    def _score(self, X: Any, finish: Callable[["Model", np.ndarray], np.ndarray]) -> np.ndarray:
+        margins = self._encoder.quick_margins(X, feature_weights(self))
+        if margins is not None:
+            return finish(self, _with_intercept(self, margins))
+        try:
+            return joined(
+                finish(self, margins)
+                for encoded in self._encoder.encode_parts(X)
+                for _, margins in margin_blocks(self, encoded, X)
+            )
+        except OSError as error:
+            raise _with_advice_on_text(error, X, self.columns or {}) from None
 
     def save(self, path: FilePath) -> None:
         """Write one .npz file at exactly this path. A failure leaves what was there."""
@@ -183,6 +172,57 @@ def build_model(
         _experience=experience or {},
         _curve=list(curve),
     )
+
+
+def margin_blocks(
+    model: Model, encoded: Encoded, X: Any = None
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """`decision_function` of some rows, in blocks of bounded size, with the place of each."""
+    weights = feature_weights(model)
+    rows = as_rows(encoded.X, weights.dtype)
+    check_width(model, rows.n_features, X)
+    for place, margins in products(rows, weights):
+        if encoded.offsets is not None:
+            margins += encoded.offsets[place, None]
+        yield place, _with_intercept(model, margins)
+
+
+def _with_intercept(model: Model, margins: np.ndarray) -> np.ndarray:
+    margins += model.intercept_
+    return margins[:, 0] if margins.shape[1] == 1 else margins
+
+
+def predictions_of(model: Model, margins: np.ndarray) -> np.ndarray:
+    if model.classes_ is None:
+        return loss_of(model.options).predict(margins)
+    if model.multilabel:
+        return (margins > 0).astype(int)
+    return model.classes_[(margins > 0).astype(int) if margins.ndim == 1 else margins.argmax(1)]
+
+
+def probabilities_of(model: Model, margins: np.ndarray) -> np.ndarray:
+    margins = margins.astype(np.float64)
+    if margins.ndim == 1:
+        return expit(margins[:, None] * _SIGNS)
+    return expit(margins) if model.multilabel else softmax(margins, axis=1)
+
+
+def check_gives_probabilities(model: Model) -> None:
+    if not loss_of(model.options).gives_probabilities:
+        needed, used = named("loss", "logistic"), named("loss", model.options["loss"])
+        raise ValueError(f"probabilities need {needed}; this model has {used}")
+
+
+def _with_advice_on_text(error: OSError, X: Any, kinds: dict[str, str]) -> OSError:
+    """A string that names no file may have been meant as the text to score."""
+    strings = X if isinstance(X, list | tuple) else [X]
+    used = sorted((n for n in kinds if kinds[n] != "ignore"), key=lambda n: kinds[n] != "text")
+    is_given = any(isinstance(each, str) and each == error.filename for each in strings)
+    if not (used and is_given and error.errno in _NO_SUCH_PATH):
+        return error
+    row = "{" + f"{used[0]!r}: ..." + ", ..." * (len(used) > 1) + "}"
+    advice = f"a string is taken as a path, so pass a row as {row}, and several as a list of those"
+    return type(error)(error.errno, f"{error.strerror} ({advice})", error.filename)
 
 
 def widened(model: Model, width: int) -> Model:
