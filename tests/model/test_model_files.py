@@ -76,7 +76,7 @@ def test_round_trip(task, dtype, empty_columns, tmp_path):
 
 def test_numpy_alone_reads_it(model, path):
     with np.load(path, allow_pickle=False) as saved:
-        assert json.loads(saved["header"].tobytes())["version"] == 2
+        assert json.loads(saved["header"].tobytes())["version"] == 3
         margins = X @ saved["weights"] + saved["intercept"]
         assert_array_equal(saved["classes"][margins.argmax(1)], model.predict(X))
 

@@ -3,17 +3,21 @@
 Arrow is imported only when a table is read, so a process that scores dicts never loads it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from difflib import SequenceMatcher
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._errors import warn
+from ..._parallel.threads import cached_property
 from ..encoder import Candidates, Encoded, Encoder
 from . import naming, storage
 from .layout import Layout, Part
+from .matching import Matching
 from .parts import Target
 from .records import Unusual, offset_of, read_record
 
@@ -28,6 +32,7 @@ class TableEncoder(Encoder):
 
     layout: Layout
     target: Target
+    matches_spellings: bool = True  # not in models of format version 2
 
     @property
     def kinds(self) -> dict[str, str]:
@@ -53,6 +58,25 @@ class TableEncoder(Encoder):
     def inputs(self) -> list[str]:
         return self.layout.inputs
 
+    @property
+    def expected(self) -> list[str]:
+        """The columns of a file that is like the training data, but has nothing to learn from."""
+        return [column.name for column in self.layout.columns]
+
+    @cached_property
+    def matching(self) -> Matching | None:
+        return Matching(self.layout) if self.matches_spellings else None
+
+    def warn_of_misspelt_exposure(self, columns: Iterable[str]) -> None:
+        """Rows without an exposure get a prediction for one unit, so a slip would go unseen."""
+        if (name := self.target.exposure) is not None:
+            for column in columns:
+                if _is_like(str(column), name) and column not in (*self.expected, self.label):
+                    warn(
+                        f"the rows have {column!r} but no {name!r}, so their exposure is taken "
+                        "to be 1; rename the column if it holds the exposure"
+                    )
+
     def encode(self, data: Any) -> Encoded:
         return self._encoded(list(self._read(data, lambda *read: read)))
 
@@ -76,27 +100,31 @@ class TableEncoder(Encoder):
 
     def _read(self, data: Any, then: Any) -> Iterator[Any]:
         """Yield `then` of each chunk's levels and offsets."""
-        layout, target = self.layout, self.target
         records = [data] if type(data) is dict else data
         # Arrow would take a dict of names and amounts for more columns, and not for a list.
         if records is not data or (type(data) is list and "list" in self.kinds.values()):
             with suppress(Unusual):
                 return iter([then(*self._read_record(record)) for record in records])
 
-        from .reading import map_table, read_levels
+        from .reading import map_table
         from .targets import read_offsets
 
-        def read(chunk: "Chunk") -> Any:
-            return then(read_levels(layout, chunk), read_offsets(target, chunk, training=False))
+        def read(chunk: "Chunk", part: Part) -> Any:
+            return then(part, read_offsets(self.target, chunk, training=False))
 
-        return map_table(layout, target, data, read)
+        return map_table(self, data, read)
 
     def _read_record(self, record: Any) -> tuple[Part, np.ndarray | None]:
         if type(record) is not dict:
             raise Unusual
         offset = offset_of(record, self.target.exposure, self.target.base)
         offsets = None if offset is None else np.array([offset], float)
-        return read_record(self.layout, record), offsets
+        part = read_record(self.layout, record)
+        if matching := self.matching:
+            matching.mend_row(part.levels, record)
+        if offset is None and self.target.exposure is not None:
+            self.warn_of_misspelt_exposure(record)
+        return part, offsets
 
     def _encoded(self, read: list[tuple[Part, np.ndarray | None]]) -> Encoded:
         rows, _ = self.layout.write([part for part, _ in read])
@@ -127,11 +155,17 @@ class TableEncoder(Encoder):
             yield Candidates(weights[features] * term.scale, spreads, name)
 
     def to_plain(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        return storage.to_plain(self.layout, self.target)
+        values, arrays = storage.to_plain(self.layout, self.target)
+        return values | {"matches_spellings": self.matches_spellings}, arrays
 
     @classmethod
     def from_plain(cls, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> "TableEncoder":
-        return cls(*storage.from_plain(values, arrays))
+        return cls(*storage.from_plain(values, arrays), bool(values.get("matches_spellings")))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.from_plain, self.to_plain()
+
+
+@lru_cache(maxsize=2**14)
+def _is_like(name: str, other: str) -> bool:
+    return SequenceMatcher(None, name.casefold(), other.casefold()).ratio() >= 0.8

@@ -1,22 +1,31 @@
 """From a table to levels, a chunk at a time."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
-from ..._errors import named
+from ..._errors import named, warn
 from ..._kernels import encoding
 from ..._method.losses import Loss
 from ..._readers.tables import Chunk, open_table
 from ..._readers.tables.names import match_columns
 from .cells import cells_of
+from .drift import Drift
 from .layout import Layout, Part
-from .parts import Target
+from .matching import Matching
+from .parts import Column, Target
 from .targets import bad_cell, read_labels, read_offsets, read_weights, refuse
 
+if TYPE_CHECKING:
+    from .encoder import TableEncoder
+
 Result = TypeVar("Result")
+
+SURELY_WRONG = 100  # odd cells that end the reading at once, if they are most of a chunk
+MOST_NAMED = 5  # columns in one warning
 
 
 class Truth(NamedTuple):
@@ -70,33 +79,119 @@ def with_columns(chunk: Chunk, names: Sequence[str]) -> Chunk:
     return chunk._replace(columns={n: chunk.columns[own[n]] if n in own else gaps for n in names})
 
 
-def read_levels(layout: Layout, chunk: Chunk) -> Part:
-    columns, cells = layout.columns, list[Any]()
+def read_levels(layout: Layout, chunk: Chunk, matching: Matching | None = None) -> Part:
+    """A cell that is no number or date is a gap: see `warn_of_unreadable`."""
+    cells = list[Any]()
     # A file may show that it writes numbers in another way than the training data did.
     switched = chunk.decimal_comma not in (None, bool(layout.decimal_comma))
     european = layout.european.copy()
-    for place, column in enumerate(columns):
+    for place, column in enumerate(layout.columns):
         if column.kind == "ignore":
             cells.append(b"")
             continue
         cells.append(cells_of(chunk.columns[column.name], column))
         if switched and column.kind == "number":
             european[place] = chunk.decimal_comma
-    levels = layout.reader.read(cells, european, chunk.n_rows)
-    if isinstance(levels, encoding.Levels):
-        return Part(levels, chunk.where)
-    column, row = columns[levels[0]], levels[1]
-    remedy = (
-        f"if its values are categories, train with {named('columns', {column.name: 'category'})}"
-    )
-    raise bad_cell(chunk, column.name, row, f"which is not a {column.kind} like the rest; {remedy}")
+    levels = layout.reader.read(cells, european, chunk.n_rows, lenient=True)
+    assert isinstance(levels, encoding.Levels)
+    if matching:
+        matching.mend_rows(levels, cells)
+    # The chunk's cells are let go of, so the first odd ones are described now.
+    where, firsts = chunk.where, {}
+    for place, count, row in levels.unreadable:
+        firsts[place] = str(bad_cell(chunk, layout.columns[place].name, row, "")).rstrip(", ")
+        if count > max(SURELY_WRONG, chunk.n_rows / 2):
+            raise _wrong_kind(layout.columns[place], firsts[place])
+    return OddPart(levels, where, firsts) if firsts else Part(levels, where)
+
+
+class OddPart(Part):
+    firsts: dict[int, str]
+
+    def __new__(cls, levels: Any, where: Any, firsts: dict[int, str]) -> "OddPart":
+        part = super().__new__(cls, levels, where)
+        part.firsts = firsts
+        return part
+
+
+class OddCells:
+    """A count of the cells that were read as gaps, since they are no numbers or dates."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.rows = layout, 0
+        self.found: dict[int, tuple[int, str]] = {}  # by column: how many, and the first
+
+    def add(self, part: Part) -> None:
+        self.rows += part.levels.rows
+        for place, count, _ in part.levels.unreadable:
+            before, first = self.found.get(place, (0, getattr(part, "firsts", {})[place]))
+            self.found[place] = before + count, first
+
+    def warn(self) -> None:
+        for place, (count, first) in self.found.items():
+            column = self.layout.columns[place]
+            if count > self.rows / 2:
+                raise _wrong_kind(column, first)
+            cells = "it is" if count == 1 else f"{count:,} such cells are"
+            warn(f"{first}, which is not a {column.kind} like the rest; {cells} read as missing")
+
+
+def warn_of_unreadable(layout: Layout, parts: Iterable[Part]) -> None:
+    odd = OddCells(layout)
+    for part in parts:
+        odd.add(part)
+    odd.warn()
+
+
+def _wrong_kind(column: Column, first: str) -> ValueError:
+    as_category = named("columns", {column.name: "category"})
+    remedy = f"if its values are categories, train with {as_category}"
+    if column.kind == "date":
+        remedy += (
+            f", or give its spelling, as in {named('columns', {column.name: 'date:%d/%m/%Y'})}"
+        )
+    return ValueError(f"{first}, which is not a {column.kind} like the rest; {remedy}")
+
+
+class Scoring:
+    """The reading of one table that is to be scored. Any thread may read a chunk."""
+
+    def __init__(self, encoder: "TableEncoder") -> None:
+        self.encoder, self.lock = encoder, threading.Lock()
+        self.odd, self.drift = OddCells(encoder.layout), Drift(encoder.layout)
+
+    def read(self, chunk: Chunk) -> Part:
+        part = read_levels(self.encoder.layout, chunk, self.encoder.matching)
+        self.drift.see(chunk, part.levels)
+        with self.lock:
+            self.odd.add(part)
+        return part
+
+    def warn(self) -> None:
+        """After the last chunk."""
+        self.odd.warn()
+        if said := list(self.drift.report().values()):
+            more = f"; and {len(said) - MOST_NAMED} more" * (len(said) > MOST_NAMED)
+            warn(
+                f"these {self.drift.rows:,} rows do not look like the training rows: the column "
+                f"{'; '.join(said[:MOST_NAMED])}{more}. Check the spelling, units and encoding, "
+                "or train again"
+            )
 
 
 def map_table(
-    layout: Layout, target: Target, data: Any, function: Callable[[Chunk], Result]
+    encoder: "TableEncoder", data: Any, function: Callable[[Chunk, Part], Result]
 ) -> Iterator[Result]:
-    """Apply `function` to each chunk of a table that is to be scored."""
-    with open_table(data, expected=layout.inputs, usual_format=layout.format) as source:
+    """Apply `function` to each chunk of a table that is to be scored, and its levels."""
+    layout, target, scoring = encoder.layout, encoder.target, Scoring(encoder)
+    with open_table(
+        data, expected=encoder.expected, usual_format=layout.format, csv=layout.csv
+    ) as source:
         optional = [name for name in (target.exposure, target.base) if name is not None]
         present = match_columns(optional, source.columns)
-        yield from source.map(function, [*layout.inputs, *present])
+        if target.exposure not in present:
+            encoder.warn_of_misspelt_exposure(source.columns)
+        names = [*layout.inputs, *present]
+        yield from source.map(lambda chunk: function(chunk, scoring.read(chunk)), names)
+    if not isinstance(data, Chunk):  # whoever cut a table into chunks speaks for all of them
+        scoring.warn()

@@ -1,0 +1,155 @@
+"""Noticing that the rows being scored do not look like the training rows.
+
+Each field keeps the shares of the training sample that were missing, in each bin, or of a value
+seen only once. The last is also how often a new value is to be expected.
+"""
+
+import threading
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._kernels import encoding
+from ..._readers.tables import Chunk
+from ..._readers.tables.names import shown
+from .cells import parsed
+from .layout import Layout
+from .parts import DAY, YEAR, Column, Field, Strings
+
+ROWS_LOOKED_AT = 256  # in each chunk
+FEWEST_ROWS = 8
+# A share is far from the usual one if it is larger by MARGIN + DOUBT / √rows.
+MARGIN, DOUBT = 0.3, 1.5
+TAIL = 0.01  # the share of the training rows at either end that counts as extreme
+ANOTHER_ERA = 30 * YEAR
+# Numbers within one of these ranges may be years, days as 20240413, or epoch times.
+_CLOCKS = [(1900, 2100), (19e6, 21e6), *((5e8 * unit, 4.2e9 * unit) for unit in (1, 1e3, 1e6, 1e9))]
+
+
+class Finding(NamedTuple):
+    """The rows that are unusual in one way, in one field."""
+
+    count: float = 0
+    usual: float = 0  # their share in training
+    example: str = ""
+
+
+class Drift:
+    """Any thread may show it a chunk."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.rows, self.lock = layout, 0, threading.Lock()
+        self.findings: dict[tuple[int, str], Finding] = {}
+
+    def see(self, chunk: Chunk, levels: encoding.Levels) -> None:
+        size = min(chunk.n_rows, ROWS_LOOKED_AT)
+        # Steps of the golden ratio are spread evenly, and follow no period of the rows.
+        rows = (np.arange(size) * 0.6180339887 % 1 * chunk.n_rows).astype(int)
+        rows = np.arange(size) if size == chunk.n_rows else rows
+        found = {
+            (number, way): finding._replace(count=finding.count * chunk.n_rows / size)
+            for number, field in enumerate(self.layout.fields)
+            if not field.part
+            for way, finding in self._unusual(chunk, levels, number, rows)
+        }
+        with self.lock:
+            self.rows += chunk.n_rows
+            for key, new in found.items():
+                old = self.findings.get(key, new._replace(count=0))
+                self.findings[key] = old._replace(count=old.count + new.count)
+
+    def report(self) -> dict[str, str]:
+        """For each column that is far from its training values, what to say of it."""
+        said: dict[str, str] = {}
+        for (number, way), (count, usual, example) in sorted(self.findings.items()):
+            share, field = count / self.rows, self.layout.fields[number]
+            if self.rows >= FEWEST_ROWS and share > usual + MARGIN + DOUBT / self.rows**0.5:
+                column = self.layout.columns[field.column]
+                said.setdefault(
+                    column.name,
+                    f"{shown(column.name)} is {way} in {share:.0%} of them"
+                    + f", as in {example}" * bool(example)
+                    + f" (in training {usual:.0%}{_known_example(field, column)})",
+                )
+        return said
+
+    def _unusual(
+        self, chunk: Chunk, levels: encoding.Levels, number: int, rows: np.ndarray
+    ) -> Iterator[tuple[str, Finding]]:
+        field = self.layout.fields[number]
+        column, shares = self.layout.columns[field.column], field.shares
+        array = chunk.columns[column.name]
+
+        def finding(share_by_row: np.ndarray, usual: float) -> Finding:
+            cell = array[int(rows[share_by_row.argmax()])]
+            return Finding(float(share_by_row.sum()), float(usual), _shown_cell(cell))
+
+        if field.gives_bags:
+            items, ends = levels.bag(number)
+            new = np.append(0, np.cumsum(items > field.n_known))
+            sizes, per_row = ends[rows + 1] - ends[rows], shares[1:].sum()
+            if not sizes.all():  # the fewer items a row had, the more rows may have had none
+                yield "empty", Finding(np.sum(sizes == 0), min(1, 0.4 + 1 / (per_row or 1)))
+            if (share := (new[ends[rows + 1]] - new[ends[rows]]) / sizes.clip(1)).any():
+                yield "new", finding(share, shares[-1] / per_row if per_row else 0)
+            return
+        own = levels.single[number, rows]
+        if not own.all():
+            yield "missing", Finding(np.sum(own == 0), float(shares[0]))
+        if field.reading == "categories" and (unknown := own > field.n_known).any():
+            yield "new", finding(unknown, shares[-1])
+        elif field.reading == "bins" and shares[0] < 1:
+            low, high = _usual_bins(field)
+            if ((own > 0) & ((own <= low) | (own >= high))).any():
+                extreme = _extreme(field, column, parsed(array.take(rows), column)[0])
+                if extreme.any():
+                    yield "out of range", finding(extreme, 0 if column.kind == "date" else TAIL)
+        elif field.reading == "bins" and own.any():
+            yield "new", finding(own > 0, 0)
+
+
+def _usual_bins(field: Field) -> tuple[int, int]:
+    """The lowest and highest levels that are not wholly in a tail."""
+    totals = np.cumsum(field.shares[1:], dtype=float)
+    low, high = np.searchsorted(totals, totals[-1] * np.array([TAIL, 1 - TAIL])).tolist()
+    return low + 1, high + 1
+
+
+def _extreme(field: Field, column: Column, values: np.ndarray) -> np.ndarray:
+    edges = field.known
+    assert isinstance(edges, np.ndarray)
+    if column.kind == "date":
+        if not len(edges):
+            return np.zeros(len(values), bool)
+        return (values < edges[0] - ANOTHER_ERA) | (values > edges[-1] + ANOTHER_ERA)
+    if len(edges) < 2:  # two values, of which only the midpoint is known
+        return np.zeros(len(values), bool)
+    # An outer bin that is not in a tail has one value, which is no further out than this.
+    with np.errstate(over="ignore"):
+        bounds = np.concatenate([[2 * edges[0] - edges[1]], edges, [2 * edges[-1] - edges[-2]]])
+    low, high = _usual_bins(field)
+    lowest, highest = bounds[low - 1], bounds[high]
+    if any(first <= lowest and highest <= last for first, last in _CLOCKS):
+        highest *= 1.5  # time passes
+    return (values < lowest) | (values > highest)
+
+
+def _shown_cell(cell: object) -> str:
+    try:
+        value = cell.as_py()  # type: ignore[attr-defined]
+    except (ValueError, OverflowError):  # not UTF-8, or beyond Python's dates
+        return ""
+    return shown(value) if isinstance(value, str) else str(value)[:40]
+
+
+def _known_example(field: Field, column: Column) -> str:
+    if not field.n_known or field.shares[0] >= 1:
+        return ""
+    if isinstance(field.known, Strings):
+        return f", with values like {shown(field.known.string(0))}"
+    totals = np.cumsum(field.shares[1:])
+    middle = field.known[min(np.searchsorted(totals, totals[-1] / 2), field.n_known - 1)]
+    if column.kind == "date":
+        return f", with dates like {np.datetime64(int(np.clip(middle / DAY, -1e9, 1e9)), 'D')}"
+    return f", with values near {middle:.4g}"

@@ -1,0 +1,131 @@
+"""Scoring matches values that are spelt otherwise, and warns of rows unlike the training rows."""
+
+import json
+
+import numpy as np
+import pytest
+
+from adabatch_mp import load_model, train_table
+
+pd = pytest.importorskip("pandas")
+pytest.importorskip("pyarrow")
+
+CITIES = np.array(["Paris", "Oslo", "Zürich", "Самара"])
+WORDS = np.array([f"word{number}" for number in range(50)])
+
+
+def table(n=2000, seed=0):
+    rng = np.random.default_rng(seed)
+    rows = pd.DataFrame(
+        {
+            "city": rng.choice(CITIES, n),
+            "zip": [f"{code:05}" for code in rng.integers(1000, 1020, n)],
+            "member": rng.choice(["t", "f"], n),
+            "price": rng.lognormal(5, 1, n),
+            "rooms": rng.integers(1, 6, n),
+            "year": rng.integers(2015, 2024, n),
+            "day": pd.Timestamp("2023-01-01") + pd.to_timedelta(rng.integers(0, 300, n), "D"),
+            "note": [" ".join(rng.choice(WORDS, 8)) for _ in range(n)],
+        }
+    )
+    effects = (rows.city == "Oslo") * 1.0 + (rows.member == "t") - rows.zip.astype(int) % 2
+    return rows.assign(y=(effects + rng.logistic(size=n) > 0).astype(int))
+
+
+@pytest.fixture(scope="module")
+def model():
+    return train_table(table(), "y", workers=1)
+
+
+@pytest.mark.parametrize(
+    ("column", "change"),
+    [
+        ("city", lambda cells: cells.str.upper()),
+        ("city", lambda cells: cells.str.lower()),
+        ("zip", lambda cells: cells.astype(int)),
+        ("zip", lambda cells: cells.astype(float)),
+        ("zip", lambda cells: "00" + cells),
+        ("member", lambda cells: cells == "t"),
+        ("member", lambda cells: cells.map({"t": "Yes", "f": "No"})),
+    ],
+)
+def test_another_spelling_gives_the_same_margins(model, column, change, tmp_path):
+    rows = table(50, seed=1)
+    expected, changed = model.decision_function(rows), rows.assign(**{column: change(rows[column])})
+    changed.to_csv(tmp_path / "rows.csv", index=False)
+    model.save(tmp_path / "model")
+    dicts = [model.decision_function(row)[0] for row in changed.to_dict("records")]
+    from_file = load_model(tmp_path / "model").decision_function(tmp_path / "rows.csv")
+    for margins in model.decision_function(changed), from_file, dicts:
+        np.testing.assert_allclose(margins, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("values", [("ab", "aB", "AB"), ("7", "07", "007")])
+def test_a_spelling_that_mattered_in_training_is_not_matched(values):
+    rows = {"code": list(values[:2]) * 100, "y": [0, 1, 0, 1, 0, 1, 0, 1, 1, 0] * 20}
+    model = train_table(rows, "y", columns={"code": "category"}, workers=1)
+    first, second, new = model.decision_function({"code": list(values)})
+    assert first < new < second
+
+
+def test_a_model_of_version_2_does_not_match(model, tmp_path):
+    model.save(tmp_path / "model")
+    with np.load(tmp_path / "model") as file:
+        arrays = dict(file)
+    header = json.loads(arrays["header"].tobytes())
+    del header["encoder"]["values"]["matches_spellings"]
+    arrays["header"] = np.frombuffer(json.dumps(header | {"version": 2}).encode(), np.uint8)
+    np.savez(tmp_path / "old.npz", **arrays)
+    old, row = load_model(tmp_path / "old.npz"), table(1).iloc[0].to_dict()
+    as_known, shouted = (old.decision_function(row | {"city": c}) for c in ("Oslo", "OSLO"))
+    assert as_known == model.decision_function(row | {"city": "OSLO"}) > shouted + 0.2
+
+
+@pytest.mark.parametrize(
+    ("column", "change", "says"),
+    [
+        ("city", lambda cells: "FR-" + cells, r"is new in 100% of them, as in 'FR-.*like '"),
+        ("price", lambda cells: cells * 100, r"is out of range in 9\d% .* near 1\d\d"),
+        ("price", lambda cells: cells / 1000, "is out of range in 100%"),
+        ("price", lambda cells: cells * np.nan, r"is missing in 100% of them \(in training 0%"),
+        ("rooms", lambda cells: cells * 100, "is out of range in 100%"),
+        ("year", lambda cells: cells - 2000, "is out of range in 100%"),
+        ("day", lambda cells: cells - pd.Timedelta(days=19000), "is out of range.*like 2023-0"),
+        ("note", lambda cells: cells.str.replace("word", "mot"), "is new in 100%"),
+        ("note", lambda cells: "", "is empty in 100%"),
+    ],
+)
+def test_one_warning_names_the_column_the_share_and_examples(model, column, change, says):
+    rows = pd.concat([table(500, seed=1)] * 80)  # two chunks
+    with pytest.warns(UserWarning, match=f"these 40,000 rows.*'{column}' {says}") as caught:
+        model.predict(rows.assign(**{column: change(rows[column])}))
+    assert len(caught) == 1
+    assert caught[0].filename == __file__
+
+
+def test_usual_rows_later_dates_and_a_few_new_values_are_no_cause(model):
+    rows = table(3000, seed=2)
+    later = rows.assign(day=rows.day + pd.Timedelta(days=4000), year=2031)
+    few = rows[:3].assign(city="Lima", price=1e9)
+    for data in rows, later, rows[rows.rooms == 5], few, few.iloc[0].to_dict():
+        assert np.isfinite(model.decision_function(data)).all()
+
+
+def test_odd_cells_are_missing_and_counted(model):
+    rows = table(100, seed=3)
+    gaps = rows.assign(price=rows.price.mask(rows.index % 40 == 7))
+    odd = gaps.assign(price=gaps.price.map(repr).replace("nan", "#DIV/0!"))
+    with pytest.warns(UserWarning, match="'price' has '#DIV/0!'.*3 such cells"):
+        np.testing.assert_array_equal(model.decision_function(odd), model.decision_function(gaps))
+    for data in odd.assign(price="cheap"), odd.iloc[7].to_dict():
+        with pytest.raises(ValueError, match=r"'price' has .* not a number"):
+            model.predict(data)
+
+
+def test_a_misspelt_exposure():
+    rows = {"age": [20, 50] * 50, "Exposure": [0.5] * 100, "claims": [1, 0] * 50}
+    model = train_table(rows, "claims", loss="poisson", exposure="Exposure", workers=1)
+    model.predict({"age": 20, "other": 1})
+    for data in {"age": 20, "Exposur": 0.5}, {"age": [20], "Exposur": [0.5]}:
+        with pytest.warns(UserWarning, match="'Exposur' but no 'Exposure'"):
+            model.predict(data)
