@@ -131,10 +131,11 @@ def _joined(*problems: Problem) -> Problem:
 
 
 class OrderWatch:
-    """Warns once if the label changes far less often than it would in a mixed stream."""
+    """Warns once if a class changes, or a target turns back, far less often than if mixed."""
 
     def __init__(self, task: Task) -> None:
-        self.active = task.classes is not None and not task.multilabel
+        self.active = not task.multilabel
+        self.trend = _Trend()
         self.counts = np.zeros(max(2, task.outputs))
         self.changes, self.last = 0, np.zeros(0, np.intp)
 
@@ -144,15 +145,42 @@ class OrderWatch:
     def see(self, problem: Problem) -> None:
         if not self.active:
             return
+        if problem.task.classes is None:
+            is_sorted, favoured = self.trend.is_sorted_with(problem.targets[:, 0]), "rows"
+        else:
+            is_sorted, favoured = self._is_sorted_with(problem), "class"
+        if is_sorted:
+            self.active = False
+            warn(
+                f"the stream looks sorted by label, so the model will favour the last {favoured}; "
+                "shuffle the rows first, or "
+                + advice("use train, which does", command="leave out --stream")
+            )
+
+    def _is_sorted_with(self, problem: Problem) -> bool:
         numbers = class_numbers(problem.targets, problem.task)
         self.counts += np.bincount(numbers, minlength=len(self.counts))
         self.changes += int(np.count_nonzero(np.diff(np.append(self.last, numbers))))
         self.last = numbers[-1:]
         rows = self.counts.sum()
-        if 20 * (self.changes + 1) < rows - self.counts @ self.counts / rows:
-            self.active = False
-            warn(
-                "the stream looks sorted by label, so the model will favour the last class; "
-                "shuffle the rows first, or "
-                + advice("use train, which does", command="leave out --stream")
-            )
+        return bool(20 * (self.changes + 1) < rows - self.counts @ self.counts / rows)
+
+
+class _Trend:
+    """How often a target has risen and fallen. Mixed rows, and series in time, do both alike."""
+
+    def __init__(self) -> None:
+        self.rises = self.falls = self.rows = 0
+        self.last = np.zeros(0)
+        self.run_began = self.longest_run = 0  # of equal targets, which show no order
+
+    def is_sorted_with(self, targets: np.ndarray) -> bool:
+        steps = np.diff(targets, prepend=self.last if self.rows else targets[:1])
+        self.rises += int(np.count_nonzero(steps > 0))
+        self.falls += int(np.count_nonzero(steps < 0))
+        starts = np.append(self.run_began, self.rows + np.flatnonzero(steps))
+        self.rows, self.last = self.rows + len(targets), targets[-1:].copy()
+        self.run_began = int(starts[-1])
+        self.longest_run = max(self.longest_run, int(np.diff(starts, append=self.rows).max()))
+        fewer, more = sorted((self.rises, self.falls))
+        return 20 * fewer < more and 20 * (fewer + 1) < self.rows - self.longest_run

@@ -8,6 +8,7 @@ import pyarrow as pa
 from ..._kernels import encoding
 from .cells import cells_of, parsed
 from .parts import DAY, HOUR, YEAR, Column, Field, Strings
+from .scales import scaled
 
 FINE_BINS = 255
 LEAST_BUCKETS, MOST_BUCKETS = 2**4, 2**20
@@ -70,8 +71,11 @@ def fields_of(sample: Sample, column: Column, array: pa.Array) -> list[Field]:
     cells = cells_of(array, column)
     assert isinstance(cells, Strings)
     reading = {"category": "categories", "text": "tokens", "list": "items"}[column.kind]
-    offsets, text, counts = encoding.count_words(cells, cells.size, reading == "tokens")
-    return [sample.known(reading, Strings(offsets, text), counts)]
+    offsets, text, counts = encoding.count_words(
+        cells, cells.size, reading == "tokens", column.opaque
+    )
+    field = sample.known(reading, Strings(offsets, text), counts)
+    return [scaled(field, column, cells) if reading == "items" else field]
 
 
 def _of_codes(sample: Sample, values: np.ndarray, counts: np.ndarray) -> list[Field]:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..._data.labels import find_task
-from ..._errors import named, warn
+from ..._errors import blaming, named, warn
 from ..._kernels import encoding
 from ..._method.losses import Loss
 from ..._parallel.threads import map_threads
@@ -19,7 +19,7 @@ from .choice import Choice
 from .fields import Sample, fields_of
 from .kinds import infer_column
 from .layout import Layout, Part
-from .parts import KINDS, Column, Field
+from .parts import KINDS, Column, Field, split_kind
 from .pilot import Outcomes, Pilot
 from .reading import Truth, read_levels
 from .terms import described, terms_of
@@ -47,9 +47,11 @@ class Wishes(NamedTuple):
             )
         kinds = {find_column(name, names, table): kind for name, kind in (columns or {}).items()}
         for name, kind in kinds.items():
-            if kind not in KINDS:
+            if not isinstance(kind, str) or kind.partition(":")[0] not in KINDS:
                 listed = ", ".join(map(repr, KINDS))
                 raise ValueError(f"the kind of {shown(name)} must be one of {listed}; got {kind!r}")
+            with blaming(f"the column {shown(name)}"):
+                split_kind(kind)
         searches = isinstance(crosses, str) and crosses == "auto"
         given = [] if searches or crosses is None else crosses
         if not isinstance(given, list | tuple) or not all(
@@ -63,16 +65,21 @@ class Wishes(NamedTuple):
         return cls(kinds, list({tuple(sorted(cross)): cross for cross in found}.values()), searches)
 
     def check_met_by(self, layout: Layout) -> None:
-        kinds = {column.name: column.kind for column in layout.columns}
+        columns = {column.name: column for column in layout.columns}
         crosses = {tuple(sorted(layout.columns_of(term))) for term in layout.terms}
         for name, met in (
-            ("columns", self.kinds.items() <= kinds.items()),
+            ("columns", all(_is_of_kind(columns[name], kind) for name, kind in self.kinds.items())),
             ("crosses", all(tuple(sorted(cross)) in crosses for cross in self.crosses)),
         ):
             if not met:
                 raise ValueError(
                     f"{named('init')} keeps its encoding, which {named(name)} would change"
                 )
+
+
+def _is_of_kind(column: Column, given: str) -> bool:
+    kind, spelling = split_kind(given)
+    return kind == column.kind and spelling in (None, getattr(column, "spelling", spelling))
 
 
 class Planner:
@@ -117,6 +124,8 @@ class Planner:
                 return Column(name, kind), []
             array = self.sample[name] = self._sample_of(name, picks)
             column = infer_column(name, array, kind, source.decimal_comma)
+            if source.format == "vw" and column.kind == "list":
+                column = column._replace(opaque=True)
             fields = fields_of(Sample(number, size, self.rows / size), column, array)
             if kind is None and name not in crossed and _names_rows(fields, size):
                 return Column(name, "ignore"), []
@@ -127,7 +136,7 @@ class Planner:
         flat = _within_budget([field for own in fields for field in own], outputs)
         if not flat:
             raise ValueError(f"{source.name} has no column to learn from: all are ids, or ignored")
-        return Layout(columns, tuple(flat), (), source.format, source.decimal_comma)
+        return Layout(columns, tuple(flat), (), source.format, source.decimal_comma, csv=source.csv)
 
     def _sample_rows(self) -> list[np.ndarray]:
         first = self.chunks[0]

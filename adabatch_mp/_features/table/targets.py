@@ -6,17 +6,19 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..._errors import named
+from ..._errors import named, warn
 from ..._kernels import encoding
-from ..._readers.tables import Chunk
+from ..._readers.tables import Chunk, TableSource
 from ..._readers.tables.names import shown
 from .cells import decoded, is_string, parsed, strings_array, strings_of
+from .classes import is_code_among, listed
 from .parts import Column, Target
 
 _TRUTHS = {"true", "false"}
+_TYPED = ("memory", "parquet", "jsonl")  # the formats that tell a string from a number
 
 
-def learn_target(target: Target, chunks: Sequence[Chunk], is_typed: bool) -> Target:
+def learn_target(target: Target, chunks: Sequence[Chunk], source: TableSource) -> Target:
     """Find how the columns are spelt. In a typed table, a label that is a string stays one."""
     european = tuple(name for name in target.names if _has_decimal_commas(name, chunks))
     target = target._replace(european=european)
@@ -28,18 +30,37 @@ def learn_target(target: Target, chunks: Sequence[Chunk], is_typed: bool) -> Tar
     arrays = [pc.unique(each) for each in arrays if not _holds_numbers(each.type)]
     if not arrays:
         return target
-    words = pc.unique(pa.concat_arrays([_words_of(each) for each in arrays])).drop_null()
-    cells = strings_of(words)
-    numbers, failed = parsed(words, Column(target.label, "number", target.label in european))
+    spelt = pc.unique(pa.concat_arrays([_trimmed(each) for each in arrays]))
+    words = _words_of(spelt).drop_null()
+    label_type = _type_of(words, Column(target.label, "number", target.label in european), source)
+    gaps = _gap_words(spelt)
+    if gaps and source.format == "csv" and source.csv.missing is not None:
+        return target._replace(label_type="text", kept=gaps)  # the caller has listed all gaps
+    if not gaps or label_type != "text":
+        return target._replace(label_type=label_type)
+    if source.format != "fasttext":  # where a row without a label has no __label__
+        others = words.to_pylist()
+        gaps = tuple(word for word in gaps if is_code_among(word, others))
+        # A file that leaves some labels empty does not write its gaps as words.
+        if gaps and source.format == "csv" and not {"", None} & set(spelt.to_pylist()):
+            warn(
+                f"the label {listed(gaps)} is taken as a class, like {listed(others[:2])}; if it "
+                f"stands for a missing label, pass {named('csv', {'missing': list(gaps)})}"
+            )
+    return target._replace(label_type="text", kept=gaps)
+
+
+def _type_of(words: pa.Array, column: Column, source: TableSource) -> str:
+    numbers, failed = parsed(words, column)
     if (
-        is_typed
+        source.format in _TYPED
         or len(failed)
         or np.isnan(numbers).any()
-        or encoding.has_padded_code(cells, len(words))
+        or encoding.has_padded_code(strings_of(words), len(words))
+        or (source.format == "fasttext" and (numbers != np.floor(numbers)).any())
     ):
-        return target._replace(label_type="text")
-    truths = set(pc.ascii_lower(words).to_pylist()) <= _TRUTHS
-    return target._replace(label_type="boolean" if truths else "number")
+        return "text"
+    return "boolean" if set(pc.ascii_lower(words).to_pylist()) <= _TRUTHS else "number"
 
 
 def _holds_numbers(kind: pa.DataType) -> bool:
@@ -55,10 +76,30 @@ def _has_decimal_commas(name: str, chunks: Sequence[Chunk]) -> bool:
     return min(usual, not usual, key=lambda c: len(parsed(glance, Column(name, "number", c))[1]))
 
 
-def _words_of(array: pa.Array) -> pa.Array:
-    """As strings without blanks at their ends, and with null for every kind of gap."""
-    words = pc.ascii_trim_whitespace(strings_array(array))
-    return pc.if_else(encoding.find_gaps(strings_of(words), len(words)), None, words)
+def _trimmed(array: pa.Array) -> pa.Array:
+    return pc.ascii_trim_whitespace(strings_array(array))
+
+
+def _words_of(array: pa.Array, kept: tuple[str, ...] = ()) -> pa.Array:
+    """As strings without blanks at their ends, and with null for every gap that is not `kept`."""
+    words = _trimmed(array)
+    gaps = pa.array(encoding.find_gaps(strings_of(words), len(words)))
+    if kept:
+        gaps = pc.and_not(gaps, pc.is_in(words, pa.array(kept, words.type)))
+    return pc.if_else(gaps, None, words)
+
+
+def _gap_words(distinct: pa.Array, kept: tuple[str, ...] = ()) -> tuple[str, ...]:
+    words = _trimmed(distinct).filter(_words_of(distinct, kept).is_null())
+    return tuple(sorted(set(filter(None, words.to_pylist()))))
+
+
+def words_for_no_label(target: Target, chunk: Chunk) -> tuple[str, ...]:
+    """The words that are read as a missing label, though a class could have such a name."""
+    if target.label is None or target.label_type != "text":
+        return ()
+    array = decoded(chunk.columns[target.label])
+    return _gap_words(pc.unique(array), target.kept) if is_string(array.type) else ()
 
 
 def read_labels(target: Target, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
@@ -69,7 +110,7 @@ def read_labels(target: Target, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(f"the label {shown(target.label)} must hold one value a row")
     if target.label_type == "text":
         coded = array.dictionary_encode(null_encoding="encode")
-        words, places = _words_of(coded.dictionary), coded.indices.to_numpy()
+        words, places = _words_of(coded.dictionary, target.kept), coded.indices.to_numpy()
         labelled = words.is_valid().to_numpy(zero_copy_only=False)[places]
         return np.array(words.fill_null("").to_pylist(), str)[places[labelled]], labelled
     if target.classifies and pa.types.is_integer(array.type) and target.label_type == "number":

@@ -1,7 +1,9 @@
 """From a table and the caller's names for its columns to an encoding, and then to problems."""
 
+import difflib
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,18 +23,26 @@ from ..._data.matrix import check_finite_rows
 from ..._data.problem import Problem, threads_for
 from ..._data.rows import Rows
 from ..._errors import blaming, named, warn
+from ..._features.table.classes import listed, warn_of_odd_classes
 from ..._features.table.encoder import TableEncoder
 from ..._features.table.layout import Layout, Part
 from ..._features.table.parts import Target
 from ..._features.table.planning import Planner, Wishes
-from ..._features.table.reading import Truth, read_examples, read_levels, with_columns
-from ..._features.table.targets import learn_target
+from ..._features.table.reading import (
+    Truth,
+    read_examples,
+    read_levels,
+    warn_of_unreadable,
+    with_columns,
+)
+from ..._features.table.scales import damping
+from ..._features.table.targets import learn_target, words_for_no_label
 from ..._method.options import Request
 from ..._model.model import Model
 from ..._parallel.threads import map_threads, thread_count
 from ..._readers.dialect import check_csv
 from ..._readers.tables import Chunk, TableSource, open_table
-from ..._readers.tables.names import match_columns, shown
+from ..._readers.tables.names import folded, match_columns, shown
 
 
 class Batch(NamedTuple):
@@ -41,6 +51,7 @@ class Batch(NamedTuple):
     rows: Rows
     squared_norms: np.ndarray
     truth: Truth
+    wild: int = 0  # rows that weigh nothing because of their amounts
 
 
 class Roles(NamedTuple):
@@ -92,7 +103,7 @@ def open_for_training(
     usual = known.layout.format if known else None
     options = check_csv(csv)
     if known and options == check_csv(None):
-        options = getattr(known.layout, "csv", options)
+        options = known.layout.csv
     return open_table(
         data, expected=expected, usual_format=usual, part=part, workers=request.workers, csv=options
     )
@@ -132,6 +143,9 @@ class Intake:
                 name for name in self.features if name not in ignored
             ] + self.target.names
         self.others = others
+        self.gap_words: set[str] = set()  # that rows without a label have had in its place
+        # The default loss classifies, whatever the labels are.
+        self.classes_are_meant = request.loss != Request.loss
 
     def _find_target(self) -> Target:
         source, loss = self.source, self.request.loss_traits
@@ -166,28 +180,42 @@ class Intake:
             )
         if before.exposure is not None and target.exposure is None and self.roles.exposure is None:
             source.find(before.exposure)
+        if before.weight is not None and target.weight is None and self.roles.weight is None:
+            self._warn_if_misspelt(before.weight)
         if target.exposure is not None:
             check_takes_exposure(loss)
         if len(set(target.names)) < len(target.names):
             raise ValueError("the label, the weight and the exposure must be different columns")
         return target
 
+    def _warn_if_misspelt(self, weight: str) -> None:
+        """More rows for a model need not be weighted as the first were."""
+        assert self.known is not None
+        known = {*self.known.kinds, *self.known.target.names}
+        others = {folded(name)[:100]: name for name in self.source.columns if name not in known}
+        if near := difflib.get_close_matches(folded(weight), others, 1, cutoff=0.8):
+            warn(
+                f"{self.source.name} has no column {shown(weight)}, so its rows are not weighted; "
+                f"if {shown(others[near[0]])} is meant, pass {named('weight', others[near[0]])}"
+            )
+
     def examples(self, chunks: Sequence[Chunk]) -> tuple[list[Chunk], Truth]:
         """The rows that have a label, and their truth. This settles how labels are spelt."""
-        source, loss = self.source, self.request.loss_traits
         if not chunks:
             return [], Truth.join([])
         if self.needed is None:
             chunks = self._with_same_columns(chunks)
         if self.known is None:
-            self.target = learn_target(
-                self.target, chunks, source.format in ("memory", "parquet", "jsonl")
-            )
-        read = map_threads(
-            lambda chunk: read_examples(self.target, chunk, loss), chunks, self.threads
-        )
+            self.target = learn_target(self.target, chunks, self.source)
+        read = map_threads(self.labelled, chunks, self.threads)
         truth = self._with_values(Truth.join([own for _, own in read]))
         return [chunk for chunk, _ in read if chunk.n_rows], truth
+
+    def labelled(self, chunk: Chunk) -> tuple[Chunk, Truth]:
+        kept, truth = read_examples(self.target, chunk, self.request.loss_traits)
+        if truth.unlabelled:
+            self.gap_words.update(words_for_no_label(self.target, chunk))
+        return kept, truth
 
     def _with_same_columns(self, chunks: Sequence[Chunk]) -> list[Chunk]:
         names = dict.fromkeys([*self.features, *(name for each in chunks for name in each.columns)])
@@ -226,8 +254,10 @@ class Intake:
                 f"{self.source.name} has no rows" + " with a label" * len(truth.labelled[:1])
             )
         if self.known:
-            layout = self.known.layout
+            layout = replace(self.known.layout, csv=self.source.csv)
             return replace(self.known, layout=layout, target=self.target), self.read(layout, chunks)
+        if self.target.classifies:
+            warn_of_odd_classes(truth.y, may_be_amounts=not self.classes_are_meant)
         planner = Planner(self.source, chunks, self.wishes, rows, self.threads)
         layout, parts = planner.plan(self.features, truth, self.request.loss_traits)
         return TableEncoder(layout, self.target), parts
@@ -236,15 +266,33 @@ class Intake:
         return map_threads(lambda chunk: read_levels(layout, chunk), chunks, self.threads)
 
     def warn_of_unlabelled(self, count: int) -> None:
+        if not count:
+            return
+        rows = "1 row that has" if count == 1 else f"{count:,} rows that have"
+        message = f"{self.source.name}: left out {rows} no label"
+        if self.gap_words:
+            remedy = "give it another name"
+            if self.source.format == "csv" and not self.known:
+                remedy = f"list the words that are gaps, as in {named('csv', {'missing': []})}"
+            message += f", reading {listed(self.gap_words)} as none; if that is a class, {remedy}"
+        warn(message)
+
+    def warn_of_wild(self, count: int) -> None:
         if count:
-            rows = "1 row that has" if count == 1 else f"{count:,} rows that have"
-            warn(f"{self.source.name}: left out {rows} no label")
+            warn(
+                f"{self.source.name}: left out {count:,} row{'s' * (count > 1)} in which an item's "
+                "amount is hundreds of times its usual size; cap such amounts, or take their "
+                "logarithms, both here and at prediction"
+            )
 
 
 def batch_of(layout: Layout, parts: Sequence[Part], truth: Truth, threads: int) -> Batch:
     rows, squared_norms = layout.write(parts, threads)
     check_finite_rows(rows, squared_norms)
-    return Batch(rows, squared_norms, truth)
+    if (damped := damping(layout, rows, squared_norms)) is None:
+        return Batch(rows, squared_norms, truth)
+    weights = damped if truth.weights is None else damped * truth.weights
+    return Batch(rows, squared_norms, truth._replace(weights=weights), int((damped == 0).sum()))
 
 
 def problem_of(batch: Batch, request: Request, task: Task | None = None) -> Problem:
@@ -277,7 +325,11 @@ def read_batch(
     with open_for_training(data, Roles(), request, encoder, part) as source:
         intake = Intake(source, Roles(label), request, encoder)
         chunks, truth = intake.examples(list(source.chunks(intake.needed)))
-    return batch_of(encoder.layout, intake.read(encoder.layout, chunks), truth, intake.threads)
+    # These rows are to be scored, so they are read as at prediction.
+    read = partial(read_levels, encoder.layout, matching=encoder.matching)
+    parts = map_threads(read, chunks, intake.threads)
+    warn_of_unreadable(encoder.layout, parts)
+    return batch_of(encoder.layout, parts, truth, intake.threads)
 
 
 def read_problem(encoder: TableEncoder, data: Any, request: Request, task: Task | None) -> Problem:

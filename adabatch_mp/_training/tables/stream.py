@@ -9,8 +9,8 @@ import numpy as np
 from ..._data.problem import Problem
 from ..._errors import blaming, named, warn
 from ..._features.table.encoder import TableEncoder
-from ..._features.table.layout import Part
-from ..._features.table.reading import Truth, read_examples, read_levels, with_columns
+from ..._features.table.layout import Layout, Part
+from ..._features.table.reading import OddCells, Truth, read_levels, with_columns
 from ..._method.options import Extras, Request, check_incremental
 from ..._model.model import Model
 from ..._readers.tables import Chunk, TableSource
@@ -22,6 +22,8 @@ from .intake import Batch, Intake, Tally, batch_of, problem_of, read_validation
 HEAD_ROWS, HEAD_BYTES = 2**18, 2**28
 ENDLESS = 2**26  # rows; so a stream's encoding and memory do not depend on its length
 BATCH_ROWS, BATCH_ENTRIES = 2**17, 2**22  # whichever comes first
+NEARLY_EMPTY = 1e-3  # the share of the first rows that have a value, below which little is known
+SURPRISE = 20  # times as many values as the first rows foretold
 
 
 def bytes_per_row(source: TableSource) -> float:
@@ -79,7 +81,8 @@ class _Batches:
     def __init__(self, intake: Intake, encoder: TableEncoder, tally: Tally) -> None:
         self.intake, self.layout, self.target = intake, encoder.layout, encoder.target
         self.names = [*self.layout.inputs, *self.target.names]
-        self.passes, self.tally = 0, tally
+        self.passes, self.tally, self.wild = 0, tally, 0
+        self.empty, self.odd = _EmptyColumns(self.layout), OddCells(self.layout)
 
     def __iter__(self) -> Iterator[Batch]:
         waiting: list[tuple[Part, Truth]] = []
@@ -88,6 +91,8 @@ class _Batches:
             waiting.append((part, truth))
             if not self.passes:
                 self.tally.add(truth.y)
+                self.empty.see(part)
+                self.odd.add(part)
             rows, unlabelled = rows + part.levels.rows, unlabelled + truth.unlabelled
             entries += self.layout.room_for(part)
             if rows >= BATCH_ROWS or entries >= BATCH_ENTRIES:
@@ -97,18 +102,22 @@ class _Batches:
             yield self._batch(waiting)
         if not self.passes:
             self.intake.warn_of_unlabelled(unlabelled)
+            self.intake.warn_of_wild(self.wild)
+            self.odd.warn()
             self._warn_of_late_columns()
             self.tally.close()
         self.passes += 1
 
     def _read(self, chunk: Chunk) -> tuple[Part, Truth]:
-        chunk, truth = read_examples(self.target, chunk, self.intake.request.loss_traits)
+        chunk, truth = self.intake.labelled(chunk)
         return read_levels(self.layout, chunk), truth
 
     def _batch(self, waiting: list[tuple[Part, Truth]]) -> Batch:
         parts, truths = zip(*waiting, strict=True)
         waiting.clear()
-        return batch_of(self.layout, parts, Truth.join(truths), self.intake.threads)
+        batch = batch_of(self.layout, parts, Truth.join(truths), self.intake.threads)
+        self.wild += batch.wild
+        return batch
 
     def _warn_of_late_columns(self) -> None:
         known = {*self.intake.others, *(column.name for column in self.layout.columns)}
@@ -117,6 +126,36 @@ class _Batches:
                 f"{self.intake.source.name}: the rows that fixed the encoding lacked the columns "
                 f"{', '.join(map(shown, late[:10]))}, so these were not used"
             )
+
+
+class _EmptyColumns:
+    """Warns once of each column that fills up after the rows that fixed the encoding."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.rows = layout, 0
+        self.shares: dict[int, float] = {}  # by field: of the first rows that had a value
+        for number, field in enumerate(layout.fields):
+            is_first = not number or layout.fields[number - 1].column != field.column
+            if is_first and (share := float(field.shares[1:].sum())) < NEARLY_EMPTY:
+                self.shares[number] = share
+        self.counts = dict.fromkeys(self.shares, 0)
+
+    def see(self, part: Part) -> None:
+        self.rows += part.levels.rows
+        for number, share in list(self.shares.items()):
+            field, levels = self.layout.fields[number], part.levels
+            filled = np.diff(levels.bag(number)[1]) if field.gives_bags else levels.single[number]
+            self.counts[number] += int(np.count_nonzero(filled))
+            if self.counts[number] > SURPRISE * (1 + share * self.rows):
+                del self.shares[number]
+                column = self.layout.columns[field.column]
+                warn(
+                    f"{part.where(int(np.flatnonzero(filled)[0]))}: the column "
+                    f"{shown(column.name)} has values from here on, but was "
+                    f"{'nearly ' * (share > 0)}empty in the rows that fixed the encoding, so "
+                    f"it is read as a {column.kind} whose values are unknown; shuffle the rows "
+                    "first, or start with rows that have it"
+                )
 
 
 class _Checker(ChunkChecker):

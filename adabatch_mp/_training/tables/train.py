@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..._errors import blaming, named
+from ..._features.table.reading import warn_of_unreadable
 from ..._method.checks import check_flag
 from ..._method.options import Extras, check_arguments, lists_arguments
 from ..._model.model import Model, task_of
@@ -91,6 +92,7 @@ def fit_table(
     check_patience(extras.validation, request)
     with open_for_training(data, roles, request, known, csv=csv) as source:
         intake = Intake(source, roles, request, known, columns, crosses)
+        intake.classes_are_meant = "loss" in options or classes is not None
         chunks = (
             None
             if stream is not None and check_flag("stream", stream)
@@ -103,8 +105,10 @@ def fit_table(
     tally.add(truth.y)
     tally.close()
     encoder, parts = intake.plan(chunks, truth, len(truth.y))
+    warn_of_unreadable(encoder.layout, parts)
     del chunks
     batch = batch_of(encoder.layout, parts, truth, intake.threads)
+    intake.warn_of_wild(batch.wild)
     del parts
     problem = problem_of(batch, request, extras.init and task_of(extras.init))
     if held_out := read_validation(encoder, extras.validation, request):

@@ -1,0 +1,91 @@
+"""The factors that bring the amounts of a list's items to a size at which they can be learnt.
+
+A price of 200,000 beside a rate of 0.01 leaves no step that suits both. But amounts of a fair size
+stay as they are, since their proportions may mean something, as in word counts or an embedding.
+"""
+
+import numpy as np
+
+from ..._data.rows import Rows
+from .layout import Layout
+from .parts import Column, Field, Strings, Term
+
+TOLERANCE = 4.0  # an item is scaled only if it is more than this many times too large or too small
+BULK, FARTHEST = 0.9, 4.0  # an amount counts as at most so many times this quantile of its item's
+LEAST_COUNT = 10  # amounts, to show that an item is always small
+MOST_DOUBLINGS = 100  # which float32 can hold
+WILD = 32.0  # a row with a scaled amount beyond this counts for less
+LEAST_WEIGHT = 1e-4  # so a row is left out if its amount is ten times that
+
+
+def scaled(field: Field, column: Column, cells: Strings) -> Field:
+    """The field with the scales that these sampled cells call for, unless no item has an amount."""
+    assert cells.lists is not None and cells.amounts is not None
+    amounts = np.abs(cells.amounts[cells.lists[0] : cells.lists[-1]])
+    usable = np.isfinite(amounts) & (amounts > 0)
+    if ((amounts == 1) | ~usable).all():
+        return field
+    rows, alone = len(cells.lists) - 1, Layout((column,), (field._replace(column=0),))
+    read = alone.reader.read([cells], alone.european, rows)
+    assert not isinstance(read, tuple)
+    levels, amounts = read.bag(0)[0][usable], amounts[usable]
+    sizes, counts = _sizes(levels, amounts, field.n_levels)
+
+    # Each of many items may be small, as long as a row's are not small all together.
+    filled = np.count_nonzero(np.diff(cells.lists))
+    typical = np.sqrt(np.average(sizes.clip(max=1) ** 2, weights=counts))
+    least = min(1.0, max(typical, np.sqrt(filled / len(amounts))))
+
+    # The items that are rare or yet to come are taken to be no smaller than rare ones have been.
+    rare = counts < LEAST_COUNT
+    rare[field.n_known + 1 :] = True
+    pool = amounts[rare[levels]]
+    usual = np.median(pool) if len(pool) >= LEAST_COUNT else 1.0
+    plain = np.bincount(levels, amounts != 1, field.n_levels) == 0
+    plain[field.n_known + 1 :] = False
+    sizes = np.where(plain & (counts > 0), 1, np.where(rare, np.maximum(sizes, usual), sizes))
+
+    wanted = np.where(sizes > TOLERANCE, 1, np.where(sizes < least / TOLERANCE, least, sizes))
+    # Powers of two are exact, and keep the last bits of a sum from reaching the model.
+    doublings = np.round(np.log2(wanted / sizes)).clip(-MOST_DOUBLINGS, MOST_DOUBLINGS)
+    return field._replace(scales=np.exp2(doublings).astype(np.float32))
+
+
+def damping(layout: Layout, rows: Rows, squared_norms: np.ndarray) -> np.ndarray | None:
+    """A weight for each row, if any has a wild amount, such as 999999 for a gap.
+
+    One such row would otherwise set the step for all, and leave the model at chance.
+    """
+    if all(field.scales is None for field in layout.fields):
+        return None
+    suspects = np.flatnonzero(squared_norms > WILD**2)
+    starts, ends = rows.spans[suspects].T
+    firsts = np.append(0, (ends - starts).cumsum())
+    places = np.repeat(starts - firsts[:-1], ends - starts) + np.arange(firsts[-1])
+    largest = np.maximum.reduceat(np.abs(rows.values[places]), firsts[:-1]).astype(float)
+    if not (largest > WILD).any():
+        return None
+    weights = np.ones(len(squared_norms))
+    # A row's pull on the weights grows as the square of its amount, so this lets the pull fade.
+    weights[suspects] = (WILD / largest.clip(WILD)) ** 4
+    return np.where(weights < LEAST_WEIGHT, 0, weights)
+
+
+def factors_of(layout: Layout, term: Term, groups: np.ndarray) -> np.ndarray:
+    """What multiplies the product of the amounts as given, for each combination of groups."""
+    factors = np.ones(len(groups))
+    for view, levels in zip(term.views, groups.T, strict=True):
+        if (scales := layout.fields[view.field].scales) is not None:
+            factors *= scales[levels]
+    return factors
+
+
+def _sizes(levels: np.ndarray, amounts: np.ndarray, n_levels: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each level's root mean square, in which a few huge amounts count little; and its count."""
+    counts = np.bincount(levels, minlength=n_levels)
+    # Positive floats are ordered as their bits are, so one sort of integers orders each level's.
+    keys = np.sort(levels.astype(np.int64) << 32 | amounts.view(np.int32))
+    places = counts.cumsum() - counts + np.ceil(BULK * (counts - 1)).astype(np.int64)
+    bulks = keys.take(places, mode="clip").astype(np.int32).view(np.float32).astype(float)
+    capped = np.minimum(amounts, FARTHEST * bulks[levels])
+    return np.sqrt(np.bincount(levels, capped**2, n_levels) / counts.clip(1)), counts
