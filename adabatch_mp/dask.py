@@ -4,9 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ._cluster.dask import DaskRunner, computed, matrix_partitions
 from ._cluster.rounds.matrices import Matrices
-from ._cluster.rounds.tables import Tables, share_out
+from ._cluster.rounds.tables import Tables, columns_in, share_out, table_without_rows
 from ._cluster.rounds.training import check_round_arguments, fit_in_rounds
 from ._model.model import Model
 from ._readers.formats import is_file
@@ -41,6 +43,7 @@ def train_table(
     crosses: str | Sequence[tuple[str, ...]] | None = "auto",
     weight: str | None = None,
     exposure: str | None = None,
+    csv: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Model:
     """Fit a linear model to a raw table, as `adabatch_mp.train_table` does on one machine.
@@ -50,25 +53,33 @@ def train_table(
         all see under the same names. For remote storage, pass `dask.dataframe.read_parquet(URL)`.
     label, weight, exposure
         The names of columns.
+    columns, crosses, csv
+        As on one machine.
 
     The encoding is fixed from a sample of all partitions. The options are those of `train` here.
     """
     request, extras = check_round_arguments(options)
     roles, known = roles_of(label, weight, exposure, extras), table_encoder(extras.init)
     paths = list(data) if isinstance(data, list | tuple) else [data]
-    partitions: Sequence[Any]
-    if hasattr(data, "to_delayed") and hasattr(data, "columns"):
-        partitions, like = data.to_delayed(), data._meta
-    elif paths and all(map(is_file, paths)):
-        partitions = share_out(paths)
-        like = partitions[0].member
-    else:
+    is_frame = hasattr(data, "to_delayed") and hasattr(data, "columns")
+    if not (is_frame or (paths and all(map(is_file, paths)))):
         raise TypeError(
             f"data must be a Dask DataFrame or paths; got {type(data).__name__} "
             "(adabatch_mp.train_table takes a table in memory)"
         )
-    runner = DaskRunner(partitions)
-    extras = replace(extras, validation=computed(extras.validation))
-    with open_for_training(like, roles, request, known) as source:
-        tables = Tables(Intake(source, roles, request, known, columns, crosses), extras)
-    return fit_in_rounds(runner, tables, request, extras)
+    like = _columns_of(data) if is_frame else paths
+    with open_for_training(like, roles, request, known, csv=csv) as source:
+        runner = DaskRunner(data.to_delayed() if is_frame else share_out(source))
+        extras = replace(extras, validation=computed(extras.validation))
+        intake = Intake(source, roles, request, known, columns, crosses)
+    intake.classes_are_meant = "loss" in options
+    return fit_in_rounds(runner, Tables(intake, extras), request, extras)
+
+
+def _columns_of(frame: Any) -> Any:
+    """A table without rows. Only its values tell whether a column of objects holds structs."""
+    if not any(dtype == np.dtype(object) for dtype in frame.dtypes):
+        return frame._meta
+    runner = DaskRunner(frame.to_delayed())
+    everywhere = dict.fromkeys(range(runner.n_partitions), ())
+    return table_without_rows(runner.fetch(runner.map_partitions(columns_in, everywhere)))

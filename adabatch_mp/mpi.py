@@ -37,6 +37,7 @@ def train_table(
     crosses: Any = "auto",
     weight: str | None = None,
     exposure: str | None = None,
+    csv: Any = None,
     **options: Any,
 ) -> Model:
     """As `adabatch_mp.train_table`, on a table that the ranks hold between them.
@@ -47,6 +48,5 @@ def train_table(
     from ._cluster.mpi.tables import Roles, Tally, set_up_table
 
     with open_group(comm) as group:
-        return set_up_table(
-            group, data, Roles(label, weight, exposure), columns, crosses, options, Tally()
-        )()
+        roles = Roles(label, weight, exposure)
+        return set_up_table(group, data, roles, columns, crosses, options, Tally(), csv)()

@@ -1,6 +1,7 @@
 """A table over MPI: each rank reads a part of it, and all plan one encoding on a common sample."""
 
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..._features.table.reading import take_rows, with_columns
 from ..._method.options import Request
 from ..._model.model import Model, task_of
 from ..._readers.formats import is_file
-from ..._readers.tables import Chunk
+from ..._readers.tables import Chunk, open_table
 from ..._training.tables.intake import (
     Batch,
     Intake,
@@ -26,6 +27,7 @@ from ..._training.tables.intake import (
 )
 from ..._training.tables.stream import HEAD_ROWS
 from ..._training.watch import Watch, check_patience
+from ..rounds.tables import check_present, chunks_with_gaps, table_without_rows
 from .group import MpiGroup
 from .shares import Share, agree_on_arguments, agree_on_task, ready_to_fit
 
@@ -38,6 +40,7 @@ def set_up_table(
     crosses: Any,
     given: Mapping[str, Any],
     tally: Tally,
+    csv: Any = None,
 ) -> Callable[[], Model]:
     """Return the call that trains."""
     request, extras = agree_on_arguments(group, given)
@@ -49,11 +52,24 @@ def set_up_table(
         check_patience(extras.validation, request)
         watch, known = Watch(extras), table_encoder(extras.init)
         watch.progress.enabled &= group.is_root
-        with open_for_training(data, roles, request, known, _part_of(data, group)) as source:
+    with ExitStack() as stack:
+        with group.together():
+            opening = open_for_training(data, roles, request, known, _part_of(data, group), csv)
+            source = own = stack.enter_context(opening)
+        names = group.collect(own.columns)
+        with group.together():
+            if not own.members and any(theirs != own.columns for theirs in names):
+                source = open_table(table_without_rows(names), csv=own.csv)
             intake = Intake(source, roles, request, known, columns, crosses)
-            chunks = list(source.chunks(intake.needed))
+            intake.classes_are_meant = "loss" in given
+            chunks = chunks_with_gaps(own, intake.needed)
+    check_present(intake, group.collect([*own.columns, *own.columns_met]))
     group.agree(
-        {"the columns": (intake.target, intake.wishes), "validation": extras.validation is not None}
+        {
+            "the columns": (intake.target, intake.wishes),
+            "csv": source.csv,
+            "validation": extras.validation is not None,
+        }
     )
 
     sample, total = _common_sample(group, chunks)

@@ -19,8 +19,11 @@ from ..._features.table.encoder import TableEncoder
 from ..._features.table.reading import Truth, read_examples, read_levels, with_columns
 from ..._method.options import Extras, Request
 from ..._model.model import task_of
-from ..._readers.tables import Chunk, open_table
-from ..._readers.tables.files import Member, members_of
+from ..._readers.dialect import CsvOptions
+from ..._readers.formats import Recognised
+from ..._readers.tables import Chunk, TableSource, open_table
+from ..._readers.tables.files import Member
+from ..._readers.tables.names import match_columns, no_such_column
 from ..._training.tables.intake import Intake, batch_of, problem_of, read_validation
 from .sources import Encoding, Opener, Piece, Source
 
@@ -38,19 +41,52 @@ class FileShare:
         return f"share {index + 1} of {count} of " * (count > 1) + str(self.member.file)
 
 
-def share_out(paths: Sequence[Any]) -> list[FileShare]:
-    """The partitions of some files or folders. They depend on the files alone."""
-    members = members_of(paths)
-    if any(member.size() is None for member in members):
-        raise ValueError("the workers cannot read a pipe or an open file; give the paths of files")
-    members = [member._replace(file=os.path.abspath(str(member.file))) for member in members]
-    with open_table(members[0]) as first:
-        cells_a_byte = (first.n_rows or 0) * len(first.columns) / (members[0].size() or 1)
+def share_out(files: Any) -> list[FileShare]:
+    """The partitions of some files or folders, opened or not. They depend on the files alone."""
+    with open_table(files) as source:
+        if not source.rereadable:
+            raise ValueError(
+                "the workers cannot read a pipe or an open file; give the paths of files"
+            )
+        sized = zip(source.members, source.rows_by_member, strict=True)
     shares = []
-    for member in members:
-        count = max(1, math.ceil((member.size() or 0) * cells_a_byte / PARTITION_CELLS))
-        shares += [FileShare(member, (index, count)) for index in range(count)]
+    for member, rows in sized:
+        file = member.file.file if isinstance(member.file, Recognised) else member.file
+        anywhere = member._replace(file=os.path.abspath(str(file)))
+        count = max(1, math.ceil(rows * len(source.columns) / PARTITION_CELLS))
+        shares += [FileShare(anywhere, (index, count)) for index in range(count)]
     return shares
+
+
+def columns_in(partition: Any, number: int) -> list[str]:
+    with blaming(f"partition {number}"), open_table(partition, workers=1) as source:
+        return source.columns
+
+
+def table_without_rows(columns: Sequence[Sequence[str]]) -> Chunk:
+    """With the columns of all partitions. A struct is one column where it has no values."""
+    names = dict.fromkeys(name for own in columns for name in own)
+    structs = {name[:at] for name in names for at, mark in enumerate(name) if mark == "."}
+    everywhere = set(names).intersection(*columns)
+    kept = [name for name in names if name in everywhere or name not in structs]
+    return Chunk(dict.fromkeys(kept, pa.nulls(0)), 0, str)
+
+
+def chunks_with_gaps(source: TableSource, needed: list[str] | None) -> list[Chunk]:
+    """Read one partition, which may lack columns that others have."""
+    if needed is None:
+        return list(source.chunks())
+    present = None if source.ragged else list(match_columns(needed, source.columns))
+    return [with_columns(chunk, needed) for chunk in source.chunks(present)]
+
+
+def check_present(intake: Intake, columns: Sequence[Sequence[str]]) -> None:
+    """Each needed column must be among those of some partition."""
+    names = list(dict.fromkeys(name for own in columns for name in own))
+    present = {name for own in columns for name in match_columns(intake.needed or (), own)}
+    for name in intake.needed or ():
+        if name not in present:
+            raise no_such_column(name, names, intake.source.name)
 
 
 @dataclass
@@ -59,6 +95,7 @@ class TablePiece(Piece):
     chunks: list[Chunk]  # none is empty
     numbers: np.ndarray  # of its rows in the partition
     label: str | None  # if its values are classes
+    columns: list[str]  # that the partition has
 
     def __post_init__(self) -> None:
         """A reader's own way to name a row could not be sent to the client."""
@@ -85,7 +122,7 @@ class TablePiece(Piece):
         rows: dict[Any, int] = {}
         first = 0
         for chunk in self.chunks if self.label else ():
-            labels = decoded(chunk.columns[str(self.label)])
+            labels = decoded(with_columns(chunk, [str(self.label)]).columns[str(self.label)])
             if len(rows) < MOST_CLASSES and not pa.types.is_nested(labels.type):
                 distinct = pc.unique(labels).drop_null()
                 places = pc.index_in(distinct, labels).to_numpy() + first if len(distinct) else []
@@ -103,6 +140,7 @@ class TableOpener(Opener):
     expected: list[str]
     needed: list[str] | None
     format: str
+    csv: CsvOptions
     label: str | None
 
     def open(self, partition: Any, number: int) -> TablePiece:
@@ -112,10 +150,11 @@ class TableOpener(Opener):
         options: dict[str, Any] = {"expected": self.expected, "usual_format": self.format}
         with (
             blaming(f"partition {number}"),
-            open_table(partition, part=part, workers=1, **options) as source,
+            open_table(partition, part=part, workers=1, csv=self.csv, **options) as source,
         ):
-            chunks = list(source.chunks(self.needed))
-        return TablePiece(name, chunks, np.arange(sum(c.n_rows for c in chunks)), self.label)
+            chunks = chunks_with_gaps(source, self.needed)
+        numbers = np.arange(sum(chunk.n_rows for chunk in chunks))
+        return TablePiece(name, chunks, numbers, self.label, [*source.columns, *source.columns_met])
 
 
 @dataclass(frozen=True)
@@ -143,10 +182,11 @@ class Tables(Source):
             raise TypeError("the label, the weight and the exposure must be names of columns")
         self.intake, self.extras, source = intake, extras, intake.source
         label = intake.target.label if intake.target.classifies else None
-        self.opener = TableOpener(source.columns, intake.needed, source.format, label)
+        self.opener = TableOpener(source.columns, intake.needed, source.format, source.csv, label)
 
     def plan(self, sample: Sequence[Any], rows: int) -> TableEncoding:
         intake, init = self.intake, self.extras.init
+        check_present(intake, [intake.source.columns, *(piece.columns for piece in sample)])
         chunks, truth = intake.examples([chunk for piece in sample for chunk in piece.chunks])
         encoder, _ = intake.plan(chunks, truth, max(len(truth.y), rows * truth.labelled.mean()))
         task = task_of(init) if init else find_task(truth.y, intake.target.classifies)

@@ -1,29 +1,34 @@
-"""From paths, folders and pipes to readers."""
+"""From paths and pipes to readers."""
 
 import os
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
-from typing import NamedTuple
-from urllib.parse import unquote
+from contextlib import contextmanager, suppress
+from typing import NamedTuple, cast
+
+import pyarrow as pa
 
 from ..._errors import advice
+from ..._kernels.svmlight import PADDING
+from ..compression import SourceError, compression_of
 from ..dialect import CsvOptions
 from ..formats import Recognised, recognise
-from ..sources import File
+from ..sources import File, open_source
 from .chunk import Reader
 from .delimited import DelimitedReader
 from .fasttext import FastTextReader
-from .names import match_columns
+from .names import match_columns, positions
 from .vowpal import VowpalReader
+
+_BLANKS = b" \t\r\n\xef\xbb\xbf"  # with a byte-order mark
 
 
 class Member(NamedTuple):
     """One file of a table, with the columns that folders named `key=value` give its rows."""
 
     file: File | Recognised
-    constants: dict[str, str]
+    constants: dict[str, pa.Scalar]
+    header: tuple[str, ...] = ()  # for a later piece of a CSV file that was split
 
     def size(self) -> int | None:
         """The size in bytes, or None for what can be read only once."""
@@ -34,38 +39,38 @@ class Member(NamedTuple):
         return None
 
 
-def members_of(files: Sequence[File | Recognised | Member]) -> list[Member]:
-    members = []
-    for file in files:
-        if isinstance(file, str | os.PathLike) and file != "-":
-            if os.path.isdir(file):
-                members += _members_in(Path(file))
-                continue
-            os.stat(file)  # a missing file is reported now, and not after the others were read
-        members.append(file if isinstance(file, Member) else Member(file, {}))
-    return members
+def is_blank(member: Member) -> bool:
+    """Spark writes a part even for no rows. Compressed, that is not a file of size 0."""
+    if (path := _path_of(member)) is None:
+        return False
+    with suppress(SourceError), open_source(path, (0, 1), 2**10) as source:
+        return not any(block.removesuffix(PADDING).strip(_BLANKS) for block in source.blocks)
+    return False  # its reader will say what is wrong with it
 
 
-def _members_in(folder: Path) -> list[Member]:
-    """Spark and Hive write markers and checksums whose names start with _ or a dot."""
-    members = []
-    for path in sorted(folder.rglob("*")):
-        parts = path.relative_to(folder).parts
-        if path.is_file() and path.stat().st_size and not any(p[0] in "._" for p in parts):
-            pairs = (unquote(part).split("=", 1) for part in parts[:-1] if "=" in part)
-            constants = {k: "" if v == "__HIVE_DEFAULT_PARTITION__" else v for k, v in pairs}
-            members.append(Member(path, constants))
-    if not members:
-        raise ValueError(f"the folder {folder} holds no files")
-    return members
+def is_compressed(member: Member) -> bool:
+    if (path := _path_of(member)) is None:
+        return False
+    with open(path, "rb") as stream:
+        return compression_of(stream.read(8)) is not None
+
+
+def _path_of(member: Member) -> str | None:
+    file = member.file.file if isinstance(member.file, Recognised) else member.file
+    return None if member.size() is None else os.fspath(cast(str, file))
 
 
 @contextmanager
 def open_reader(
-    file: File | Recognised, expected: Sequence[str], usual_format: str | None, csv: CsvOptions
+    member: Member, expected: Sequence[str], usual_format: str | None, csv: CsvOptions
 ) -> Iterator[Reader]:
-    with recognise(file) as found:
-        yield _reader(found, expected, usual_format, csv)
+    with recognise(member.file) as found:
+        if member.header:
+            reader: Reader = DelimitedReader(found, positions(len(member.header)), csv)
+            reader.columns = list(member.header)
+        else:
+            reader = _reader(found, expected, usual_format, csv)
+        yield reader
 
 
 def _reader(

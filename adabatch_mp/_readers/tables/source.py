@@ -8,20 +8,24 @@ from typing import Any, NamedTuple, TypeVar
 
 import pyarrow as pa
 
+from ..._errors import warn
 from ..._parallel.threads import cached_property, map_threads, share
 from ..._parallel.topology import usable_cpu_count
 from ..dialect import CsvOptions
 from ..formats import is_file
 from .chunk import Chunk, Part, Piece, Reader
-from .files import Member, members_of, open_reader
+from .files import Member
+from .folders import members_of
 from .memory import ChunkReader, MemoryReader
-from .names import find_column, match_columns, no_such_column, positions
+from .names import find_column, match_columns, no_such_column, shown
+from .survey import Survey
 
 Result = TypeVar("Result")
 
 # One thread cuts the pieces, and cannot feed more parsers than this.
 _MAX_THREADS = 16
 _PIECES_PER_THREAD = 4
+_RECOGNISE_ALL = CsvOptions()
 
 
 class _Task(NamedTuple):
@@ -29,7 +33,7 @@ class _Task(NamedTuple):
 
     piece: Piece
     reader: Reader
-    constants: dict[str, str]
+    constants: dict[str, pa.Scalar]
 
 
 def open_table(
@@ -39,12 +43,13 @@ def open_table(
     usual_format: str | None = None,
     part: Part = (0, 1),
     workers: int | None = None,
-    csv: CsvOptions = CsvOptions(),
+    csv: CsvOptions = _RECOGNISE_ALL,
 ) -> "TableSource":
     """Open a frame, a dict, a list of dicts, a file, a folder, a pipe or a list of files.
 
     `expected` are names of columns that the caller will ask for, which help to find a header.
     `usual_format` is that of a model's training data. `part` is (i, n), for the i-th of n readers.
+    `csv` overrules what is recognised of each CSV file.
     """
     if isinstance(data, TableSource):
         return data
@@ -53,7 +58,7 @@ def open_table(
 
 
 class TableSource:
-    """The first file gives the names of the columns, and later files are matched to them."""
+    """A column that only some of the files have is all gaps in the others."""
 
     def __init__(
         self,
@@ -66,25 +71,22 @@ class TableSource:
     ):
         self._part, self._threads, self._closing = part, threads, ExitStack()
         self.csv = csv
-        self._members: list[Member] = []
-        self._first: Reader
-        data = [data] if isinstance(data, Member) or is_file(data) else data
-        if isinstance(data, Chunk):
-            self._first = ChunkReader(data)
-        elif isinstance(data, list | tuple) and data and all(map(_is_member, data)):
-            self._members = members_of(data)
-            opening = open_reader(
-                self._members[0].file, list(map(str, expected)), usual_format, csv
-            )
-            self._first = self._closing.enter_context(opening)
+        self._survey: Survey | None = None
+        data = [data] if _is_member(data) else data
+        if isinstance(data, list | tuple) and data and all(map(_is_member, data)):
+            names = list(map(str, expected))
+            with ExitStack() as stack:
+                self._survey = Survey(members_of(data), names, usual_format, csv, threads, stack)
+                self._closing = stack.pop_all()
+            first = self._survey.first
         else:
-            self._first = MemoryReader(data)
-        first, others = self._first, self._members[1:]
-        self._constants = self._members[0].constants if self._members else {}
+            first = ChunkReader(data) if isinstance(data, Chunk) else MemoryReader(data)
+        self._first = first
+        self.members = self._survey.members if self._survey else []
+        others, whole = self.members[1:], self._survey or first
         self.name = f"{first.name} and {len(others):,} more" if others else first.name
-        self.format, self.roles, self.decimal_comma = first.format, first.roles, first.decimal_comma
-        self.ragged = first.ragged
-        self.columns = list(dict.fromkeys([*first.columns, *self._constants]))
+        self.format, self.roles, self.ragged = first.format, first.roles, first.ragged
+        self.columns, self.decimal_comma = list(whole.columns), whole.decimal_comma
         self.rereadable = first.rereadable and all(other.size() is not None for other in others)
         self.columns_met: set[str] = set()  # all that a ragged table's rows have named so far
         self.on_progress: Callable[[int, float | None], None] | None = None
@@ -98,23 +100,26 @@ class TableSource:
 
     @cached_property
     def n_rows(self) -> int | None:
-        """The rows of all parts: exact for one table in memory or in Parquet, else an estimate."""
-        rows = self._first.estimate_rows() if self.rereadable else None
-        if rows is None or len(self._members) < 2:
-            return rows
-        sizes = [member.size() or 1 for member in self._members]
-        return round(rows * sum(sizes) / sizes[0])
+        """The rows of all parts: exact for a table in memory or in Parquet, else an estimate."""
+        if not self.rereadable:
+            return None
+        return round(sum(self.rows_by_member)) if self.members[1:] else self._first.estimate_rows()
+
+    @cached_property
+    def rows_by_member(self) -> list[float]:
+        """For a table that can be read again."""
+        return self._survey.rows() if self._survey else []
 
     def find(self, name: str | int) -> str:
         """The column with this name, or one spelt like it, or at this position."""
-        return find_column(name, self.columns, self._first.name)
+        return find_column(name, self.columns, self.name)
 
     def head(self, n_rows: int) -> list[Chunk]:
         """Chunks that hold at least the first `n_rows` rows. A pipe still has them afterwards."""
         tasks, held, chunks = self._start_pass(None), [], []
         for task in tasks:
             held.append(task)
-            chunks.append(_chunk(task, None, self.columns_met))
+            chunks.append(self._chunk(task, None))
             if (n_rows := n_rows - chunks[-1].n_rows) <= 0:
                 break
         if not self.rereadable:
@@ -133,16 +138,19 @@ class TableSource:
         reading, between any two results.
         """
         names = None if columns is None else list(dict.fromkeys(columns))
+        if names and not self.ragged:
+            present = match_columns(names, self.columns)
+            if absent := [name for name in names if name not in present]:
+                raise no_such_column(absent[0], self.columns, self.name)
         tasks = self._start_pass(names)
         # A row of JSON may omit a key, but a key that no row has is a column that is absent.
         unseen = set(names or ()) if self.format == "jsonl" and self._part[1] == 1 else set()
 
         def run(task: _Task) -> tuple[int, float | None, list[Result]]:
-            chunk = _chunk(task, names, self.columns_met)
+            chunk = self._chunk(task, names)
             if names is not None:
                 unseen.difference_update(chunk.columns)
-                gaps = pa.nulls(chunk.n_rows)
-                chunk = chunk._replace(columns={n: chunk.columns.get(n, gaps) for n in names})
+                chunk = _with_gaps(chunk, names)
             return chunk.n_rows, task.piece.done, [function(chunk)] if chunk.n_rows else []
 
         def cut_wave() -> list[Callable[[], Any]]:
@@ -176,32 +184,46 @@ class TableSource:
         return tasks
 
     def _tasks(self, names: Sequence[str] | None) -> Iterator[_Task]:
-        if len(self._members) < 2:
+        if self._survey is None:
             for piece in self._first.pieces(self._part, _own_names(self._first, names)):
-                yield _Task(piece, self._first, self._constants)
+                yield _Task(piece, self._first, {})
             return
-        part, indices = self._part, range(len(self._members))
+        part, indices = self._part, range(len(self.members))
         if len(indices) >= part[1]:
             part, indices = (0, 1), indices[share(len(indices), *part)]
-        sizes = [self._members[index].size() or 1 for index in indices]
+        sizes = [self.members[index].size() or 1 for index in indices]
         before, total = 0, sum(sizes)
         for index, size in zip(indices, sizes, strict=True):
-            member = self._members[index]
-            with ExitStack() as stack:
-                reader = self._first
-                if index:
-                    opening = open_reader(member.file, self._first.columns, self.format, self.csv)
-                    reader = self._like_first(stack.enter_context(opening))
+            with self._survey.reader(index) as reader:
+                self._warn_of_late_columns(reader)
                 for parse, done in reader.pieces(part, _own_names(reader, names)):
                     overall = None if done is None else (before + done * size) / total
-                    yield _Task(Piece(parse, overall), reader, member.constants)
+                    yield _Task(Piece(parse, overall), reader, self.members[index].constants)
             before += size
 
-    def _like_first(self, reader: Reader) -> Reader:
-        names = self._first.columns
-        if reader.format == "csv" and reader.columns == positions(len(names)):
-            reader.columns = names  # a file that was split has its header in the first piece only
-        return reader
+    def _warn_of_late_columns(self, reader: Reader) -> None:
+        if reader.rereadable or reader.ragged or self.ragged:
+            return
+        known = match_columns(reader.columns, self.columns)
+        if late := [name for name in reader.columns if name not in known]:
+            warn(
+                f"{reader.name}: left out the columns {', '.join(map(shown, late[:10]))}, which "
+                "the other files lack; a pipe can bring new columns only if it comes first"
+            )
+
+    def _chunk(self, task: _Task, names: Sequence[str] | None) -> Chunk:
+        """Parse a piece. Given names, the chunk has those of them that its rows have."""
+        reader = task.reader
+        if names is None and self.members[1:] and not self.ragged:
+            return _with_gaps(self._chunk(task, self.columns), self.columns)
+        chunk = task.piece.parse(_own_names(reader, names))
+        columns = {key: pa.repeat(value, chunk.n_rows) for key, value in task.constants.items()}
+        columns |= chunk.columns
+        self.columns_met.update(columns if reader.ragged else ())
+        if names is not None:
+            own = match_columns(names, list(columns))
+            columns = {name: columns[own[name]] for name in names if name in own}
+        return chunk._replace(columns=columns)
 
 
 def _is_member(item: Any) -> bool:
@@ -215,20 +237,9 @@ def _own_names(reader: Reader, names: Sequence[str] | None) -> list[str] | None:
     return list(match_columns(names, reader.columns).values())
 
 
-def _chunk(task: _Task, names: Sequence[str] | None, met: set[str]) -> Chunk:
-    """Parse a piece. Only in a ragged format may the chunk lack some of the names."""
-    reader = task.reader
-    chunk = task.piece.parse(_own_names(reader, names))
-    columns = {key: pa.repeat(value, chunk.n_rows) for key, value in task.constants.items()}
-    columns |= chunk.columns
-    met.update(columns if reader.ragged else ())
-    if names is not None:
-        own = match_columns(names, list(columns))
-        if len(own) < len(names) and not reader.ragged:
-            absent = next(name for name in names if name not in own)
-            raise no_such_column(absent, reader.columns, reader.name)
-        columns = {name: columns[own[name]] for name in names if name in own}
-    return chunk._replace(columns=columns)
+def _with_gaps(chunk: Chunk, names: Sequence[str]) -> Chunk:
+    gaps = pa.nulls(chunk.n_rows)
+    return chunk._replace(columns={name: chunk.columns.get(name, gaps) for name in names})
 
 
 def _drained(items: list[Result]) -> Iterator[Result]:
