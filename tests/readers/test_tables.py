@@ -162,8 +162,7 @@ def test_later_files_are_matched_to_the_first_by_name(tmp_path):
     expected = {"n": ["1", "2", "3"], "city": ["Oslo", "Bern", "Rome"]}
     assert columns_of(paths[:3], ["n", "city"]) == expected
     assert [columns_of(paths[:3], ["n"], part=(i, 2))["n"] for i in (0, 1)] == [["1"], ["2", "3"]]
-    with pytest.raises(ValueError, match=r"3\.csv has no column 'city'"):
-        columns_of(paths, ["n", "city"])
+    assert columns_of(paths, ["n", "city"])["city"] == ["Oslo", "Bern", "Rome", None]
 
 
 def test_a_partitioned_folder_gives_its_keys_as_columns(tmp_path):

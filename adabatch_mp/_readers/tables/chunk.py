@@ -48,6 +48,7 @@ class Reader(ABC):
     format: str
     columns: list[str]
     roles = Roles()
+    index: Sequence[str] = ()  # stored by pandas, and left out of the columns
     decimal_comma: bool | None = None
     rereadable = True
     # Whether each row names its own columns. A column that rows lack is then a gap, not a fault.

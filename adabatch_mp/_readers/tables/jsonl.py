@@ -12,19 +12,23 @@ import pyarrow.json
 from ..._kernels.svmlight import PADDING
 from ..formats import Recognised
 from .chunk import Chunk, check_width
-from .memory import arrays_of, flattened, table_of_records
+from .extensions import exceeds_exact
 from .names import shown
+from .stored import StoredColumns
 from .text import Block, TextReader, lines_of
+from .values import table_of_records
 
 _KEY = re.compile(rb'"([^"\\]*)"\s*:')
+_LONG_INTEGER = re.compile(rb"[:\[,]\s*-?\d{16,}\s*[,\]}]")
 _SAFE_DEPTH = 200  # far deeper nesting overflows Arrow's stack
 
 
 class JsonLinesReader(TextReader):
     format, ragged, decimal_comma = "jsonl", True, False
 
-    def __init__(self, found: Recognised):
+    def __init__(self, found: Recognised, expected: Sequence[str] = ()):
         super().__init__(found)
+        self._expected = expected
         first = self.first_block()
         # Arrow would make a column for each key, and fill it with gaps.
         check_width(self.name, len(set(_KEY.findall(first.text))))
@@ -37,7 +41,8 @@ class JsonLinesReader(TextReader):
             # Python reads what Arrow refuses, such as "n/a" among numbers, or names the bad line.
             records = [_record(line, where, row) for row, line in enumerate(lines.to_pylist())]
             table = table_of_records(records)
-        return Chunk(arrays_of(flattened(table), None), len(lines), where, self.decimal_comma)
+        arrays = StoredColumns(table.schema, self._expected).arrays(table.column, len(lines), None)
+        return Chunk(arrays, len(lines), where, self.decimal_comma)
 
 
 def _may_be_deep(lines: pa.Array) -> bool:
@@ -59,9 +64,24 @@ def _read_with_arrow(text: bytes) -> pa.Table | None:
         # Arrow takes a column for times if all of this block's strings look so. They must stay
         # strings, or a value would depend on the rows around it.
         schema = pa.schema(_without_times(pa.struct(table.schema)))
-        return table if schema == table.schema else read(schema)
+        table = table if schema == table.schema else read(schema)
+        # Some versions drop the nulls that lead a column's first list, which would shift its rows.
+        table.validate()
     except pa.ArrowException:
         return None
+    # Arrow rounds integers to floats if one of them is beyond 2**63, or is beside a fraction.
+    may_be_rounded = any(
+        _has_huge_floats(each) for column in table.columns for each in column.chunks
+    )
+    return None if may_be_rounded and _LONG_INTEGER.search(text) else table
+
+
+def _has_huge_floats(array: pa.Array) -> bool:
+    if pa.types.is_struct(array.type):
+        return any(map(_has_huge_floats, array.flatten()))
+    if pa.types.is_list(array.type):
+        return _has_huge_floats(array.flatten())
+    return pa.types.is_floating(array.type) and exceeds_exact(array)
 
 
 def _without_times(kind: pa.DataType) -> pa.DataType:

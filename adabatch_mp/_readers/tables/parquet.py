@@ -10,28 +10,31 @@ import pyarrow.parquet as pq
 
 from ..._parallel.threads import share
 from ..formats import Recognised
-from .chunk import Part, Piece, Reader, check_width
-from .memory import chunk_of, flattened, rows_per_chunk
+from .chunk import Chunk, Part, Piece, Reader, check_width
+from .memory import row_place, rows_per_chunk
+from .stored import StoredColumns
 
 
 class ParquetReader(Reader):
     format = "parquet"
 
-    def __init__(self, found: Recognised):
+    def __init__(self, found: Recognised, expected: Sequence[str] = ()):
         self.name = found.name
         self._file = os.fspath(found.file) if isinstance(found.file, os.PathLike) else found.file
         with self._opened() as parquet:
             self._metadata, schema = parquet.metadata, parquet.schema_arrow
-        # pandas saves the numbers of a filtered frame's rows, which are no part of the data.
-        self._stored = [name for name in schema.names if not name.startswith("__index_level_")]
-        self.columns = flattened(schema.empty_table().select(self._stored)).column_names
+        self._names, self._stored = schema.names, StoredColumns(schema, expected)
+        self.columns, self.index = self._stored.names, self._stored.index
         check_width(self.name, len(self.columns))
 
     @contextmanager
     def _opened(self) -> Iterator[pq.ParquetFile]:
         try:
             # With a buffer, pages are read as they are needed and not a row group at once.
-            with pq.ParquetFile(self._file, buffer_size=2**16, pre_buffer=False) as parquet:
+            # Spark's INT96 times would overflow as nanoseconds after the year 2262.
+            with pq.ParquetFile(
+                self._file, buffer_size=2**16, pre_buffer=False, coerce_int96_timestamp_unit="us"
+            ) as parquet:
                 yield parquet
         except (pa.ArrowException, OSError) as error:
             cause = str(error).strip()
@@ -42,9 +45,9 @@ class ParquetReader(Reader):
 
     def pieces(self, part: Part, wanted: Sequence[str] | None) -> Iterator[Piece]:
         rows, first = share(self._metadata.num_rows, *part), 0
-        stored = self._stored
-        if wanted and set(wanted) <= set(stored):  # else a field of a struct is wanted
-            stored = list(wanted)
+        stored = None  # all, if their names do not tell them apart
+        if len(set(self._names)) == len(self._names):
+            stored = [self._names[place] for place in self._stored.places(wanted)] or None
         with self._opened() as parquet:
             for index in range(self._metadata.num_row_groups):
                 group = self._metadata.row_group(index)
@@ -56,6 +59,15 @@ class ParquetReader(Reader):
                     low, high = max(start, rows.start), min(start + len(batch), rows.stop)
                     if low < high:
                         table = pa.Table.from_batches([batch.slice(low - start, high - low)])
-                        parse = partial(chunk_of, flattened(table), self.name, low)
+                        parse = partial(self._parse, table, low)
                         yield Piece(parse, (high - rows.start) / (rows.stop - rows.start))
                     start += len(batch)
+
+    def _parse(self, table: pa.Table, first: int, wanted: Sequence[str] | None) -> Chunk:
+        is_whole = table.column_names == self._names
+        arrays = self._stored.arrays(
+            lambda place: table.column(place if is_whole else self._names[place]),
+            table.num_rows,
+            wanted,
+        )
+        return Chunk(arrays, table.num_rows, partial(row_place, self.name, first))
