@@ -59,6 +59,10 @@ cdef inline uint8_t lower(uint8_t byte) noexcept nogil:
     return byte + 32 if c"A" <= byte <= c"Z" else byte
 
 
+cdef inline bint is_letter(uint8_t byte) noexcept nogil:
+    return c"a" <= lower(byte) <= c"z"
+
+
 cdef inline uint8_t peek(const Text* text) noexcept nogil:
     return text.at[0] if text.at < text.end else 0
 
@@ -77,6 +81,21 @@ cdef inline bint skip(Text* text, const char* word) noexcept nogil:
 
 cdef inline bint spells(Text text, const char* word) noexcept nogil:
     return skip(&text, word) and text.at == text.end
+
+
+cdef bint is_listed(Text word, const char* words) noexcept nogil:
+    """Each of the `words` is in lower case, and has a space after it."""
+    cdef Py_ssize_t i, size = word.end - word.at
+    while words[0]:
+        i = 0
+        while i < size and words[i] != c" " and lower(word.at[i]) == <uint8_t>words[i]:
+            i += 1
+        if i == size and words[i] == c" ":
+            return True
+        while words[i] != c" ":
+            i += 1
+        words += i + 1
+    return False
 
 
 cdef inline bint is_gap(Text text) noexcept nogil:

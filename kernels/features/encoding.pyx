@@ -5,7 +5,7 @@
 #
 # Python decides what the fields and terms are, and checks their arrays; these loops apply them.
 
-from libc.math cimport INFINITY, NAN, floor, isnan, pow, sqrt
+from libc.math cimport INFINITY, NAN, fabs, floor, isnan, pow, sqrt
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free, realloc
 from libc.string cimport memcpy, memmove, memset, strlen
@@ -14,7 +14,10 @@ import numpy as np
 
 include "cells.pxi"
 include "numbers.pxi"
+include "clocks.pxi"
 include "dates.pxi"
+include "moments.pxi"
+include "parsing.pxi"
 include "words.pxi"
 include "tokens.pxi"
 include "levels.pxi"

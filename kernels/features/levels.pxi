@@ -15,7 +15,7 @@ READINGS = dict(bins=BINS, codes=CODES, categories=CATEGORIES, tokens=TOKENS, it
 cdef struct Field:
     Reading reading
     Py_ssize_t column
-    bint is_date
+    Notation notation
     bint opaque  # names are taken as they are spelt
     double period  # if not 0, a number is first taken modulo this
     double unit  # and then, if this is not 0, rounded down to a whole number of these
@@ -151,7 +151,7 @@ cdef class LevelReader:
             own.reading, own.column = READINGS[field.reading], field.column
             own.period, own.unit = field.period, field.unit
             column = columns[field.column]
-            own.is_date, own.opaque = column.kind == "date", column.opaque
+            own.notation, own.opaque = notation_of(column), column.opaque
             if field.scales is not None:
                 scales = np.ascontiguousarray(field.scales, np.float32)
                 own.scales = <const float*>start_of(scales)
@@ -207,15 +207,21 @@ cdef class LevelReader:
         """Return how many cells could not be read."""
         cdef double[BLOCK_ROWS] parsed
         cdef const double* numbers = parsed
-        cdef bint is_date = self.fields[first].is_date
+        cdef Notation notation = self.fields[first].notation
+        cdef bint read
         cdef int64_t i, field, size, row = 0, unreadable = 0
         while row < levels.rows:
             size = min(<int64_t>BLOCK_ROWS, levels.rows - row)
-            if cells.numbers:
+            if cells.numbers and notation != DATES:
                 numbers = cells.numbers + row
             else:
                 for i in range(size):
-                    if not parse(string_at(cells, row + i), is_date, european, parsed + i):
+                    if cells.numbers:
+                        parsed[i] = cells.numbers[row + i]
+                        read = parsed[i] != -INFINITY  # which is UNREADABLE_DATE
+                    else:
+                        read = parse(string_at(cells, row + i), notation, european, parsed + i)
+                    if not read:
                         if not unreadable:
                             first_unreadable[0] = row + i
                         parsed[i], unreadable = NAN, unreadable + 1

@@ -1,6 +1,13 @@
-# Numbers as people write them: 1,234.5 and 1.234,5, 12%, $5, (5), 1e-3.
+# Numbers as people write them: 1,234.5 and 1.234,5, 12%, $5, 5 USD, (5), 1e-3.
 
 cdef double[23] POWERS_OF_TEN = [10.0**power for power in range(23)]
+# Codes that are also common words, such as ALL, TOP and PEN, are left out.
+cdef const char* CURRENCIES = (
+    b"usd eur gbp jpy cny rmb chf cad aud nzd inr sek nok dkk isk pln czk huf ron bgn rub uah try "
+    b"brl mxn ars clp cop zar ngn kes egp aed sar qar ils hkd sgd twd krw thb myr idr php vnd pkr "
+    b"bdt us$ r$ a$ c$ au$ ca$ nz$ hk$ s$ kr rs z\xc5\x82 k\xc4\x8d "
+    b"\xe2\x82\xa9 \xe2\x82\xbd \xe2\x82\xba \xe2\x82\xaa \xe2\x82\xab "  # ₩ ₽ ₺ ₪ ₫
+)
 
 
 cdef inline void skip_blanks(Text* text) noexcept nogil:
@@ -8,11 +15,30 @@ cdef inline void skip_blanks(Text* text) noexcept nogil:
         pass
 
 
-cdef inline void skip_currency(Text* text) noexcept nogil:
+cdef bint skip_currency_code(Text* text) noexcept nogil:
+    """Before the figures, letters need a space: rs123 and PHP5 are names."""
+    cdef Text rest = text[0]
+    while is_letter(peek(&rest)) or peek(&rest) == c"$" or peek(&rest) > 0x7F:
+        if rest.at[0] == 0xC2:  # which starts a space that does not break
+            break
+        rest.at += 1
+    if rest.at == text.at or not is_listed(Text(text.at, rest.at), CURRENCIES):
+        return False
+    if is_digit(peek(&rest)) and is_letter((rest.at - 1)[0]):
+        if not is_listed(Text(text.at, rest.at), "usd eur gbp chf "):
+            return False
+    text[0] = rest
+    if skip(text, ". "):  # Rs. 500
+        pass
+    return True
+
+
+cdef inline void skip_currency(Text* text, bint codes) noexcept nogil:
     skip_blanks(text)
     if (  # $ € £ ¥ ₹
         skip(text, "$") or skip(text, b"\xe2\x82\xac") or skip(text, b"\xc2\xa3")
         or skip(text, b"\xc2\xa5") or skip(text, b"\xe2\x82\xb9")
+        or (codes and skip_currency_code(text))
     ):
         skip_blanks(text)
 
@@ -63,7 +89,8 @@ cdef bint take_magnitude(Text* text, bint decimal_comma, double* out) noexcept n
         out[0] = INFINITY
         return skip(text, "infinity") or skip(text, "inf")
     power -= decimals
-    if skip(text, "e"):
+    if lower(peek(text)) == c"e" and not (text.end - text.at > 1 and is_letter(text.at[1])):
+        text.at += 1
         negative = skip_sign(text)
         if not 0 < take_digits(text, &exponent, &unused) <= 3:
             return False
@@ -75,7 +102,9 @@ cdef bint take_magnitude(Text* text, bint decimal_comma, double* out) noexcept n
     return True
 
 
-cdef inline bint parse_number(Text text, bint decimal_comma, double* out) noexcept nogil:
+cdef inline bint parse_number(
+    Text text, bint decimal_comma, bint codes, double* out
+) noexcept nogil:
     cdef Text rest = text
     cdef bint bracketed, negative
     if is_digit(peek(&rest)) and take_magnitude(&rest, decimal_comma, out) and rest.at == rest.end:
@@ -87,11 +116,13 @@ cdef inline bint parse_number(Text text, bint decimal_comma, double* out) noexce
         out[0] = spells(text, "true")
         return True
     bracketed, negative = skip(&text, "("), skip_sign(&text)
-    skip_currency(&text)
+    skip_currency(&text, codes)
     negative = negative or skip_sign(&text)
     if not take_magnitude(&text, decimal_comma, out):
         return False
-    skip_currency(&text)
+    skip_currency(&text, codes)
+    if codes and skip_currency_code(&text):  # $5 USD
+        skip_blanks(&text)
     if skip(&text, "%"):
         out[0] /= 100
     if negative or bracketed:

@@ -141,10 +141,11 @@ def test_a_late_cell_cannot_change_the_kind(tmp_path, monkeypatch):
         (tmp_path / "a.csv").write_text("\n".join(["size,y", *lines]))
         if cell == "n/a":
             assert train_table(tmp_path / "a.csv", "y", **QUICK).columns == {"size": "number"}
-    with pytest.raises(ValueError, match=r"a\.csv, line 4323: the column 'size' has '12x'"):
-        train_table(tmp_path / "a.csv", "y", **QUICK)
+    with pytest.warns(UserWarning, match=r"a\.csv, line 4323: the column 'size' has '12x'"):
+        assert train_table(tmp_path / "a.csv", "y", **QUICK).columns == {"size": "number"}
 
 
+@pytest.mark.filterwarnings("ignore:these .* rows do not look like the training rows")
 def test_tables_that_differ_at_prediction(model, tmp_path):
     expected = model.decision_function(TEST)
     shuffled = TEST[TEST.columns[::-1]].drop(columns=["bought", "id"]).assign(extra="x")

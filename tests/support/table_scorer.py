@@ -7,7 +7,8 @@ import math
 import re
 import struct
 import unicodedata
-from datetime import datetime
+from datetime import datetime, timezone
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -70,6 +71,16 @@ def category_of(cell):
         return {"true": "1", "false": "0"}.get(text.lower(), re.sub(r"^(-?\d+)\.0+$", r"\1", text))
 
 
+def seconds_of(moment, column):
+    """For a time that has no zone, or is in the training rows' own, or one that has a name."""
+    zone = column.get("zone", "")
+    if moment.tzinfo and not column.get("revised"):
+        return moment.timestamp()
+    if moment.tzinfo and zone[:1].isalpha():
+        moment = moment.astimezone(ZoneInfo(zone))
+    return moment.replace(tzinfo=timezone.utc).timestamp()
+
+
 class Scorer:
     def __init__(self, path):
         with np.load(path) as file:
@@ -99,16 +110,29 @@ class Scorer:
 
     def levels(self, field, row):
         """Each with its amount."""
-        cell = row[self.encoding["columns"][field["column"]]["name"]]
+        column = self.encoding["columns"][field["column"]]
+        cell = row[column["name"]]
         if field["reading"] == "items":
-            return [(self.level(field, category_of(name)), x) for name, x in cell.items()]
+            return self.items(field, column, cell)
         if field["reading"] == "tokens":
             return [(self.level(field, token), 1) for token in tokens_of(cleaned(cell) or "")]
         if field["reading"] == "categories" or cell is None:
             return [(self.level(field, category_of(cell)), 1)]
-        x = cell.timestamp() if isinstance(cell, datetime) else float(cell)
+        x = seconds_of(cell, column) if isinstance(cell, datetime) else float(cell)
         x = x % field["period"] if field["period"] else x
         return [(self.level(field, x // field["unit"] if field["unit"] else x), 1)]
+
+    def items(self, field, column, cell):
+        if isinstance(cell, list):
+            vector = column.get("vector", all(isinstance(item, float) for item in cell))
+            pairs = enumerate(cell) if vector else [(name, 1) for name in cell]
+        else:
+            pairs = cell.items()
+        name_of = str if column.get("opaque") else category_of
+        items = [(self.level(field, name_of(name)), x) for name, x in pairs]
+        if "scales" in field:
+            return [(level, x * self.array(field["scales"])[level]) for level, x in items]
+        return items
 
     def margins(self, row):
         total, first = self.arrays["intercept"].astype(float), 0

@@ -1,5 +1,6 @@
 """From Arrow's arrays, of any type, to the two forms that the kernel reads: numbers and strings."""
 
+import re
 import unicodedata
 
 import numpy as np
@@ -9,19 +10,29 @@ import pyarrow.compute as pc
 from ..._kernels import encoding
 from ..._readers.tables.names import shown
 from .parts import Column, Strings, spelt
+from .times import (
+    Clocks,
+    is_clock,
+    local_seconds,
+    numbers_of,
+    seconds_of,
+    written_clocks,
+    zoned_clocks,
+)
 
-_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _FIRST_ACCENT_BYTE = 0xCC  # in UTF-8; no character below U+0300 changes under NFC
 
 
 def cells_of(array: pa.Array, column: Column) -> np.ndarray | Strings:
-    """Strings are left for the kernel to parse, whatever the column's kind."""
+    """Strings of numbers are left for the kernel to parse."""
     array = decoded(array)
     try:
         if column.kind == "list":
             return _items_of(array, column)
         if column.kind in ("category", "text"):
             return _names_of(array, column)
+        if column.has_local_dates:
+            return local_seconds(clocks_of(array, column), column)
         if not is_string(array.type):
             return seconds_of(array) if column.kind == "date" else numbers_of(array)
     except (pa.ArrowNotImplementedError, pa.ArrowTypeError):
@@ -29,9 +40,25 @@ def cells_of(array: pa.Array, column: Column) -> np.ndarray | Strings:
             f"the column {shown(column.name)} has values of type {array.type}, "
             f"which cannot be read as a {column.kind}"
         ) from None
+    return _without_words(array, column)
+
+
+def clocks_of(array: pa.Array, column: Column) -> Clocks:
+    if is_date(array.type) or is_clock(array.type):
+        zone = getattr(array.type, "tz", None)
+        return zoned_clocks(seconds_of(array), zone, column) if zone else Clocks(seconds_of(array))
+    if is_string(array.type) or column.has_pattern:
+        return written_clocks(_without_words(strings_array(array), column), len(array), column)
+    return written_clocks(numbers_of(array), len(array), column)
+
+
+def _without_words(array: pa.Array, column: Column) -> Strings:
+    """Without the column's own words for a gap, and its unit."""
     if column.gaps:
         words = pa.array(column.gaps, array.type)
         array = pc.if_else(pc.is_in(pc.ascii_trim_whitespace(array), words), None, array)
+    if column.unit:
+        array = pc.replace_substring_regex(array, rf"{re.escape(column.unit)}\s*$", "")
     return strings_of(array)
 
 
@@ -114,25 +141,8 @@ def _spelt_dates(array: pa.Array) -> pa.Array:
     return pc.replace_substring(seconds.cast(pa.timestamp("s")).cast(pa.string()), " 00:00:00", "")
 
 
-def numbers_of(array: pa.Array) -> np.ndarray:
-    """NaN stands for a gap. A duration or a time of day is a number of seconds."""
-    if pa.types.is_duration(array.type) or pa.types.is_time(array.type):
-        ticks = array.view(pa.int32() if array.type.bit_width == 32 else pa.int64())
-        return numbers_of(ticks) / _PER_SECOND[array.type.unit]
-    return array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-
-
-def seconds_of(array: pa.Array) -> np.ndarray:
-    """Since 1970, in UTC. A column of numbers is taken to hold just that."""
-    if pa.types.is_date(array.type):
-        array = array.cast(pa.timestamp("ms"))
-    if pa.types.is_timestamp(array.type):
-        return numbers_of(array.view(pa.int64())) / _PER_SECOND[array.type.unit]
-    return numbers_of(array)
-
-
 def _items_of(array: pa.Array, column: Column) -> Strings:
-    """A list holds names, or names with amounts, or floats that are named by their position."""
+    """A list holds names, or names with amounts, or numbers that are named by their position."""
     if array.null_count == len(array):
         array = pa.nulls(len(array), pa.list_(pa.string()))
     if not is_list(array.type):
@@ -144,19 +154,32 @@ def _items_of(array: pa.Array, column: Column) -> Strings:
     amounts = np.ones(len(names), np.float32)
     if pa.types.is_struct(names.type) and names.type.num_fields == 2:
         names, values = names.flatten()
-        amounts = numbers_of(values).astype(np.float32)
-    elif pa.types.is_floating(names.type):
-        amounts = numbers_of(names).astype(np.float32)
+        amounts = _amounts_of(values, column)
+    elif pa.types.is_floating(names.type) if column.vector is None else column.vector:
+        amounts = _amounts_of(names, column)
         names = pa.array(np.arange(len(names)) - np.repeat(lists[:-1], sizes))
     amounts[np.isnan(amounts)] = 0
     return _names_of(names, column)._replace(lists=lists, amounts=amounts)
 
 
+def _amounts_of(array: pa.Array, column: Column) -> np.ndarray:
+    numbers, failed = parsed(array, Column(column.name, "number"))
+    if len(failed):
+        raise ValueError(
+            f"the column {shown(column.name)} has lists of numbers, but one of them holds "
+            f"{shown(array[int(failed[0])].as_py())}"
+        )
+    return numbers.astype(np.float32)
+
+
 def parsed(array: pa.Array, column: Column) -> tuple[np.ndarray, np.ndarray]:
     """The numbers or seconds of a column, and the rows that hold something else."""
     cells = cells_of(array, column)
-    if not isinstance(cells, Strings):
+    if isinstance(cells, Strings):
+        numbers, failed = encoding.parse_strings(cells, len(array), column)
+    elif column.kind == "date":
+        failed = cells == encoding.UNREADABLE_DATE
+        numbers = np.where(failed, np.nan, cells)
+    else:
         return cells, np.empty(0, np.intp)
-    dated = column.kind == "date"
-    numbers, failed = encoding.parse_strings(cells, len(array), dated, column.european)
     return numbers, np.flatnonzero(failed)

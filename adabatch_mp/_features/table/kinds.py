@@ -1,4 +1,4 @@
-"""What kind of column a sample's cells make: numbers, dates, categories, text or lists."""
+"""What kind of column most of a sample's cells make: numbers, dates, categories, text or lists."""
 
 import re
 
@@ -9,14 +9,21 @@ import pyarrow.compute as pc
 from ..._errors import named, warn
 from ..._kernels import encoding
 from ..._readers.tables.names import shown
-from .cells import decoded, is_date, is_list, is_string, parsed, strings_of
+from . import dates
+from .cells import clocks_of, decoded, is_date, is_list, is_string, parsed, strings_of
+from .figures import EXACT_INTEGERS, are_codes, glance_at, share_like, spelling_of_numbers
 from .parts import Column, split_kind
+from .times import is_clock, numbers_of, warn_of_order, zone_of_offsets
 
-GLANCE = 200  # cells that settle what a column is not, before all of the sample is parsed
-MOST_GAP_WORDS, NUMBERS_PER_GAP_WORD = 3, 10
-EXACT_INTEGERS = 2**53
+MOST_GAP_WORDS = 8  # that a model keeps; others are counted whenever they are read
+FEW_WORDS, VALUES_PER_WORD = 3, 10
+RARE = 0.05  # the share of cells up to which words among a few values are slips, and no levels
+MANY_VALUES = 20
 # What parts the words of a text. In scripts without spaces, each character does.
 _BREAK = re.compile(r"[\s/|,;]+|[\u0e00-\u109f\u1780-\u17ff\u3040-\u9fff]")
+_CLOCK = r"(?i)^\s*-?(\d+(:\d\d| days?\b| ?[ap]\.?m\b)|P(\d+D)?T\d)"
+_NUMERAL = r"^\s*[-+]?\d[\d.,]*\s*$"
+_CODE = r"^\s*([A-Za-z]+[-_]?\d[\w.-]*|\d+[-_]?[A-Za-z]\w*)\s*$"  # V57, 85123A
 
 
 def infer_column(
@@ -24,33 +31,38 @@ def infer_column(
 ) -> Column:
     """`kind` is the caller's choice, if any. `decimal_comma` is what the rest of the file shows."""
     array = decoded(array)
-    kind = kind and split_kind(kind)[0]
+    kind, spelling = (None, None) if kind is None else split_kind(kind)
+    if kind is None and not is_string(array.type):
+        kind = _kind_of_type(name, array)
+    if kind == "list":
+        return Column(name, kind, vector=_is_vector(name, array))
     if kind not in (None, "number", "date"):
         return Column(name, kind)
+    column = Column(name, kind or "number", revised=True, spelling=spelling or "")
+    if is_clock(array.type):
+        return column._replace(spelling="clock")
     if not is_string(array.type):
-        return Column(name, kind or _kind_of_type(array))
-    cells = strings_of(array)
-    if kind is None and encoding.has_padded_code(cells, len(array)):
-        return Column(name, _category_or_text(array))
-    present = array.filter(~encoding.find_gaps(cells, len(array)))
-    glance = pc.ascii_lower(present.slice(0, GLANCE)).to_pylist()
-    if kind is None and set(glance) <= {"true", "false"}:
-        return Column(name, "category")
-    for candidate in [kind] if kind else ["number", "date"]:
-        if found := _spelling(Column(name, candidate), present, decimal_comma, kind is not None):
-            return found
-    return Column(name, kind or _category_or_text(present))
+        return _with_zone(column, array) if kind == "date" else column
+    present = array.filter(~encoding.find_gaps(strings_of(array), len(array)))
+    column = column._replace(european=bool(decimal_comma))
+    return _of_strings(column, present, kind is not None, decimal_comma) or Column(
+        name, _category_or_text(present)
+    )
 
 
-def _kind_of_type(array: pa.Array) -> str:
+def _kind_of_type(name: str, array: pa.Array) -> str:
     kind = array.type
     if array.null_count == len(array) and not pa.types.is_nested(kind):
         return "category"  # which can read whatever comes later
-    if is_list(kind):
+    if is_list(kind) and _are_items(kind.value_type):
         return "list"
     if is_date(kind):
         return "date"
     if pa.types.is_nested(kind):
+        warn(
+            f"the column {shown(name)} is left out, as values of type {kind} cannot be features; "
+            f"make plain columns of it, or say {named('columns', {name: 'ignore'})}"
+        )
         return "ignore"
     if pa.types.is_integer(kind):
         ends = pc.min_max(array).as_py().values()
@@ -59,65 +71,166 @@ def _kind_of_type(array: pa.Array) -> str:
     return "number" if any(check(kind) for check in amounts) else "category"
 
 
-def _spelling(
-    column: Column, array: pa.Array, decimal_comma: bool | None, insisted: bool
-) -> Column | None:
-    """The column with the convention in which its strings can be read, if there is one."""
-    glance = array.slice(0, GLANCE)
-    usual = column._replace(european=bool(decimal_comma))
-    options = [usual, usual._replace(european=not usual.european)]
-    if not insisted and all(_many_words(glance, parsed(glance, each)[1]) for each in options):
+def _are_items(kind: pa.DataType) -> bool:
+    if not pa.types.is_struct(kind) or kind.num_fields != 2:
+        return not pa.types.is_nested(kind)
+    amounts = pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_null
+    return not pa.types.is_nested(kind[0].type) and any(check(kind[1].type) for check in amounts)
+
+
+def _is_vector(name: str, array: pa.Array) -> bool | None:
+    """Whether a list's numbers are amounts, each in its place, rather than names such as ids."""
+    if not is_list(array.type) or (items := decoded(array.flatten())).null_count == len(items):
         return None
-    readings = [(each, *parsed(array, each)) for each in options]
-    best, numbers, failed = min(readings, key=lambda reading: len(reading[2]))
-    if len(failed):
-        words = pc.unique(pc.ascii_trim_whitespace(array.take(failed))).to_pylist()
-        distinct = len(np.unique(numbers[~np.isnan(numbers)]))
-        few = len(words) <= min(MOST_GAP_WORDS, distinct // NUMBERS_PER_GAP_WORD)
-        if not few or any(re.search(r"\d", word) for word in words):
-            # Reading the rows will name the first cell that does not fit a kind insisted on.
-            return best if insisted else None
+    if not (pa.types.is_integer(items.type) or pa.types.is_floating(items.type)):
+        return False
+    values = numbers_of(items)
+    if (np.nan_to_num(values, posinf=0.5, neginf=0.5) % 1).any():
+        return True
+    widths = set(pc.unique(array.value_lengths()).to_pylist()) - {0, None}
+    if len(widths) > 1:
+        return False
+    rows = np.sort(values.reshape(-1, *widths))
+    repeats = (np.diff(rows) == 0).any(axis=1).mean() > RARE
+    if repeats or pa.types.is_floating(items.type) or (values < 0).any() or np.nanmax(values) <= 1:
+        return True
+    if rows.shape[1] > 1:
         warn(
-            f"the column {shown(column.name)} has {column.kind}s, so "
-            f"{', '.join(map(shown, words))} is read as a missing value"
+            f"the column {shown(name)} can be read in two ways, as all its lists have "
+            f"{rows.shape[1]} whole numbers; we take them for names, such as ids. Write them as "
+            "floats if they are a vector, or as strings if they are names"
         )
-        best = best._replace(gaps=tuple(words))
-    if column.kind == "number" and not insisted and _are_long_codes(array, numbers):
+    return False
+
+
+def _with_zone(column: Column, array: pa.Array) -> Column:
+    if not is_date(array.type):
+        return column
+    zone = getattr(array.type, "tz", None) or ""
+    return column._replace(zone="UTC" if dates.shift_of(zone) == 0 else zone)
+
+
+def _of_strings(
+    column: Column, array: pa.Array, insisted: bool, decimal_comma: bool | None
+) -> Column | None:
+    """The column of numbers or dates that these strings make, if they make one."""
+    glance = glance_at(array)
+    if not insisted and (
+        not len(array) or share_like(glance, r"(?i)^\s*(true|false)\s*$") > 0.5 or are_codes(array)
+    ):
         return None
-    (_, one, one_failed), (_, other, other_failed) = readings
-    differ = np.flatnonzero((one != other) & ~np.isnan(one))
-    if len(differ) and len(one_failed) == len(other_failed):
-        _warn_of_two_readings(best, array[int(differ[0])].as_py(), decimal_comma)
-    return best
+    if not column.spelling and share_like(glance, _CLOCK) > 0.5:
+        column = column._replace(spelling="clock")
+    if column.kind == "number" or column.spelling == "clock":
+        if found := _of_numbers(column, array, insisted, decimal_comma):
+            return found
+    if not insisted and share_like(glance, _NUMERAL) > 0.5 > share_like(glance, r"\..*\."):
+        return None
+    spelling = column.spelling if insisted else ""
+    return _of_dates(column._replace(kind="date", spelling=spelling), array, insisted)
 
 
-def _many_words(array: pa.Array, failed: np.ndarray) -> bool:
-    return len(failed) > 0 and len(pc.unique(array.take(failed))) > MOST_GAP_WORDS
+def _of_numbers(
+    column: Column, array: pa.Array, insisted: bool, decimal_comma: bool | None
+) -> Column | None:
+    glance = glance_at(array)
+    if not insisted:
+        usual = spelling_of_numbers(column, glance, decimal_comma)[0]
+        if _are_mostly_words(glance, parsed(glance, usual)[1]):
+            return None
+    column, doubt = spelling_of_numbers(column, array, decimal_comma)
+    numbers, failed = parsed(array, column)
+    if not (insisted or _are_slips(array, numbers, failed)):
+        _warn_of_mixture(column, array, numbers, failed)
+        return None
+    if doubt:
+        warn(doubt)
+    return _with_gaps(column, array, numbers, failed)
 
 
-def _are_long_codes(array: pa.Array, numbers: np.ndarray) -> bool:
-    """A float cannot tell such whole numbers apart."""
-    large = np.abs(numbers) >= EXACT_INTEGERS
-    return large.any() and pc.all(pc.match_substring_regex(array, r"^\s*-?\d+\s*$")).as_py()
+def _of_dates(column: Column, array: pa.Array, insisted: bool) -> Column | None:
+    glance = glance_at(array)
+    if not insisted and _are_mostly_words(glance, _unread(clocks_of(glance, column).seconds)):
+        return None
+    clocks = clocks_of(array, column)
+    seconds = clocks.seconds
+    if not insisted and (early := np.flatnonzero(np.abs(seconds) < 1e7)).size:
+        # A stray 0 among written dates is no moment of 1970.
+        stray = pc.match_substring_regex(array.take(early), r"^\s*-?\d+\s*$")
+        seconds[early[stray.to_numpy(zero_copy_only=False)]] = encoding.UNREADABLE_DATE
+    failed = _unread(seconds)
+    seconds[failed] = np.nan
+    if not (insisted or _are_slips(array, seconds, failed)):
+        _warn_of_mixture(column, array, seconds, failed)
+        return None
+    if clocks.guessed:
+        warn_of_order(column, "d/m" in clocks.orders)
+    # Numerals are in UTC, but do not say that the times were not local ones.
+    zone = "" if share_like(glance, _NUMERAL) > 0.5 else zone_of_offsets(clocks.offsets)
+    european = column.european or any(order[0] == "d" for order in clocks.orders)
+    column = column._replace(european=european, orders=clocks.orders, zone=zone)
+    return _with_gaps(column, array, seconds, failed)
 
 
-def _warn_of_two_readings(column: Column, cell: str, decimal_comma: bool | None) -> None:
-    if column.kind == "date":
-        reading = "the day comes first" if column.european else "the month comes first"
-        remedy = "write dates as 2024-04-13"
-    elif decimal_comma is None and "," in cell:
-        reading, remedy = "the comma parts thousands", "write numbers as 1234.5"
-    else:
-        return
+def _unread(seconds: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(seconds == encoding.UNREADABLE_DATE)
+
+
+def _are_mostly_words(array: pa.Array, failed: np.ndarray) -> bool:
+    return len(failed) > 0.75 * len(array) and len(pc.unique(array.take(failed))) > FEW_WORDS
+
+
+def _are_slips(array: pa.Array, values: np.ndarray, failed: np.ndarray) -> bool:
+    """Whether the cells that failed stand for missing values, rather than show a category."""
+    if not len(failed):
+        return True
+    odd, values = pc.ascii_trim_whitespace(array.take(failed)), values[~np.isnan(values)]
+    words, distinct = len(pc.unique(odd)), len(np.unique(values))
+    if words <= FEW_WORDS and distinct >= VALUES_PER_WORD * words:
+        return True
+    if len(failed) >= len(values):
+        return False
+    if words > FEW_WORDS and len(failed) > len(array) / 200 and share_like(odd, _CODE) > 0.5:
+        # Codes, of which some have letters. Amounts have fractions, or seldom repeat.
+        return np.mean(values % 1 != 0) > 0.5 or (
+            distinct > len(values) / 2 and len(failed) <= RARE * len(array)
+        )
+    # With few values, a word that keeps coming back is one of them, as "4+" is after 1, 2 and 3.
+    levels = len(failed) * (1 - share_like(odd, "^#|^0000-00-00"))
+    return distinct >= MANY_VALUES or levels <= max(RARE * len(array), distinct > 2)
+
+
+def _warn_of_mixture(
+    column: Column, array: pa.Array, values: np.ndarray, failed: np.ndarray
+) -> None:
+    """A few values lose little as categories, but many lose their order."""
+    if len(failed) < len(array) * 2 / 3 and len(np.unique(values)) > MANY_VALUES:
+        warn(
+            f"the column {shown(column.name)} is not read as {column.kind}s, as {len(failed):,} of "
+            f"the {len(array):,} cells that were looked at are none, such as "
+            f"{shown(array[int(failed[0])].as_py())}; say what it holds with "
+            f"{named('columns', {column.name: column.kind})} or "
+            f"{named('columns', {column.name: 'category'})}"
+        )
+
+
+def _with_gaps(column: Column, array: pa.Array, values: np.ndarray, failed: np.ndarray) -> Column:
+    """A few odd words are kept, so that later rows may have them. Reading reports all others."""
+    words = pc.unique(pc.ascii_trim_whitespace(array.take(failed))).to_pylist()
+    if not 0 < len(words) <= MOST_GAP_WORDS or not _are_slips(array, values, failed):
+        return column
+    kind = "times" if column.spelling == "clock" else f"{column.kind}s"
     warn(
-        f"the column {shown(column.name)} can be read in two ways, as in {shown(cell)}; we take it "
-        f"that {reading}. If not, {remedy}, or make it a category with {named('columns')}"
+        f"the column {shown(column.name)} has {kind}, so {', '.join(map(shown, words))} is read as "
+        f"a missing value, in {len(failed):,} of the {len(array):,} cells that were looked at; if "
+        f"its values are categories, train with {named('columns', {column.name: 'category'})}"
     )
+    return column._replace(gaps=tuple(words))
 
 
 def _category_or_text(array: pa.Array) -> str:
     """Phrases that keep coming back, such as the names of countries, are categories."""
-    spaced = array.take(np.arange(0, len(array), 1 + len(array) // GLANCE)).drop_null().to_pylist()
+    spaced = glance_at(array).to_pylist()
     if not spaced:
         return "category"
     words = np.mean([1 + len(_BREAK.findall(cell[:200].strip())) for cell in spaced])

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ..._kernels import encoding
 from ..._parallel.threads import cached_property, map_threads
 from ..._readers.dialect import CsvOptions
 from .parts import Column, Field, Term
+from .values import converter_of
 
 LARGEST_CROSS = 100_000  # entries in one row
 MOST_CHUNK_ENTRIES = 2**27
@@ -50,6 +51,11 @@ class Layout:
     @cached_property
     def reader(self) -> encoding.LevelReader:
         return encoding.LevelReader(self.fields, self.columns)
+
+    @cached_property
+    def converters(self) -> list[tuple[str, Callable[[Any], Any] | None]]:
+        """Each column's name, and what makes a cell of its value in a dict."""
+        return [(column.name, converter_of(column)) for column in self.columns]
 
     @cached_property
     def writer(self) -> encoding.RowWriter:

@@ -76,6 +76,20 @@ class Column(NamedTuple):
     european: bool = False  # in strings: a decimal comma, or the day before the month
     gaps: tuple[str, ...] = ()  # words among the numbers or dates that stand for a missing value
     opaque: bool = False  # its names are just bytes: none is missing, or another way to spell one
+    revised: bool = False  # numbers may have a currency's code, and dates follow dates.py
+    spelling: str = ""  # "clock" for times of day and durations; of dates, a pattern or a unit
+    unit: str = ""  # a word that follows the numbers, such as "kg"
+    orders: tuple[str, ...] = ()  # of day and month in training, such as "d/m" and "m.d"
+    zone: str = ""  # of the training rows' times: its name, or their usual offset
+    vector: bool | None = None  # a list's numbers are amounts by position; None: if they are floats
+
+    @property
+    def has_local_dates(self) -> bool:
+        return self.kind == "date" and self.revised and self.spelling != "clock"
+
+    @property
+    def has_pattern(self) -> bool:
+        return "%" in self.spelling
 
 
 class Field(NamedTuple):

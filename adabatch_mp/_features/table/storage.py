@@ -9,7 +9,7 @@ from ..._data.matrix import MAX_FEATURES
 from ..._kernels.encoding import LARGEST_TERM
 from ..._readers.dialect import CsvOptions
 from .layout import Layout
-from .parts import Column, Field, Strings, Target, Term, View
+from .parts import Column, Field, Strings, Target, Term, View, split_kind
 
 _DTYPES = {"doubles": np.float64, "floats": np.float32, "integers": np.int32, "text": np.uint8}
 _READINGS = {
@@ -87,6 +87,11 @@ def _check(layout: Layout) -> None:
     """The kernels trust all of this, and a file may have been altered."""
     owners = [field.column for field in layout.fields]
     _require(owners == sorted(owners) and all(0 <= each < len(layout.columns) for each in owners))
+    for column in layout.columns:
+        words = column.spelling, column.unit, column.zone, *column.orders, *column.gaps
+        _require(all(type(word) is str for word in words))
+        if column.spelling not in ("", "clock"):
+            split_kind(f"{column.kind}:{column.spelling}")
     for field in layout.fields:
         _require(field.reading in _READINGS.get(layout.columns[field.column].kind, ()))
         _require(

@@ -1,0 +1,117 @@
+"""How a sample's strings write their numbers, and which strings only look like numbers."""
+
+import re
+from collections import Counter
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..._errors import named
+from ..._kernels import encoding
+from ..._readers.tables.names import shown
+from .cells import parsed, strings_of
+from .parts import Column
+
+GLANCE = 200  # cells that settle what a column is not, before all of the sample is parsed
+EXACT_INTEGERS = 2**53
+LEAST_SHARE_OF_CODES = SLIPS = 0.01
+LEAST_MEASURES = 20  # distinct cells such as "12 kg"; fewer do as well as categories
+_MEASURE = re.compile(r"[-+]?\d[\d.,]*(?: ([^\d\s]{1,8})|([a-z°][^\d\s]{0,7}))")
+_CURRENCY = re.compile(r"[A-Z]{3}")
+
+
+def glance_at(array: pa.Array) -> pa.Array:
+    return array.take(np.arange(0, len(array), 1 + len(array) // GLANCE))
+
+
+def share_like(array: pa.Array, pattern: str) -> float:
+    return pc.sum(pc.match_substring_regex(array, pattern), min_count=0).as_py() / (len(array) or 1)
+
+
+def are_codes(array: pa.Array) -> bool:
+    """Whether distinct strings would become one number, or lose their form: 01067, 10E4."""
+    glance = glance_at(array)
+    if share_like(glance, r"^\s*-?\d") == 0 or share_like(glance, r"^\s*-?\d+[.,]\d+\s*$") > 0.5:
+        return False
+    if encoding.has_padded_code(strings_of(array), len(array)):
+        trimmed = pc.ascii_trim_whitespace(array)
+        padded = trimmed.filter(pc.match_substring_regex(trimmed, r"^0\d+$"))
+        widths = pc.binary_length(glance).to_numpy()
+        alike = np.isin(widths, pc.binary_length(padded).to_numpy()).mean()
+        common = len(padded) >= LEAST_SHARE_OF_CODES * len(array)
+        if share_like(glance, r"^\s*\d+\s*$") > 0.5 and (common or alike > 0.95):
+            return True
+    if share_like(glance, r"^\s*-?\w+\s*$") < 1:
+        return False
+    # Programs write 1e5, 1E+05 or 1.0E5.
+    if share_like(glance, r"^\s*(\d+E|\d\d+e)\d+\s*$") >= LEAST_SHARE_OF_CODES:
+        return True
+    if share_like(glance, r"^\s*-?\d+\s*$") <= 0.5 or pc.max(pc.binary_length(array)).as_py() < 16:
+        return False
+    numbers = parsed(array, Column("", "number"))[0]
+    return bool((np.abs(numbers[np.isfinite(numbers)]) >= EXACT_INTEGERS).any())
+
+
+def spelling_of_numbers(
+    column: Column, array: pa.Array, decimal_comma: bool | None
+) -> tuple[Column, str | None]:
+    """The column with the convention that reads most of its strings, and any doubt about it."""
+    column = column._replace(unit=_unit_of(column, glance_at(array)))
+    other = column._replace(european=not column.european)
+    (numbers, failed), (others, other_failed) = parsed(array, column), parsed(array, other)
+    doubt = _doubt_of_currencies(column, glance_at(array))
+    if len(other_failed) < len(failed):
+        return other, doubt
+    differ = np.flatnonzero((numbers != others) & ~np.isnan(numbers) & ~np.isnan(others))
+    telling = len(other_failed) - len(failed)  # cells that only the usual convention can read
+    if not len(differ) or decimal_comma or telling > SLIPS * len(differ):
+        return column, doubt
+    cell = array[int(differ[0])].as_py()
+    if "," in cell:
+        unsure = decimal_comma is None and not telling
+        return column, _two_ways(column, cell, "the comma parts thousands") if unsure else doubt
+    # Every dot has three digits after it. Had they been decimals, few numbers would lack them.
+    bare = np.abs(numbers[numbers == others])
+    if not len(bare) or bare.max() >= 1000 or bare.max() < 10:
+        return column, doubt
+    if decimal_comma is None and len(np.unique(bare[bare > 0])) > 1:
+        return other, doubt
+    if decimal_comma is None or len(np.unique(bare)) > 2:
+        doubt = _two_ways(column, cell, "the dot is a decimal point")
+    return column, doubt
+
+
+def _unit_of(column: Column, glance: pa.Array) -> str:
+    """The word that follows nearly all of the numbers, as in "12 kg"."""
+    if column.spelling or share_like(glance, r"^\s*[-+]?\d.*\D$") < 0.5:
+        return ""
+    cells = {cell.strip() for cell in glance.to_pylist()}
+    units = Counter(found[1] or found[2] for cell in cells if (found := _MEASURE.fullmatch(cell)))
+    for unit, count in units.most_common(1):
+        known = not len(parsed(pa.array([f"1 {unit}"]), column)[1])
+        if not known and count >= max(LEAST_MEASURES, 0.9 * len(cells)):
+            return unit
+    return ""
+
+
+def _doubt_of_currencies(column: Column, glance: pa.Array) -> str | None:
+    cells = glance.filter(pc.match_substring_regex(glance, r"\d.*[A-Z]{3}|[A-Z]{3}.*\d"))
+    if not len(cells):
+        return None
+    codes = {code for cell in cells.to_pylist() for code in _CURRENCY.findall(cell[:50])}
+    known = sorted(code for code in codes if not len(parsed(pa.array([f"1 {code}"]), column)[1]))
+    if len(known) < 2:
+        return None
+    return (
+        f"the column {shown(column.name)} has amounts in several currencies ({', '.join(known)}), "
+        "and only their figures are read; convert them, or give the currency a column of its own"
+    )
+
+
+def _two_ways(column: Column, cell: str, reading: str) -> str:
+    return (
+        f"the column {shown(column.name)} can be read in two ways, as in {shown(cell)}; we take it "
+        f"that {reading}. If not, write numbers as 1234.5, or make it a category with "
+        f"{named('columns')}"
+    )
