@@ -157,7 +157,8 @@ def test_stream_learns_values_that_its_first_rows_lack(tmp_path, monkeypatch, ca
     assert [record["rows"] for record in streamed.history] == [3000, 6000, 9000, 12_000]
     assert "training" in capsys.readouterr().err
     assert log_loss(streamed, TEST) < 1.1 * log_loss(train_table(paths, "bought"), TEST)
-    assert streamed.predict_proba(TEST.assign(city="lima"))[:, 1].mean() > 0.75
+    with pytest.warns(UserWarning, match="'city' is new"):
+        assert streamed.predict_proba(TEST.assign(city="lima"))[:, 1].mean() > 0.75
 
 
 def test_what_would_not_fit_is_streamed(monkeypatch, tmp_path):

@@ -79,7 +79,7 @@ class Wishes(NamedTuple):
 
 def _is_of_kind(column: Column, given: str) -> bool:
     kind, spelling = split_kind(given)
-    return kind == column.kind and spelling in (None, getattr(column, "spelling", spelling))
+    return kind == column.kind and spelling in (None, column.spelling)
 
 
 class Planner:

@@ -20,7 +20,8 @@ LEAST_WEIGHT = 1e-4  # so a row is left out if its amount is ten times that
 
 def scaled(field: Field, column: Column, cells: Strings) -> Field:
     """The field with the scales that these sampled cells call for, unless no item has an amount."""
-    assert cells.lists is not None and cells.amounts is not None
+    assert cells.lists is not None
+    assert cells.amounts is not None
     amounts = np.abs(cells.amounts[cells.lists[0] : cells.lists[-1]])
     usable = np.isfinite(amounts) & (amounts > 0)
     if ((amounts == 1) | ~usable).all():
@@ -29,7 +30,7 @@ def scaled(field: Field, column: Column, cells: Strings) -> Field:
     read = alone.reader.read([cells], alone.european, rows)
     assert not isinstance(read, tuple)
     levels, amounts = read.bag(0)[0][usable], amounts[usable]
-    sizes, counts = _sizes(levels, amounts, field.n_levels)
+    sizes, largest, counts = _sizes(levels, amounts, field.n_levels)
 
     # Each of many items may be small, as long as a row's are not small all together.
     filled = np.count_nonzero(np.diff(cells.lists))
@@ -47,12 +48,15 @@ def scaled(field: Field, column: Column, cells: Strings) -> Field:
 
     wanted = np.where(sizes > TOLERANCE, 1, np.where(sizes < least / TOLERANCE, least, sizes))
     # Powers of two are exact, and keep the last bits of a sum from reaching the model.
-    doublings = np.round(np.log2(wanted / sizes)).clip(-MOST_DOUBLINGS, MOST_DOUBLINGS)
-    return field._replace(scales=np.exp2(doublings).astype(np.float32))
+    doublings = np.round(np.log2(wanted / sizes))
+    # Huge amounts will come again at prediction, where nothing else would bound their margins.
+    doublings = np.minimum(doublings, np.floor(np.log2(WILD / largest.clip(1e-300))))
+    scales = np.exp2(doublings.clip(-MOST_DOUBLINGS, MOST_DOUBLINGS))
+    return field._replace(scales=scales.astype(np.float32))
 
 
 def damping(layout: Layout, rows: Rows, squared_norms: np.ndarray) -> np.ndarray | None:
-    """A weight for each row, if any has a wild amount, such as 999999 for a gap.
+    """A weight for each row, if any has a wild amount that the sample did not foretell.
 
     One such row would otherwise set the step for all, and leave the model at chance.
     """
@@ -80,12 +84,13 @@ def factors_of(layout: Layout, term: Term, groups: np.ndarray) -> np.ndarray:
     return factors
 
 
-def _sizes(levels: np.ndarray, amounts: np.ndarray, n_levels: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each level's root mean square, in which a few huge amounts count little; and its count."""
+def _sizes(levels: np.ndarray, amounts: np.ndarray, n_levels: int) -> tuple[np.ndarray, ...]:
+    """Each level's root mean square, in which huge amounts count little; its largest; its count."""
     counts = np.bincount(levels, minlength=n_levels)
     # Positive floats are ordered as their bits are, so one sort of integers orders each level's.
     keys = np.sort(levels.astype(np.int64) << 32 | amounts.view(np.int32))
-    places = counts.cumsum() - counts + np.ceil(BULK * (counts - 1)).astype(np.int64)
-    bulks = keys.take(places, mode="clip").astype(np.int32).view(np.float32).astype(float)
+    places = counts.cumsum() - counts + np.ceil(np.outer([BULK, 1], counts - 1)).astype(np.int64)
+    found = keys.take(places, mode="clip").astype(np.int32).view(np.float32).astype(float)
+    bulks, largest = found * (counts > 0)
     capped = np.minimum(amounts, FARTHEST * bulks[levels])
-    return np.sqrt(np.bincount(levels, capped**2, n_levels) / counts.clip(1)), counts
+    return np.sqrt(np.bincount(levels, capped**2, n_levels) / counts.clip(1)), largest, counts

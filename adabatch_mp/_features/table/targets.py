@@ -34,11 +34,10 @@ def learn_target(target: Target, chunks: Sequence[Chunk], source: TableSource) -
     words = _words_of(spelt).drop_null()
     label_type = _type_of(words, Column(target.label, "number", target.label in european), source)
     gaps = _gap_words(spelt)
-    if gaps and source.format == "csv" and source.csv.missing is not None:
-        return target._replace(label_type="text", kept=gaps)  # the caller has listed all gaps
     if not gaps or label_type != "text":
         return target._replace(label_type=label_type)
-    if source.format != "fasttext":  # where a row without a label has no __label__
+    # In fastText's format a row without a label has no __label__, and a caller may list the gaps.
+    if source.format != "fasttext" and (source.format != "csv" or source.csv.missing is None):
         others = words.to_pylist()
         gaps = tuple(word for word in gaps if is_code_among(word, others))
         # A file that leaves some labels empty does not write its gaps as words.

@@ -1,6 +1,5 @@
 """From a table and the caller's names for its columns to an encoding, and then to problems."""
 
-import difflib
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,7 +10,6 @@ import numpy as np
 from ..._data.labels import (
     Task,
     check_sample_weight,
-    check_takes_exposure,
     check_targets,
     check_y,
     combine_weights,
@@ -42,7 +40,7 @@ from ..._model.model import Model
 from ..._parallel.threads import map_threads, thread_count
 from ..._readers.dialect import check_csv
 from ..._readers.tables import Chunk, TableSource, open_table
-from ..._readers.tables.names import folded, match_columns, shown
+from .roles import Roles, find_target, is_name
 
 
 class Batch(NamedTuple):
@@ -54,22 +52,6 @@ class Batch(NamedTuple):
     wild: int = 0  # rows that weigh nothing because of their amounts
 
 
-class Roles(NamedTuple):
-    """What the caller passed for each: the name of a column, the values themselves, or None."""
-
-    label: Any = None
-    weight: Any = None
-    exposure: Any = None
-
-    @property
-    def names(self) -> list[str]:
-        return [str(each) for each in self if _is_name(each)]
-
-    @property
-    def has_values(self) -> bool:
-        return any(each is not None and not _is_name(each) for each in self)
-
-
 class Tally:
     """Is shown each label once, as the table is read. The command reports on them."""
 
@@ -78,10 +60,6 @@ class Tally:
 
     def close(self) -> None:
         pass
-
-
-def _is_name(given: Any) -> bool:
-    return isinstance(given, str | int | np.integer) and not isinstance(given, bool)
 
 
 def table_encoder(model: Model | None) -> TableEncoder | None:
@@ -123,10 +101,10 @@ class Intake:
     ) -> None:
         self.source, self.roles, self.request, self.known = source, roles, request, known
         self.threads = thread_count(2**40, threads_for(request))
-        self.target = self._find_target()
+        self.target = find_target(source, roles, request.loss_traits, known)
         # Values that were taken from a column of the table would give the label away.
-        taken = [getattr(each, "name", None) for each in roles if not _is_name(each)]
-        others = {*self.target.names, *source.roles, *map(str, filter(_is_name, taken))}
+        taken = [getattr(each, "name", None) for each in roles if not is_name(each)]
+        others = {*self.target.names, *source.roles, *map(str, filter(is_name, taken))}
         self.features = [name for name in source.columns if name not in others]
         names = list(known.kinds) if known else source.columns
         self.wishes = Wishes.checked(columns, crosses, names, source.name)
@@ -146,58 +124,6 @@ class Intake:
         self.gap_words: set[str] = set()  # that rows without a label have had in its place
         # The default loss classifies, whatever the labels are.
         self.classes_are_meant = request.loss != Request.loss
-
-    def _find_target(self) -> Target:
-        source, loss = self.source, self.request.loss_traits
-        before = self.known.target if self.known else Target()
-
-        def find(role: str, own: str | None) -> str | None:
-            given, earlier = getattr(self.roles, role, None), getattr(before, role)
-            if given is not None and not _is_name(given):
-                return None
-            if given is None and earlier in match_columns(
-                [earlier] if earlier else [], source.columns
-            ):
-                return earlier
-            return own if given is None else source.find(given)
-
-        own = source.roles
-        target = before._replace(
-            label=find("label", own.label),
-            weight=find("weight", own.weight),
-            exposure=find("exposure", None),
-            base=find("base", own.base),
-            classifies=loss.classifies,
-        )
-        if target.label is None and self.roles.label is None:
-            if before.label is not None:
-                source.find(before.label)  # which raises, with the nearest names
-            listed = ", ".join(map(shown, source.columns[:10])) + ", ..." * (
-                len(source.columns) > 10
-            )
-            raise ValueError(
-                f"name the column to predict with {named('label')}; {source.name} has {listed}"
-            )
-        if before.exposure is not None and target.exposure is None and self.roles.exposure is None:
-            source.find(before.exposure)
-        if before.weight is not None and target.weight is None and self.roles.weight is None:
-            self._warn_if_misspelt(before.weight)
-        if target.exposure is not None:
-            check_takes_exposure(loss)
-        if len(set(target.names)) < len(target.names):
-            raise ValueError("the label, the weight and the exposure must be different columns")
-        return target
-
-    def _warn_if_misspelt(self, weight: str) -> None:
-        """More rows for a model need not be weighted as the first were."""
-        assert self.known is not None
-        known = {*self.known.kinds, *self.known.target.names}
-        others = {folded(name)[:100]: name for name in self.source.columns if name not in known}
-        if near := difflib.get_close_matches(folded(weight), others, 1, cutoff=0.8):
-            warn(
-                f"{self.source.name} has no column {shown(weight)}, so its rows are not weighted; "
-                f"if {shown(others[near[0]])} is meant, pass {named('weight', others[near[0]])}"
-            )
 
     def examples(self, chunks: Sequence[Chunk]) -> tuple[list[Chunk], Truth]:
         """The rows that have a label, and their truth. This settles how labels are spelt."""
@@ -226,17 +152,17 @@ class Intake:
         """Put in what the caller gave as values, for the rows that have a label."""
         (label, weight, exposure), loss = self.roles, self.request.loss_traits
         labelled = truth.labelled
-        if label is not None and not _is_name(label):
+        if label is not None and not is_name(label):
             truth = truth._replace(y=check_y(label, len(labelled), loss.classifies))
             kind = {"b": "boolean", "U": "text"}.get(truth.y.dtype.kind, "number")
             self.target = self.target._replace(label_type=kind)
         if (
-            not _is_name(weight)
+            not is_name(weight)
             and (weights := check_sample_weight(weight, len(labelled))) is not None
         ):
             truth = truth._replace(weights=weights[labelled])
         if (
-            not _is_name(exposure)
+            not is_name(exposure)
             and (offsets := offsets_of_exposure(exposure, len(labelled), loss, np.dtype(float)))
             is not None
         ):

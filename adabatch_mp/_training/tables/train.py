@@ -17,7 +17,6 @@ from ..start import check_init
 from ..watch import Watch, check_patience
 from .intake import (
     Intake,
-    Roles,
     Tally,
     batch_of,
     open_for_training,
@@ -25,6 +24,7 @@ from .intake import (
     read_validation,
     table_encoder,
 )
+from .roles import Roles
 from .stream import bytes_per_row, stream_table
 
 SURELY_FITS = 2**23  # cells
