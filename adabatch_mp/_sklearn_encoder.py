@@ -52,7 +52,7 @@ class TableEncoder(TransformerMixin, BaseEstimator):
         self.columns_ = self._encoder.kinds
         names = names or list(self.columns_)
         self.n_features_in_ = len(names)
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if array is None and all(isinstance(name, str) for name in names):
             self.feature_names_in_ = np.array(names, object)
         return self

@@ -13,7 +13,7 @@ from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import Lasso, SGDClassifier, SGDRegressor
 from sklearn.svm import LinearSVC
 
-from adabatch_mp import load_model, train
+from adabatch_mp import load_model, train, train_table
 from adabatch_mp.sklearn import AdaBatchClassifier, AdaBatchRegressor
 
 rng = np.random.default_rng(0)
@@ -172,3 +172,11 @@ def test_the_guides_recipe_for_liblinears_class_weights():
     each = np.vstack([ours(k == THREE, {True: weight}) for k, weight in weights.items()])
     assert_allclose(each, theirs.coef_, atol=1e-4)
     assert np.abs(ours(THREE, weights) - theirs.coef_).max() > 0.05
+
+
+def test_the_guides_namespaces_are_crossed_only_on_request(tmp_path):
+    users, ads = np.random.default_rng(0).integers(0, 2, (2, 1000))
+    lines = (f"{u ^ a} |user u{u} |ad a{a}\n" for u, a in zip(users, ads, strict=True))
+    (path := tmp_path / "rows.vw").write_text("".join(lines))
+    assert (train_table(path).predict(path) == users ^ ads).mean() < 0.8
+    assert (train_table(path, crosses=[("user", "ad")]).predict(path) == users ^ ads).all()

@@ -76,3 +76,10 @@ def test_a_pipeline_hands_on_its_names():
     names = pickle.loads(pickle.dumps(pipeline)).get_feature_names_out()
     assert list(names) == list(TableEncoder().fit(FRAME, y).get_feature_names_out())
     assert names[0].startswith("age")
+
+
+def test_rows_unlike_those_of_fit_get_a_warning():
+    encoder = TableEncoder().fit(pd.DataFrame({"city": ["Oslo", "Bern"] * 100}))
+    with pytest.warns(UserWarning, match="do not look like the training rows") as caught:
+        encoder.transform(pd.DataFrame({"city": ["Rome", "Nice"] * 100}))
+    assert len(caught) == 1

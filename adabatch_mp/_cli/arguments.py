@@ -13,6 +13,7 @@ from .._method.options import OBJECTIVE, PLACEMENT, Request
 from .messages import as_flag
 
 FORMATS = "CSV, TSV, Parquet, JSON Lines, Vowpal Wabbit, fastText or svmlight"
+CSV_FLAGS = ("separator", "encoding", "missing")
 EXAMPLES = {
     "train": [
         "adabatch train clicks.csv --label click -o model.npz",
@@ -115,7 +116,24 @@ def _add_scoring(parser: Parser) -> Parser:
     parser.add_argument("model", metavar="MODEL", help="a saved model")
     parser.add_argument("files", metavar="FILE", nargs="+", help="rows; - for standard input")
     _add_index_base(parser, "for a model that was not trained from a file")
+    _add_csv(parser, "as given in training, or else recognised")
     return parser
+
+
+def _add_csv(parser: Parser, default: str) -> None:
+    flag = parser.add_argument_group(f"CSV files (default: {default})").add_argument
+    flag("--separator", metavar="CHARACTER", help=r"what stands between cells; '\t' for a tab")
+    flag("--encoding", metavar="NAME", help="the text's encoding, such as cp1251 or shift_jis")
+    text = "the words for a missing value; '' for none but an empty cell; repeatable"
+    flag("--missing", action="extend", type=names, metavar="A,B", help=text)
+
+
+def csv_of(args: argparse.Namespace) -> dict[str, Any]:
+    """The argument `csv` that the flags stand for."""
+    given = {name: getattr(args, name) for name in CSV_FLAGS if getattr(args, name) is not None}
+    if "missing" in given:
+        given["missing"] = [word for word in given["missing"] if word]
+    return given
 
 
 def _add_index_base(parser: Any, remark: str) -> None:
@@ -149,8 +167,12 @@ def _add_training(parser: Parser) -> None:
     flag("--exposure", metavar="COLUMN", help="for --loss poisson: what each count was taken over")
     text = "cross these columns; repeatable; none for no crosses (default: chosen from the data)"
     flag("--cross", action="append", type=names, metavar="A,B", help=text)
-    text = "read it as a category, number, text or date, or ignore it; repeatable"
+    text = (
+        "read it as a category, number, text or date, or ignore it; date:%%d/%%m/%%Y or date:ms "
+        "gives a date's spelling; repeatable"
+    )
     flag("--column", action="append", type=column_kind, metavar="NAME=KIND", help=text)
+    _add_csv(parser, "recognised")
 
     group = parser.add_argument_group("svmlight files")
     flag = group.add_argument
@@ -203,7 +225,9 @@ def names(text: str) -> list[str]:
 
 
 def column_kind(text: str) -> tuple[str, str]:
-    name, _, kind = text.rpartition("=")
+    """A name may hold an equals sign, and so may a date's spelling."""
+    name, mark, spelling = text.partition("=date:")
+    name, _, kind = (name, mark, f"date:{spelling}") if mark else text.rpartition("=")
     if not name:
         raise argparse.ArgumentTypeError(f"expected NAME=KIND, as in zip=category; got {text!r}")
     return name, kind

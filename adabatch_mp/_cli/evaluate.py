@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._model.metrics import Bin, Evaluation, Scored
-from .._model.model import Model, load_model
+from .._model.model import Model, load_model, margin_blocks
 from .._readers.svmlight import Labels
 from . import plot
 from .paths import check_outputs
@@ -59,7 +59,8 @@ def _scored(args: Namespace, model: Model) -> Iterator[Scored]:
     if args.label:
         raise ValueError("--label names a table's column, and svmlight files have none")
     for table in read_for_model(args, model):
-        yield Scored(model.decision_function(table.X), _truth(model, table.y))
+        for place, margins in margin_blocks(model, model._encoder.encode(table.X)):
+            yield Scored(margins, _truth(model, table.y[place]))
 
 
 def _truth(model: Model, labels: Labels) -> np.ndarray:

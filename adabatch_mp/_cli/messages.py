@@ -19,6 +19,10 @@ def as_flag(option: str, value: tuple[object, ...]) -> str:
     match value:
         case (bool(zero),) if option == "zero_based":
             return "--zero-based" if zero else "--one-based"
+        case () if option == "csv":
+            return "--separator, --encoding or --missing"
+        case (Mapping() as csv,) if option == "csv":
+            return " ".join(_csv_flag(key, given) for key, given in csv.items())
         case () | (True,):
             return f"--{name}"
         case (False,):
@@ -28,6 +32,16 @@ def as_flag(option: str, value: tuple[object, ...]) -> str:
         case (Mapping() as pairs,):
             return f"--{name} " + ",".join(f"{label_text(k)}={v:g}" for k, v in pairs.items())
     return f"--{name} {'none' if value[0] is None else value[0]}"
+
+
+def _csv_flag(key: str, value: object) -> str:
+    """Written so that it can be pasted into a shell."""
+    items = value if isinstance(value, list | tuple) else [value]
+    words = ["..." if item is ... else str(item) for item in items]
+    if key == "missing":
+        words = ['"' + w.replace('"', '""') + '"' if {*w} & {*',"'} else w for w in words]
+    text = ",".join(words).replace("\t", r"\t")
+    return f"--{key}{'=' if text.startswith('-') else ' '}{shlex.quote(text)}"
 
 
 COMMAND = Dialect("command", as_flag)

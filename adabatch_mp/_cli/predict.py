@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._model.model import Model, load_model
+from .._features.encoder import Encoded
+from .._model.model import (
+    Model,
+    check_gives_probabilities,
+    load_model,
+    margin_blocks,
+    predictions_of,
+    probabilities_of,
+)
 from .csv_output import CsvOutput
 from .messages import label_text, printable
 from .reading import read_for_model
@@ -29,6 +37,8 @@ def run(args: Namespace) -> None:
         raise ValueError("standard output is closed")
     if args.verbatim and not (args.csv or args.id):
         raise ValueError("--verbatim needs --csv or --id")
+    if args.probabilities:
+        check_gives_probabilities(model)
     write = _csv_writer(model, args) if args.csv or args.id else _line_writer(model, args)
     is_matrix = model.columns is None
     for predicted in (_from_svmlight if is_matrix else _from_table)(model, args):
@@ -40,7 +50,8 @@ def _from_svmlight(model: Model, args: Namespace) -> Iterator[Predicted]:
     if args.id:
         raise ValueError("--id names a table's columns, and svmlight files have none")
     for table in read_for_model(args, model, needs_labels=False):
-        yield Predicted(_predict(model, table.X, args), {})
+        for _, margins in margin_blocks(model, model._encoder.encode(table.X)):
+            yield Predicted(_results(model, margins, args), {})
 
 
 def _from_table(model: Model, args: Namespace) -> Iterator[Predicted]:
@@ -49,20 +60,23 @@ def _from_table(model: Model, args: Namespace) -> Iterator[Predicted]:
     with open_scorer(args, model) as scorer:
         tag = scorer.source.roles.tag
         carried = [scorer.source.find(name) for name in args.id or ()] or ([tag] if tag else [])
+        if scorer.lacks_exposure:
+            scorer.encoder.warn_of_misspelt_exposure(scorer.source.columns)
 
-        def predict(chunk: "Chunk") -> Predicted:
-            cells = {name: cells_as_text(chunk, name) for name in carried}
-            return Predicted(_predict(model, chunk, args), cells)
+        def read(chunk: "Chunk") -> tuple[Encoded, dict[str, list[str]]]:
+            return scorer.encode(chunk), {name: cells_as_text(chunk, name) for name in carried}
 
-        yield from scorer.map(predict, carried)
-        scorer.warn_of_skipped(scorer.empty_rows, "of bare separators")
+        for encoded, cells in scorer.map(read, carried):
+            for place, margins in margin_blocks(model, encoded):
+                own = {name: column[place] for name, column in cells.items()}
+                yield Predicted(_results(model, margins, args), own)
 
 
-def _predict(model: Model, rows: Any, args: Namespace) -> np.ndarray:
+def _results(model: Model, margins: np.ndarray, args: Namespace) -> np.ndarray:
     if args.probabilities:
-        chances = model.predict_proba(rows)
+        chances = probabilities_of(model, margins)
         return chances[:, 1] if len(model.intercept_) == 1 else chances
-    return model.decision_function(rows) if args.margins else model.predict(rows)
+    return margins if args.margins else predictions_of(model, margins)
 
 
 def _gives_labels(model: Model, args: Namespace) -> bool:

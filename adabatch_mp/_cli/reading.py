@@ -14,6 +14,7 @@ from .._readers.columns import ColumnMap, mark
 from .._readers.compression import SourceError
 from .._readers.sources import File, open_source
 from .._readers.svmlight import Labels, Table, read_chunks, read_table
+from .arguments import csv_of
 from .inputs import open_inputs
 from .messages import label_text
 
@@ -66,6 +67,8 @@ def read_in_chunks(paths: Sequence[File], **options: Any) -> Iterator[Table]:
 
 def read_for_model(args: Namespace, model: Model, needs_labels: bool = True) -> Iterator[Table]:
     """The rows of `args.files` in the model's columns; a chunk at a time if the base is known."""
+    for flag in csv_of(args):
+        raise ValueError(f"--{flag} is for tables, and {args.model} was trained on a matrix")
     options: dict[str, Any] = {
         "like": model,
         "zero_based": zero_based(args, model),

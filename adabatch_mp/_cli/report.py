@@ -31,8 +31,11 @@ def count_classes(request: Request, labels: Any) -> Counter[Any]:
     return Counter(dict(zip(classes.tolist(), counts.tolist(), strict=True)))
 
 
-def report_classes(args: Namespace, counts: Mapping[Any, int]) -> None:
-    """List the classes, and warn if they look like amounts or hold a slip."""
+def report_classes(args: Namespace, counts: Mapping[Any, int], is_table: bool = False) -> None:
+    """List the classes, and warn if they hold a slip or look like amounts.
+
+    `train_table` gives the second warning itself.
+    """
     classes = sorted(counts)
     if len(classes) < 2 or any(isinstance(label, float) and label % 1 for label in classes):
         return  # training refuses these, and says why
@@ -47,7 +50,7 @@ def report_classes(args: Namespace, counts: Mapping[Any, int]) -> None:
         thin_end = min(counts[classes[0]], counts[classes[-1]]) < RARE * sizes[-1]
         mostly_single = sizes[len(sizes) // 2] == 1
         may_be_amounts = isinstance(classes[0], Real) and "loss" not in args.options
-        if may_be_amounts and (thin_end or mostly_single):
+        if may_be_amounts and (thin_end or mostly_single) and not is_table:
             warn(
                 f"the labels from {label_text(classes[0])} to {label_text(classes[-1])} are taken "
                 f"as {len(classes):,} classes; if they are amounts, pass {named('loss', 'squared')}"

@@ -12,6 +12,7 @@ from .._model.explain import importances
 from .._model.model import Model
 from .._training.tables.intake import Roles, Tally, open_for_training, table_encoder
 from .._training.tables.train import fit_table
+from .arguments import csv_of
 from .inputs import Inputs
 from .job import Job
 from .messages import say
@@ -27,14 +28,17 @@ class TableJob(Job):
         self.options["validation"] = args.validation
         self.roles = Roles(args.label, args.weight, args.exposure)
         self.columns, self.crosses = dict(args.column or ()), _crosses(args.cross)
+        self.csv = csv_of(args) or None
 
     def train(self, inputs: Inputs) -> Model:
         args, known = self.args, table_encoder(self.init)
-        with open_for_training(inputs.for_tables(), self.roles, self.request, known) as source:
+        files = inputs.for_tables()
+        with open_for_training(files, self.roles, self.request, known, csv=self.csv) as source:
             if args.rows is not None:
                 source.n_rows = args.rows
             how = self.columns, self.crosses, args.stream or None, args.classes
-            model = fit_table(source, self.roles, *how, self.options, _Report(args, self.request))
+            tally = _Report(args, self.request)
+            model = fit_table(source, self.roles, *how, self.options, tally, self.csv)
         return self._reported(model)
 
     def train_with_mpi(self) -> Model | None:
@@ -45,7 +49,7 @@ class TableJob(Job):
             group.agree({"a table's files": tuple(self.args.files)})
             tally = _Report(self.args, self.request, group.comm.reduce)
             how = self.roles, self.columns, self.crosses, self.options, tally
-            model = set_up_table(group, self.args.files, *how)()
+            model = set_up_table(group, self.args.files, *how, csv=self.csv)()
         return self._reported(model) if group.is_root else None
 
     def train_with_dask(self, inputs: Inputs) -> Model:
@@ -54,7 +58,7 @@ class TableJob(Job):
 
         with connect(self.args.dask):
             how: dict[str, Any] = {"columns": self.columns, "crosses": self.crosses}
-            how |= self.roles._asdict()
+            how |= self.roles._asdict() | {"csv": self.csv}
             return self._reported(train_table(self.args.files, **how, **self.options))
 
     def _reported(self, model: Model) -> Model:
@@ -106,4 +110,4 @@ class _Report(Tally):
         if rows:
             if not self.args.quiet:
                 say(f"read {rows:,} rows")
-            report_classes(self.args, counts)
+            report_classes(self.args, counts, is_table=True)

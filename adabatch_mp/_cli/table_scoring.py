@@ -10,14 +10,17 @@ import numpy as np
 import pyarrow as pa
 
 from .._errors import warn
+from .._features.encoder import Encoded
 from .._features.table.cells import decoded, strings_array
 from .._features.table.encoder import TableEncoder
-from .._features.table.reading import take_rows
+from .._features.table.reading import Scoring, take_rows
 from .._features.table.targets import read_offsets, refuse
 from .._model.metrics import Scored
-from .._model.model import Model
+from .._model.model import Model, margin_blocks
+from .._readers.dialect import check_csv
 from .._readers.tables import Chunk, TableSource, open_table
-from .._readers.tables.names import match_columns, shown
+from .._readers.tables.names import match_columns, no_such_column, shown
+from .arguments import csv_of
 from .reading import listed_labels
 
 Result = TypeVar("Result")
@@ -26,23 +29,27 @@ Result = TypeVar("Result")
 class TableScorer:
     def __init__(self, source: TableSource, encoder: TableEncoder) -> None:
         self.source, self.encoder = source, encoder
-        self.empty_rows = 0
+        self.scoring = Scoring(encoder)
 
     def present(self, *names: str | None) -> list[str]:
         """Those of the names that the table has a column for."""
         return list(match_columns([name for name in names if name], self.source.columns))
 
+    def encode(self, chunk: Chunk, labelled: bool = False) -> Encoded:
+        """Any thread may call this. Rows that are to be evaluated need their exposure."""
+        rows, _ = self.encoder.layout.write([self.scoring.read(chunk)])
+        return Encoded(rows, read_offsets(self.encoder.target, chunk, training=labelled))
+
     def map(self, function: Callable[[Chunk], Result], extra: Sequence[str]) -> Iterator[Result]:
         """Yield `function` of each chunk, which has the model's columns and the extra ones."""
         layout, target = self.encoder.layout, self.encoder.target
         names = [*layout.inputs, *self.present(target.exposure, target.base), *extra]
-        for result, empty in self.source.map(lambda c: (function(c), c.empty_rows), names):
-            self.empty_rows += empty
-            yield result
+        yield from self.source.map(function, names)
+        self.scoring.warn()
 
-    def warn_of_skipped(self, count: int, which: str) -> None:
-        if count:
-            warn(f"{self.source.name}: left out {count:,} row{'s' * (count > 1)} {which}")
+    @property
+    def lacks_exposure(self) -> bool:
+        return self.encoder.exposure is not None and not self.present(self.encoder.exposure)
 
 
 @contextmanager
@@ -51,7 +58,10 @@ def open_scorer(args: Namespace, model: Model) -> Iterator[TableScorer]:
         raise ValueError(f"{args.model} was trained on a table, which has no index base")
     encoder = cast(TableEncoder, model._encoder)
     layout = encoder.layout
-    with open_table(args.files, expected=layout.inputs, usual_format=layout.format) as source:
+    csv = check_csv(layout.csv._asdict() | csv_of(args))
+    with open_table(
+        args.files, expected=encoder.expected, usual_format=layout.format, csv=csv
+    ) as source:
         yield TableScorer(source, encoder)
 
 
@@ -67,25 +77,35 @@ def scored_rows(args: Namespace, model: Model) -> Iterator[Scored]:
         target = target._replace(label=label)
         encoder = replace(scorer.encoder, target=target)
 
-        def score(chunk: Chunk) -> tuple[Scored | None, int]:
+        if scorer.lacks_exposure:
+            absent = no_such_column(str(target.exposure), source.columns, source.name)
+            warn(f"{absent}. Every row's exposure is taken to be 1")
+
+        def read(chunk: Chunk) -> tuple[int, Encoded | None, np.ndarray, np.ndarray | None]:
             labels, labelled = encoder.labels(chunk)
             skipped = chunk.n_rows - len(labels)
             if not len(labels):
-                return None, skipped
+                return skipped, None, labels, None
             chunk = take_rows(chunk, np.flatnonzero(labelled)) if skipped else chunk
             if (classes := model.classes_) is not None:
                 cause = f"which is not among the model's labels: {listed_labels(classes)}"
                 refuse(~np.isin(labels, classes), chunk, label, cause)
                 labels = np.searchsorted(classes, labels)
-            offsets = read_offsets(target, chunk, training=True)
-            margins = model.decision_function(chunk)
-            return Scored(margins, labels, encoder.weights(chunk), offsets), skipped
+            return skipped, scorer.encode(chunk, labelled=True), labels, encoder.weights(chunk)
 
-        for rows, skipped in scorer.map(score, [label, *scorer.present(target.weight)]):
+        extra = [label, *scorer.present(target.weight)]
+        for skipped, encoded, labels, weights in scorer.map(read, extra):
             unlabelled += skipped
-            if rows:
-                yield rows
-        scorer.warn_of_skipped(unlabelled, "with no label")
+            if encoded is None:
+                continue
+            for place, margins in margin_blocks(model, encoded):
+                rest = (
+                    None if each is None else each[place] for each in (weights, encoded.offsets)
+                )
+                yield Scored(margins, labels[place], *rest)
+        if unlabelled:
+            rows = f"{unlabelled:,} row{'s' * (unlabelled > 1)}"
+            warn(f"{source.name}: left out {rows} with no label")
 
 
 def cells_as_text(chunk: Chunk, name: str) -> list[str]:

@@ -8,7 +8,9 @@ from .._errors import named
 from .._method.checks import check_integer
 from .._method.options import check_arguments
 from .._model.model import Model, load_model
+from .._readers.dialect import check_csv
 from . import plot
+from .arguments import CSV_FLAGS, csv_of
 from .inputs import Inputs, open_inputs
 from .job import Job, options_of
 from .messages import say
@@ -17,7 +19,7 @@ from .reading import can_reread
 from .report import report_model
 from .svmlight_job import SvmlightJob
 
-TABLE_FLAGS = ("label", "cross", "column", "weight", "exposure")
+TABLE_FLAGS = ("label", "cross", "column", "weight", "exposure", *CSV_FLAGS)
 SVMLIGHT_FLAGS = ("hash_bits", "multilabel", "index_base", "sample_weight", "float64")
 
 
@@ -107,6 +109,7 @@ def _check_flags(args: Namespace) -> Model | None:
         check_integer("rows", args.rows)
     if _inputs(args).count("-") > 1:
         raise ValueError("standard input (-) can be read only once")
+    check_csv(csv_of(args))
     init = load_model(args.init) if args.init else None
     check_arguments(options_of(args, init))
     return init

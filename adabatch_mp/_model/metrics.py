@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import entr, expit, logsumexp, xlogy
+from scipy.special import entr, expit, xlogy
 
 from .._method.losses import Loss, Poisson, Quantile, Squared, loss_of
 from .model import Model
@@ -74,7 +74,7 @@ class Evaluation:
             self._class_weights += np.bincount(truth, weights, len(self._class_weights))
         if margins.ndim > 1:  # keep the log-probability of the likeliest class, and if it was right
             truth = margins.argmax(axis=1) == truth
-            margins = margins.max(axis=1) - logsumexp(margins, axis=1)
+            margins = margins.max(axis=1) - _log_sum_exp(margins)
         offsets = np.zeros(len(truth)) if rows.offsets is None else rows.offsets
         self._kept.append(tuple(each[weights > 0] for each in (margins, truth, weights, offsets)))
 
@@ -153,9 +153,16 @@ def row_scores(model: Model, margins: np.ndarray, truth: np.ndarray) -> dict[str
         losses = np.logaddexp(0, np.where(truth, -margins, margins)).reshape(len(truth), -1).mean(1)
         right = ((margins > 0) == truth).reshape(len(truth), -1).all(axis=1)
     else:
-        losses = logsumexp(margins, axis=1) - margins[np.arange(len(truth)), truth]
+        losses = _log_sum_exp(margins) - margins[np.arange(len(truth)), truth]
         right = margins.argmax(axis=1) == truth
     return {name: {"log_loss": losses, "accuracy": right}[name] for name in loss.metrics}
+
+
+def _log_sum_exp(margins: np.ndarray) -> np.ndarray:
+    """Of each row. SciPy's takes several times as long, which tells with many classes."""
+    top = margins.max(axis=1)
+    shifted = margins - top[:, None]
+    return top + np.log(np.exp(shifted, out=shifted).sum(axis=1))
 
 
 def ranking(

@@ -28,9 +28,11 @@ def check_init(init: Any, request: Request, given: Collection[str]) -> None:
             f"{named('init')} was trained with {named('loss', before.name)}, "
             f"and cannot go on with {named('loss', now.name)}"
         )
+    # Whoever asks for another loss has no use for this one's parameter.
+    parameter = before.option if before.name == now.name or "loss" not in given else None
     dropped = [
         named(name, init.options[name])
-        for name in (*OBJECTIVE, before.option)
+        for name in (*OBJECTIVE, parameter)
         if name in init.options and name not in given and init.options[name] != vars(request)[name]
     ]
     if dropped:

@@ -200,11 +200,12 @@ def test_ids_are_carried_through_and_stay_text(adabatch, model):
     output = adabatch("predict model new --id =id,city --probabilities")
     header, *found = csv.reader(io.StringIO(output.out, newline=""))
     assert header == ["'=id", "city", "probability"]
-    assert [row[0] for row in found] == [*ids[:4], "'=1+1", "'@x", r"\x1b[31mred", ""]
-    assert_allclose([float(row[2]) for row in found], model.predict_proba(ROWS[:8])[:, 1])
-    assert output.err.count("--verbatim") == output.err.count("1 row of bare separators") == 1
+    assert [row[0] for row in found] == [*ids[:4], "'=1+1", "'@x", r"\x1b[31mred", "", ""]
+    rows = [*ROWS[:8], dict.fromkeys(ROWS[0])]  # bare separators are a row of gaps
+    assert_allclose([float(row[2]) for row in found], model.predict_proba(rows)[:, 1])
+    assert output.err.count("--verbatim") == 1
     exact = adabatch("predict model new --id =id --verbatim").out
-    assert [row[0] for row in csv.reader(io.StringIO(exact, newline=""))] == ["=id", *ids]
+    assert [row[0] for row in csv.reader(io.StringIO(exact, newline=""))] == ["=id", *ids, ""]
 
 
 def test_inspect_names_what_was_planted(adabatch, model):
@@ -250,7 +251,7 @@ def test_odd_names_stay_text_in_reports_and_plots(adabatch):
         ("train rows -o new --init model --one-based", "is for tables, and --one-based for svm"),
         ("train svm -o new --label 1", "svm is an svmlight file, not a table"),
         ("train long -o new --label click", "long, line 602: the row has 6 cells"),
-        ("predict model word", "word, line 602: the column 'price' has 'free', .*--column price="),
+        ("predict model word", "word, line 2: the column 'price' has 'free', .*--column price="),
         ("predict model narrow", "narrow has no column 'price'"),
         ("predict model rows --id user", "rows has no column 'user'"),
         ("predict model svm", "svm is an svmlight file, not a table"),
@@ -261,7 +262,8 @@ def test_odd_names_stay_text_in_reports_and_plots(adabatch):
 def test_mistakes_get_one_line(adabatch, model, line, cause):
     write("svm", "1 1:1\n")
     write("narrow", "city,ad,days\nOslo,shoes,1\n")
-    for name, row in ("long", "1,a,b,1,1,1"), ("word", "1,a,b,free,1"), ("third", "2,a,b,1,1"):
+    write("word", as_csv([row | {"price": "free"} for row in ROWS]))
+    for name, row in ("long", "1,a,b,1,1,1"), ("third", "2,a,b,1,1"):
         write(name, as_csv() + row)
     assert re.fullmatch(f"adabatch: error: .*{cause}.*\n", adabatch(line, 1).err)
     assert not list(Path().glob("new*"))
