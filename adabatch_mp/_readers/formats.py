@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from typing import Any, BinaryIO, NamedTuple, cast
 
 from .compression import SourceError
-from .sources import File, open_source
+from .sources import File, open_source, refuse_url
 
 FORMAT_NAMES = {
     "svmlight": "an svmlight file",
@@ -35,6 +35,7 @@ _NOT_READ = {
     _PARQUET: "a compressed Parquet file; unpack it, since Parquet compresses its own pages",
 }
 _NUMBER = rb"[-+]?[.\d]+(?:[eE][-+]?\d+)?"
+_RULE = re.compile(rb"[+|][ :]*---[-+|: ]*")  # the bars of a drawn table are not namespaces
 _LINES = {
     "jsonl": re.compile(rb'\{\s*("|\}|$)|\[\s*(\{|$)'),
     "fasttext": re.compile(rb"__label__|.*\s__label__\S+$"),
@@ -52,6 +53,7 @@ class Recognised(NamedTuple):
     format: str
     first_line: str
     size: int | None
+    has_line_feeds: bool = True  # as its line ends, and not carriage returns alone
 
 
 class _Replaying(io.RawIOBase):
@@ -88,6 +90,7 @@ def recognise(file: File | Recognised) -> Iterator[Recognised]:
         elif file == "-":
             yield _recognise_pipe(sys.stdin.buffer, "<stdin>", stack)
         elif isinstance(file, str | os.PathLike):
+            refuse_url(file)
             stream, name = stack.enter_context(open(file, "rb")), os.fsdecode(file)
             if stat.S_ISREG((status := os.fstat(stream.fileno())).st_mode):
                 found = _recognise_file(stream, name)._replace(file=file, size=status.st_size)
@@ -141,11 +144,15 @@ def _recognise_text(file: BinaryIO, name: str) -> Recognised:
     for start, kind in _NOT_READ.items():
         if text.startswith(start):
             raise ValueError(f"{name}: this is {kind}")
+    # The last line feed may be one that the source added.
+    has_line_feeds = b"\n" in text[:-1] or (text.endswith(b"\n") and text.count(b"\r") < 2)
+    if has_line_feeds and b"__label__" in text[:_START_OF_LINE]:
+        text = text.replace(b"\r", b" ")
     stripped = (line.removeprefix(b"\xef\xbb\xbf").strip() for line in text.splitlines())
     kept = (_start(line) for line in stripped if line and not line.startswith(b"#"))
     lines = list(itertools.islice(kept, _SAMPLE_LINES))
     first_line = lines[0].decode(errors="replace") if lines else ""
-    return Recognised(file, name, _format_of(lines), first_line, None)
+    return Recognised(file, name, _format_of(lines), first_line, None, has_line_feeds)
 
 
 def _format_of(lines: list[bytes]) -> str:
@@ -155,6 +162,8 @@ def _format_of(lines: list[bytes]) -> str:
     objects = sum(line.startswith(b'{"') and line.endswith(b"}") for line in lines)
     if _LINES["jsonl"].match(lines[0]) or 2 * objects > len(lines):
         return "jsonl"
+    if any(_RULE.fullmatch(line) for line in lines[:2]):
+        return "csv"
     for name in ("svmlight", "fasttext", "vw"):  # an svmlight comment may look like the others
         matching = [line for line in lines if _LINES[name].match(line)]
         # A header would match none of these, but a first row may be a label alone.

@@ -1,6 +1,5 @@
 """Turn a file, pipe or file object, however compressed or encoded, into blocks of whole lines."""
 
-import codecs
 import contextlib
 import io
 import itertools
@@ -9,10 +8,12 @@ import re
 import stat
 import sys
 from collections.abc import Iterable, Iterator
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
+from .._errors import advice
 from .._kernels.svmlight import PADDING
 from .compression import SourceError, compression_of, unpack
+from .encodings import decoded, wide_encoding
 
 File = str | os.PathLike[str] | BinaryIO
 
@@ -21,13 +22,36 @@ BLOCK_BYTES = 2**19
 MAX_LINE_BYTES = 2**28
 
 _HEAD_BYTES = 6
-# Known by a byte-order mark, or else by the zero bytes of the first character, which is ASCII.
-_WIDE_ENCODINGS = {
-    rb"(\xff\xfe|[^\0]\0)\0\0": "utf-32-le",
-    rb"\0\0(\xfe\xff|\0[^\0])": "utf-32-be",
-    rb"\xff\xfe|[^\0]\0": "utf-16-le",
-    rb"\xfe\xff|\0[^\0]": "utf-16-be",
-}
+_URL = re.compile(r"([a-zA-Z][a-zA-Z\d+]+)://?")
+
+
+class Writing(NamedTuple):
+    """What is known beforehand of how a file is written."""
+
+    encoding: str | None = None
+    returns_end_lines: bool = True  # if not, a carriage return is read as a space
+
+
+USUAL_WRITING = Writing()
+
+
+class UrlError(FileNotFoundError, ValueError):
+    """A URL was given where a path belongs."""
+
+
+def refuse_url(file: object) -> None:
+    """Say what to pass in place of a URL. `pathlib` leaves one with a single slash."""
+    path = os.fsdecode(file) if isinstance(file, str | os.PathLike) else ""
+    if (url := _URL.match(path)) and not os.path.exists(path):
+        remedy = advice(
+            "download it first, or pass a file opened in binary mode, as urllib.request.urlopen "
+            "and fsspec.open give",
+            command="download it first, or pipe it in and name - as the file",
+        )
+        remedy = "give the path without file://" if url[1] == "file" else remedy
+        # What comes before an @ or after a ? may be a password or a token.
+        address = re.sub(r"(?<=/)[^/]*@|\?.*", "", path)
+        raise UrlError(f"{address} is a URL, and only local files are read: {remedy}")
 
 
 class Source:
@@ -36,16 +60,18 @@ class Source:
     `blocks` yields whole lines followed by PADDING. `size` is their total, where it is known.
     """
 
-    def __init__(self, stream: BinaryIO, name: str, part: tuple[int, int], block_bytes: int):
+    def __init__(
+        self, stream: BinaryIO, name: str, part: tuple[int, int], block_bytes: int, writing: Writing
+    ):
         self.name, self.size = name, _bytes_left(stream)
-        self._stream, self._start = stream, 0
+        self._stream, self._start, self._writing = stream, 0, writing
         self._origin = stream.tell() if self.size is not None else 0
         head, pieces = _peek(_pieces(stream, block_bytes))
         compression = compression_of(head)
         if compression:
             pieces = unpack(compression, pieces, block_bytes, None if self.size is None else stream)
-        if compression or _wide_encoding(head):
-            self.size, pieces = None, _decode(pieces)
+        if compression or wide_encoding(head) or writing.encoding:
+            self.size, pieces = None, _decode(pieces, writing.encoding)
         index, count = part
         if count > 1:
             if self.size is None:
@@ -57,7 +83,12 @@ class Source:
             self.size = self._line_start(self.size * (index + 1) // count) - self._start
             stream.seek(self._origin + self._start)
             pieces = _pieces(stream, block_bytes, self.size)
-        self.blocks = _blocks(pieces, block_bytes)
+        self.blocks = _blocks(self._with_line_ends(pieces), block_bytes)
+
+    def _with_line_ends(self, pieces: Iterator[bytes]) -> Iterator[bytes]:
+        if self._writing.returns_end_lines:
+            return pieces
+        return (piece.replace(b"\r", b" ") for piece in pieces)
 
     def lines_before(self) -> int:
         """Count the lines of earlier parts. This reads them, so it is done only for an error."""
@@ -65,7 +96,7 @@ class Source:
             return 0
         self._stream.seek(self._origin)
         lines, last = 0, b""
-        for piece in _pieces(self._stream, BLOCK_BYTES, self._start):
+        for piece in self._with_line_ends(_pieces(self._stream, BLOCK_BYTES, self._start)):
             lines += piece.count(b"\n") + piece.count(b"\r") - (last + piece).count(b"\r\n")
             last = piece[-1:]
         return lines
@@ -76,7 +107,7 @@ class Source:
             return 0
         offset -= 1
         self._stream.seek(self._origin + offset)
-        for piece in _pieces(self._stream, 2**16):
+        for piece in self._with_line_ends(_pieces(self._stream, 2**16)):
             if (end := _first_line_end(piece)) < len(piece):
                 self._stream.seek(self._origin + offset + end)
                 return offset + end + 1 + (self._stream.read(2) == b"\r\n")
@@ -85,18 +116,23 @@ class Source:
 
 
 @contextlib.contextmanager
-def open_source(file: File, part: tuple[int, int], block_bytes: int) -> Iterator[Source]:
+def open_source(
+    file: File, part: tuple[int, int], block_bytes: int, writing: Writing = USUAL_WRITING
+) -> Iterator[Source]:
     """Open a path, "-" or a binary file object. What the caller opened stays open."""
     if not 0 <= part[0] < part[1]:
         raise ValueError(f"part must be (i, n) with 0 <= i < n, got {part}")
     if file == "-":
-        yield Source(sys.stdin.buffer, "<stdin>", part, block_bytes)
+        yield Source(sys.stdin.buffer, "<stdin>", part, block_bytes, writing)
     elif isinstance(file, str | os.PathLike):
+        refuse_url(file)
         with open(file, "rb") as stream:
-            yield Source(stream, os.fsdecode(file), part, block_bytes)
+            yield Source(stream, os.fsdecode(file), part, block_bytes, writing)
     elif hasattr(file, "read") and isinstance(file.read(0), bytes):
         name = getattr(file, "name", None)
-        yield Source(file, name if name and isinstance(name, str) else "<file>", part, block_bytes)
+        yield Source(
+            file, name if name and isinstance(name, str) else "<file>", part, block_bytes, writing
+        )
     else:
         raise TypeError(
             f'path must be a path, "-" or a file opened in binary mode, got {type(file).__name__}'
@@ -109,10 +145,6 @@ def _bytes_left(stream: BinaryIO) -> int | None:
     if isinstance(raw, io.FileIO) and stat.S_ISREG((status := os.fstat(raw.fileno())).st_mode):
         return max(status.st_size - stream.tell(), 0)
     return None
-
-
-def _wide_encoding(head: bytes) -> str | None:
-    return next((name for start, name in _WIDE_ENCODINGS.items() if re.match(start, head)), None)
 
 
 def _pieces(stream: BinaryIO, size: int, limit: int = sys.maxsize) -> Iterator[bytes]:
@@ -129,12 +161,9 @@ def _peek(pieces: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
     return head[:_HEAD_BYTES], itertools.chain([head] if head else [], pieces)
 
 
-def _decode(pieces: Iterator[bytes]) -> Iterator[bytes]:
+def _decode(pieces: Iterator[bytes], encoding: str | None) -> Iterator[bytes]:
     head, pieces = _peek(pieces)
-    if encoding := _wide_encoding(head):
-        # A broken character is harmless in a comment, and the parser refuses it elsewhere.
-        pieces = (text.encode() for text in codecs.iterdecode(pieces, encoding, "replace"))
-    yield from pieces
+    yield from decoded(pieces, head, encoding)
 
 
 def _first_line_end(piece: bytes) -> int:

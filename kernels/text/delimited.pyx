@@ -3,56 +3,18 @@
 
 A cell is quoted if, spaces aside, it starts with a quote and ends with the matching one. Inside
 it, two quotes stand for one. Any other quote is an ordinary character, as in `5" disk`.
+With `escapes`, a backslash in a quoted cell protects a quote or a backslash, as Spark writes them.
+A space as the separator stands for any run of spaces and tabs.
 """
 
 cimport cython
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint64_t
 from libc.string cimport memchr, memcmp, memcpy
 
 import numpy as np
 
 include "lines.pxi"
-
-
-cdef extern from *:
-    """
-    /* How many of the 8 bytes at p come before a line end or the separator. */
-    static inline int plain_bytes(const char *p, uint64_t separator) {
-        const uint64_t ones = 0x0101010101010101;
-        uint64_t word;
-        memcpy(&word, p, 8);
-    #if __BYTE_ORDER__ == __ORDER_BIG_ENDIAN__
-        word = __builtin_bswap64(word);
-    #endif
-        uint64_t a = word ^ ones * separator, b = word ^ ones * 10, c = word ^ ones * 13;
-        /* The high bit of each zero byte. A borrow spoils only bytes after the first such. */
-        uint64_t zeros = ((a - ones) & ~a) | ((b - ones) & ~b) | ((c - ones) & ~c);
-        zeros &= ones << 7;
-        return zeros ? __builtin_ctzll(zeros) >> 3 : 8;
-    }
-    """
-    int plain_bytes(const char *p, uint64_t separator) noexcept nogil
-
-
-cdef inline const char *after_spaces(const char *p) noexcept nogil:
-    while p[0] == c" ":
-        p += 1
-    return p
-
-
-cdef const char *quoted_end(const char *cell, const char *end, char separator) noexcept nogil:
-    """Where a quoted cell ends: `cell` if it is not quoted, and NULL if it is still open."""
-    cdef const char *p = after_spaces(cell)
-    if p[0] != c'"':
-        return cell
-    while True:
-        p = <const char *>memchr(p + 1, c'"', end - p - 1)
-        if not p:
-            return NULL
-        p += 1
-        if p[0] != c'"':
-            p = after_spaces(p)
-            return p if p[0] == separator or ends_line(p[0]) else cell
+include "csv_cell.pxi"
 
 
 cdef Py_ssize_t line_ends(const char *p, Py_ssize_t size) noexcept nogil:
@@ -74,56 +36,161 @@ def count_lines(const unsigned char[::1] text):
     return count
 
 
-def whole_rows(const unsigned char[::1] text, char separator):
-    """Return how many bytes come before the row, if any, that the block leaves in mid-quote."""
-    cdef Py_ssize_t size = checked_size(text)
-    cdef const char *start = <const char *>&text[0]
-    cdef const char *end = start + size
-    cdef const char *row = start
-    cdef const char *p = start
-    with nogil:
-        if not memchr(start, c'"', size):
-            row = end
-        while row < end:
-            p = quoted_end(after_byte_order_mark(p) if p == row else p, end, separator)
-            if not p:
-                break
-            p = cell_end(p, separator)
-            if ends_line(p[0]):
-                row = p = next_line(p)
-            else:
-                p += 1
-    return row - start
+cdef check_separator(char separator):
+    if separator <= 0 or separator in b'"\\\r':
+        raise ValueError("not a separator")
 
 
-cdef inline const char *cell_end(const char *p, char separator) noexcept nogil:
-    cdef int count = 8
-    while count == 8:
-        count = plain_bytes(p, <uint8_t>separator)
-        p += count
-    return p
+cdef bint holds_rows(
+    const char *p, const char *end, char separator, Py_ssize_t width
+) noexcept nogil:
+    """Whether most of the whole lines inside a quoted cell have a row's number of separators."""
+    cdef Py_ssize_t lines = -1, fitting = 0, in_line = 0, in_all = 0
+    while p < end:
+        in_line += p[0] == separator
+        if ends_line(p[0]) and not ends_line((p - 1)[0]):
+            lines += 1
+            fitting += lines > 0 and in_line == width - 1
+            in_all, in_line = in_all + in_line, 0
+        p += 1
+    if lines == 0:  # prose of two lines often has a comma, but seldom a tab
+        return separator == c"\t" and in_all + in_line == width - 1
+    return lines > 0 and 5 * fitting >= 4 * lines
+
+
+@cython.final
+cdef class Quotes:
+    """What the quotes of a block do. Give the rows' `width` to learn of suspects."""
+
+    cdef readonly Py_ssize_t size  # the bytes before the row, if any, that is left in mid-quote
+    cdef readonly Py_ssize_t loose  # cells that are not quoted, but start or end with a quote
+    # Quoted cells whose lines look like rows: where the row starts, and the cell starts and ends.
+    cdef readonly list suspects
+
+    def __init__(
+        self, const unsigned char[::1] text, char separator, bint escapes=False, Py_ssize_t width=0
+    ):
+        cdef Py_ssize_t size = checked_size(text)
+        cdef const char *start = <const char *>&text[0]
+        cdef const char *end = start + size
+        cdef const char *row = start
+        cdef const char *p = start
+        cdef const char *cell
+        cdef const char *close
+        check_separator(separator)
+        self.suspects = []
+        with nogil:
+            if not memchr(start, c'"', size):
+                row = end
+            while row < end:
+                cell = after_spaces(after_byte_order_mark(p) if p == row else p, separator)
+                p = quoted_end(cell, end, separator, escapes) if cell[0] == c'"' else cell
+                if p == cell:
+                    p = cell_end(p, separator)
+                    self.loose += p > cell and (cell[0] == c'"' or (p - 1)[0] == c'"')
+                elif width > 1:
+                    close = p if p else end
+                    if cell_end(cell, c"\n") < close and holds_rows(cell, close, separator, width):
+                        with gil:
+                            self.suspects.append((row - start, cell - start, close - start))
+                if not p:
+                    break
+                if ends_line(p[0]):
+                    row = p = next_line(p)
+                else:
+                    p += 1
+        self.size = row - start
+
+
+cdef inline uint8_t letter(char c) noexcept nogil:
+    """A byte as it counts in a name: in lower case, or 0 if exports add or drop it freely."""
+    return 0 if c in b' \t"_-' else <uint8_t>c | 32
+
+
+cdef inline uint16_t name_hash(const char *p, const char *end) noexcept nogil:
+    cdef uint16_t value = 0
+    while p < end:
+        if letter(p[0]):
+            value = value * 31 + letter(p[0])
+        p += 1
+    return value
+
+
+@cython.final
+cdef class Names:
+    """Finds the lines that may be a header: two of their first three cells seem to be names."""
+
+    cdef uint8_t hashes[65536]
+    cdef uint8_t initials[256]  # these spare most cells the hashing
+    cdef Py_ssize_t longest
+
+    def __init__(self, names):
+        cdef bytes name
+        cdef const char *p
+        for name in names:
+            p = name
+            self.hashes[name_hash(p, p + len(name))] = True
+            self.initials[letter(p[0])] = self.initials[0] = True
+            self.longest = max(self.longest, 2 * len(name) + 16)
+
+    cdef inline bint has(self, const char *cell, const char *end) noexcept nogil:
+        if not self.initials[letter(cell[cell[0] == c'"'])] or not 0 < end - cell <= self.longest:
+            return False
+        return self.hashes[name_hash(cell, end)]
+
+    def lines(self, const unsigned char[::1] text, char separator):
+        """Return where each such line starts and ends."""
+        cdef Py_ssize_t k, hits, size = checked_size(text)
+        cdef const char *start = <const char *>&text[0]
+        cdef const char *end = start + size
+        cdef const char *row = start
+        cdef const char *p
+        cdef const char *cell
+        cdef char line_end = c"\n" if memchr(start, c"\n", size - 1) else c"\r"
+        check_separator(separator)
+        found = []
+        with nogil:
+            while row < end:
+                p, hits = after_byte_order_mark(row) - 1, 0
+                for k in range(3):
+                    cell = after_spaces(p + 1, separator)
+                    p = cell_end(cell, separator)
+                    hits += self.has(cell, p)
+                    if ends_line(p[0]) or hits < k:
+                        break
+                if hits > 1:
+                    p = cell_end(p, c"\n")
+                    with gil:
+                        found.append((row - start, next_line(p) - start))
+                if p[0] != line_end:
+                    p = <const char *>memchr(p, line_end, end - p)
+                row = next_line(p) if p else end
+        return found
 
 
 @cython.final
 cdef class Cells:
     """The cells of a block. Blank rows are left out, and so are those that equal `header`.
 
+    A row of bare separators is blank, unless it has `width` cells.
     With a line end as the separator, each line is one cell, and quotes mean nothing.
     """
 
     cdef const unsigned char[::1] text
     cdef char separator
-    cdef bint quoting
-    # Row r has bounds[firsts[r]:firsts[r + 1]]. Each cell lies strictly between two bounds.
+    cdef bint quoting, escapes
+    # Row r has widths[r] + 1 bounds, from firsts[r]. Each cell lies strictly between two bounds.
     cdef int32_t[::1] bounds, firsts
     cdef readonly object lines, widths  # of each row; lines count from 0
-    cdef readonly Py_ssize_t empty_rows  # left out, although they have separators
     cdef readonly object open_line  # where a quote opens that never closes, or None
 
-    def __init__(self, const unsigned char[::1] text, char separator, bytes header=b""):
+    def __init__(
+        self, const unsigned char[::1] text, char separator, bytes header=b"", bint escapes=False,
+        Py_ssize_t width=0
+    ):
         cdef Py_ssize_t size = checked_size(text), n_lines = count_lines(text)
-        if separator not in b",;|\t\n":
-            raise ValueError("not a separator")
+        check_separator(separator)
+        self.escapes = escapes
         self.text, self.separator, self.quoting = text, separator, separator != c"\n"
         self.bounds = np.empty(size + n_lines + 1, np.int32)
         self.firsts = np.zeros(n_lines + 1, np.int32)
@@ -131,14 +198,14 @@ cdef class Cells:
         cdef const char *header_text = header
         cdef Py_ssize_t n_rows, header_size = len(header), open_line = -1
         with nogil:
-            n_rows = self.find(size, header_text, header_size, &lines[0], &open_line)
+            n_rows = self.find(size, header_text, header_size, width, &lines[0], &open_line)
         self.lines = np.asarray(lines)[:n_rows]
         self.widths = np.diff(np.asarray(self.firsts)[:n_rows + 1]) - 1
         self.open_line = None if open_line < 0 else open_line
 
     cdef Py_ssize_t find(
-        self, Py_ssize_t size, const char *header, Py_ssize_t header_size, int32_t *lines,
-        Py_ssize_t *open_line
+        self, Py_ssize_t size, const char *header, Py_ssize_t header_size, Py_ssize_t width,
+        int32_t *lines, Py_ssize_t *open_line
     ) noexcept nogil:
         cdef const char *start = <const char *>&self.text[0]
         cdef const char *end = start + size
@@ -146,17 +213,21 @@ cdef class Cells:
         cdef const char *row
         cdef const char *cell
         cdef int32_t *bounds = &self.bounds[0]
-        cdef Py_ssize_t n, n_rows = 0, line = 0
+        cdef Py_ssize_t n, n_cells, n_rows = 0, line = 0
         cdef char separator = self.separator
-        cdef bint quoting = self.quoting and memchr(start, c'"', size) != NULL
+        cdef bint blank, quoting = self.quoting and memchr(start, c'"', size) != NULL
         while p < end:
             row = after_byte_order_mark(p)
             p, n = row - 1, self.firsts[n_rows]
             bounds[n], lines[n_rows] = p - start, line
             while True:
                 cell = p = p + 1
+                if separator == c" ":
+                    cell = p = after_spaces(p, separator)
+                    if ends_line(p[0]):
+                        break
                 if quoting and (p[0] == c'"' or p[0] == c" "):
-                    p = quoted_end(cell, end, separator)
+                    p = quoted_end(cell, end, separator, self.escapes)
                     if not p:
                         open_line[0] = line
                         return n_rows
@@ -166,9 +237,12 @@ cdef class Cells:
                 bounds[n] = p - start
                 if ends_line(p[0]):
                     break
-            if self.is_blank(row):
-                self.empty_rows += n - self.firsts[n_rows] > 1
-            elif p - row != header_size or memcmp(row, header, header_size):
+            n_cells = n - self.firsts[n_rows]
+            blank = self.is_blank(row) and (n_cells != width or width < 2)
+            # The last cell may have blanks after it, where they separate.
+            if not blank and (
+                start + bounds[n] - row != header_size or memcmp(row, header, header_size)
+            ):
                 n_rows += 1
                 self.firsts[n_rows] = n + 1
             p = next_line(p)
@@ -181,12 +255,33 @@ cdef class Cells:
             p += 1
         return ends_line(p[0])
 
+    def keep(self, rows):
+        """Leave out all rows but these."""
+        lines, widths = self.lines[rows], self.widths[rows]
+        self.firsts = np.append(np.asarray(self.firsts)[:len(self.lines)][rows], np.int32(0))
+        self.lines, self.widths = lines, widths
+
+    def filled_beyond(self, Py_ssize_t width):
+        """Return the rows that hold more than blanks and quotes after their first `width` cells."""
+        cdef const int32_t[:] widths = self.widths
+        cdef Py_ssize_t row, at, first
+        found = []
+        for row in range(widths.shape[0]):
+            if not 0 <= width < widths[row]:
+                continue
+            first = self.firsts[row]
+            for at in range(self.bounds[first + width] + 1, self.bounds[first + widths[row]]):
+                if self.text[at] not in b' "' and self.text[at] != self.separator:
+                    found.append(row)
+                    break
+        return found
+
     def row(self, Py_ssize_t row):
         """Return one row as it was written, and its cells."""
         if not 0 <= row < len(self.lines):
             raise IndexError(row)
         cdef const char *text = <const char *>&self.text[0]
-        cdef Py_ssize_t i, first = self.firsts[row], last = self.firsts[row + 1] - 1
+        cdef Py_ssize_t i, first = self.firsts[row], last = first + self.widths[row]
         written = text[self.bounds[first] + 1:self.bounds[last]]
         room = bytearray(len(written) + PADDING)
         cdef char *cell = room
@@ -223,20 +318,15 @@ cdef class Cells:
         """Write a cell's value, and up to 8 more bytes. Return the value's size."""
         cdef const char *cell = <const char *>&self.text[0] + bound[0] + 1
         cdef int32_t done = 8, size = bound[1] - bound[0] - 1
+        cdef const char *end = cell + size
+        if self.separator == c" ":
+            cell = after_spaces(cell, c" ")
+            size = end - cell
         if (cell[0] == c'"' or cell[0] == c" ") and self.quoting:
-            if quoted_end(cell, cell + size, self.separator) == cell + size:
-                return unquote(after_spaces(cell) + 1, target)
+            if quoted_end(cell, end, self.separator, self.escapes) == end:
+                return unquote(after_spaces(cell, self.separator) + 1, target, self.escapes)
         memcpy(target, cell, 8)
         while done < size:
             memcpy(target + done, cell + done, 8)
             done += 8
         return size
-
-
-cdef int32_t unquote(const char *p, char *target) noexcept nogil:
-    cdef int32_t size = 0
-    while p[0] != c'"' or p[1] == c'"':
-        target[size] = p[0]
-        size += 1
-        p += 1 + (p[0] == c'"')
-    return size

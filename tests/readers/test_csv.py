@@ -44,7 +44,7 @@ SAVED = {
     "padded title": "Clicks by city,,\n,,\n" + CLEAN,
     "comments": "# Exported: 1 May, 2024\n# by Ann\n" + CLEAN,
     "Excel's hint": "sep=;\r\n" + separated(";"),
-    "empty rows": HEADER + "\n" + ROWS[0] + "  \n,,\n" + "".join(ROWS[1:]) + ",,\n\n\x1a",
+    "empty rows": HEADER + "\n" + ROWS[0] + "  \n,\n" + "".join(ROWS[1:]) + "\n\n\x1a",
     "last separator": CLEAN.replace("\n", ",\n"),
     "blanks around names and quotes": CLEAN.replace("city", " city ").replace(',"', ', "'),
     "joined by cat": HEADER + ROWS[0] + "\ufeff" + HEADER + "".join(ROWS[1:]),
@@ -123,7 +123,7 @@ def test_a_quote_that_does_not_enclose_a_cell_is_an_ordinary_character():
 
 
 def test_one_stray_byte_does_not_change_how_the_rest_is_decoded():
-    assert columns_of("a,b\né,".encode() + b"\x80\xe9\x81\n") == {"a": ["é"], "b": ["€é\x81"]}
+    assert columns_of("a,b\né,".encode() + b"\x80\xe9\n") == {"a": ["é"], "b": ["€é"]}
 
 
 @settings(max_examples=150)

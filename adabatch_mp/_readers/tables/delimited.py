@@ -3,43 +3,129 @@
 import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from ..._errors import warn
-from ..._kernels.delimited import Cells, whole_rows
+from ..._kernels.delimited import Cells, Quotes
 from ..._kernels.svmlight import PADDING
-from ..dialect import CsvOptions
+from ..dialect import CsvOptions, option
 from ..formats import Recognised
-from .chunk import Chunk
-from .layout import find_layout
-from .names import shown
-from .text import MAX_QUOTED_BYTES, Block, TextReader, rest_of, row_places, strings
+from ..sources import Writing
+from .chunk import Chunk, Part, Roles
+from .layout import column_names, find_layout
+from .names import match_columns, shown
+from .notes import LaterHeaders, is_prose, is_row_count, is_rule
+from .quoting import mend_stray_quotes, uses_escapes
+from .text import MAX_QUOTED_BYTES, WHOLE, Block, TextReader, rest_of, row_places, strings
 
 _TOTAL = re.compile(rb" *(grand )?(totals?|sum):? *", re.IGNORECASE)
+_PROBE_BYTES = 2**18
+# Each reader of a share searches a file up to this size for later headers.
+_SEARCHED_BYTES = 2**26
+_FOOTER_ROWS = 3
+
+
+class _Style(NamedTuple):
+    """How the rows of one block are written. It may change along a file."""
+
+    escapes: bool
+    header: bytes
+    widths: tuple[int, int]  # without and with the separators that may end a row
+    places: dict[str, int] | None = None  # of the columns, if a later header has moved them
 
 
 class DelimitedReader(TextReader):
     format = "csv"
 
-    def __init__(self, found: Recognised, expected: Sequence[str], csv: CsvOptions = CsvOptions()):
-        super().__init__(found)
-        self.layout = find_layout(self.first_block().text, expected, self.name)
-        self.columns, self.decimal_comma = self.layout.columns, self.layout.decimal_comma
-        self.splits_at_lines = not (self.layout.has_quoted_lines or self.layout.first_line)
+    def __init__(self, found: Recognised, expected: Sequence[str], csv: CsvOptions):
+        super().__init__(found, Writing(csv.encoding))
+        # Threads do not know whose options these are, so the advice is worded here.
+        self.encoding_advice = f"name its encoding, as in {option('encoding', 'cp1251')}"
+        self._separator_advice = option("separator", ";")
+        layout = find_layout(self.first_block().text, expected, self.name, csv.separator)
+        self.layout, self.columns = layout, layout.columns
+        self.decimal_comma = layout.decimal_comma
+        if layout.has_row_names:
+            self.roles = Roles(tag=layout.columns[0])
+        self._missing = pa.array(csv.missing, pa.string()) if csv.missing else None
+        self._style = _Style(layout.escapes, layout.header, (len(layout.columns), layout.width))
+        self._headers = LaterHeaders(layout.names, layout.separator) if layout.header else None
+        self._can_cut: dict[int, bool] = {}
+
+    def can_cut(self, count: int) -> bool:
+        if self.layout.has_quoted_lines or self.layout.first_line:
+            return False
+        if count not in self._can_cut:
+            cuts_are_safe = all(self._starts_with_rows((i, count)) for i in range(1, count))
+            self._can_cut[count] = cuts_are_safe and not self._is_known_to_move_columns()
+        return self._can_cut[count]
+
+    def _starts_with_rows(self, part: Part) -> bool:
+        """The rest of a quoted cell would show as ragged rows, or by its closing quote."""
+        separator = self.layout.separator
+        for block in itertools.islice(self.line_blocks(part, _PROBE_BYTES), 1):
+            escapes = uses_escapes(block.text, separator, self.layout.escapes)
+            cells = Cells(block.text, separator, b"", escapes)
+            if cells.open_line is not None or not np.isin(cells.widths, self._style.widths).all():
+                return False
+            return not Quotes(block.text, separator, escapes).loose
+        return True
+
+    def _is_known_to_move_columns(self) -> bool:
+        if not self._headers or (self.size or 0) > _SEARCHED_BYTES:
+            return False
+        return any(
+            any(self._headers.within(block.text, self.layout.escapes, self.layout.header))
+            for block in self.line_blocks(WHOLE, _PROBE_BYTES)
+        )
+
+    def share(self, part: Part) -> Iterator[Block]:
+        for block in super().share(part):
+            if block.style.places is not None:
+                raise ValueError(
+                    f"{block.where(0)}: this header differs from the first, and the readers of "
+                    "later shares cannot know that; give the joined files one by one"
+                )
+            yield block
 
     def whole_rows(self, blocks: Iterator[Block], from_start: bool) -> Iterator[Block]:
-        unfinished = None
-        for block in blocks:
-            if from_start:
-                block, from_start = _without_lines(block, self.layout.first_line), False
-            if unfinished:
-                text = unfinished.text.removesuffix(PADDING) + block.text
-                block = Block(text, unfinished.where, block.done)
-            size = whole_rows(block.text, self.layout.separator)
-            unfinished = rest_of(block, size) if size + len(PADDING) < len(block.text) else None
+        style = self._style
+        for block in self._closed(blocks, self.layout.first_line if from_start else 0):
+            style = style._replace(escapes=block.style)
+            found = self._headers.within(block.text, *style[:2]) if self._headers else ()
+            done = 0
+            for start, header, names in found:
+                if start > done:
+                    text = block.text[: start - done] + PADDING
+                    yield block._replace(text=text, style=style)
+                block, done = rest_of(block, start - done), start
+                style = self._style_under(header, names, style.escapes, block.where)
+            yield block._replace(style=style)
+
+    def _closed(self, blocks: Iterator[Block], skipped: int) -> Iterator[Block]:
+        """Blocks that end outside quotes. Each one's style says whether it uses escapes."""
+        separator, width, escapes = self.layout.separator, self.layout.width, self.layout.escapes
+        unfinished: Block | None = None
+        for fresh in itertools.chain(blocks, [None]):
+            if fresh and skipped:
+                fresh, skipped = _without_lines(fresh, skipped), 0
+            if fresh and unfinished:
+                text = unfinished.text.removesuffix(PADDING) + fresh.text
+                fresh = Block(text, unfinished.where, fresh.done)
+            if not (block := fresh or unfinished):
+                return
+            escapes = uses_escapes(block.text, separator, escapes)
+            text, size, doubts = mend_stray_quotes(block.text, separator, escapes, width, not fresh)
+            block = block._replace(text=text, style=escapes)
+            if doubts:
+                self._warn_of_quotes(block, *doubts[0])
+            unfinished = rest_of(block, size) if size + len(PADDING) < len(text) else None
             if size:
-                yield block._replace(text=block.text[:size] + PADDING) if unfinished else block
+                yield block._replace(text=text[:size] + PADDING) if unfinished else block
             if unfinished and len(unfinished.text) > MAX_QUOTED_BYTES:
                 raise ValueError(
                     f"{unfinished.where(0)}: a quote opens and is not closed within the limit of "
@@ -48,34 +134,134 @@ class DelimitedReader(TextReader):
         if unfinished:
             raise ValueError(f"{unfinished.where(0)}: a quote opens and is never closed")
 
-    def parse(self, block: Block, wanted: Sequence[str] | None) -> Chunk:
-        # Leaving out each row that equals the header also reads files that were joined by cat.
-        cells = Cells(block.text, self.layout.separator, self.layout.header)
-        where = row_places(block, cells.lines)
-        if (ragged := np.flatnonzero(cells.widths != self.layout.width)).size:
-            raise ValueError(f"{where(ragged[0])}: {self._width_fault(cells.row(ragged[0])[1])}")
-        if block.done in (None, 1) and len(cells.lines) > 1:
-            _warn_of_totals(cells, block, where)
-        position = {name: index for index, name in enumerate(self.columns)}
-        names = self.columns if wanted is None else wanted
-        offsets, data = cells.columns(np.array([position[name] for name in names], np.int64))
-        columns = {name: strings(ends, data) for name, ends in zip(names, offsets, strict=True)}
-        return Chunk(columns, len(cells.lines), where, self.decimal_comma, cells.empty_rows)
-
-    def _width_fault(self, cells: list[bytes]) -> str:
-        width, model = self.layout.width, "header" if self.layout.header else "first row"
-        counts = f"the row has {len(cells):,} cell{'s' * (len(cells) > 1)}, "
-        counts += f"but the {model} has {width:,}"
-        if len(cells) < width:
-            return f"{counts}; it ends after the column {shown(self._name(len(cells) - 1))}"
-        return (
-            f"{counts}; {shown(cells[width].decode())} follows the last column, "
-            f"{shown(self._name(width - 1))}. A cell that holds "
-            f"{chr(self.layout.separator)!r} must be in quotes"
+    def _warn_of_quotes(self, block: Block, start: int, end: int) -> None:
+        line = len((block.text[:start] + b".").splitlines()) - 1
+        self.warn_once(
+            "quotes",
+            f"{block.where(line)}: a quote opens a cell of "
+            f"{len(block.text[start:end].splitlines()):,} lines that look like rows. They are "
+            'read as one cell; if the quote is part of the text, write the cell as """like this"',
         )
 
-    def _name(self, index: int) -> str:
-        return self.columns[min(index, len(self.columns) - 1)]
+    def _style_under(
+        self, header: bytes, cells: list[str], escapes: bool, where: Callable[[int], str]
+    ) -> _Style:
+        """How to read the rows below a later header."""
+        layout = self.layout
+        cells = [""] * layout.header_is_short + cells
+        width = max(index + 1 for index, name in enumerate(cells) if name)
+        if column_names(cells) == layout.columns:
+            width = len(cells)
+        names = column_names(cells[:width])
+        own = match_columns(self.columns, names)
+        if new := [
+            n for n, cell in zip(names, cells, strict=False) if cell and n not in own.values()
+        ]:
+            self.warn_once(
+                "columns",
+                f"{where(0)}: this header adds the column {shown(new[0])}, which is not read; "
+                "give the joined files one by one",
+            )
+        places = {name: names.index(spelt) for name, spelt in own.items()}
+        if list(places.values()) == list(range(width)) and width == len(self.columns):
+            return self._style._replace(escapes=escapes, header=header)
+        surplus = layout.width - len(layout.columns)
+        return _Style(escapes, header, (width, max(width + surplus, len(cells))), places)
+
+    def parse(self, block: Block, wanted: Sequence[str] | None) -> Chunk:
+        style: _Style = block.style
+        cells = Cells(
+            block.text, self.layout.separator, style.header, style.escapes, style.widths[1]
+        )
+        self._keep_data(cells, block)
+        where = row_places(block, cells.lines)
+        if block.done in (None, 1) and len(cells.lines) > 1:
+            _warn_of_totals(cells, block, where)
+        places = style.places or {name: index for index, name in enumerate(self.columns)}
+        names = self.columns if wanted is None else wanted
+        present = [name for name in names if name in places]
+        if len(present) < len(names) and len(cells.lines):
+            absent = next(name for name in names if name not in places)
+            self.warn_once(
+                f"absent {absent}",
+                f"{where(0)}: the header above this row lacks the column {shown(absent)}, so its "
+                "values are missing from here on",
+            )
+        offsets, data = cells.columns(np.array([places[name] for name in present], np.int64))
+        read = {name: strings(ends, data) for name, ends in zip(present, offsets, strict=True)}
+        n_rows = len(cells.lines)
+        columns = {n: self._tidied(read[n]) if n in read else pa.repeat("", n_rows) for n in names}
+        return Chunk(columns, n_rows, where, self.decimal_comma)
+
+    def _tidied(self, column: pa.Array) -> pa.Array:
+        if self.layout.is_ruled:  # such a table is padded to its rules
+            column = pc.ascii_trim(column, " ")
+        if self._missing is not None:
+            is_missing = pc.is_in(pc.ascii_trim_whitespace(column), self._missing)
+            column = pc.if_else(is_missing, "", column)
+        return column
+
+    def _keep_data(self, cells: Cells, block: Block) -> None:
+        """Leave out rules and footers, and refuse any other row that has the wrong width."""
+        (least, most), n_rows = block.style.widths, len(cells.lines)
+        ragged = (cells.widths != least) & (cells.widths != most)
+        doubtful = ragged.copy()
+        doubtful[:1] = doubtful[-_FOOTER_ROWS:] = True
+        is_data, in_footer = np.ones(n_rows, bool), False
+        for row in np.flatnonzero(doubtful).tolist():
+            (line, values), where = cells.row(row), block.where
+            if is_row_count(line):
+                is_data[row], in_footer = False, True
+            elif is_rule(line) and (ragged[row] or self.layout.is_ruled):
+                is_data[row] = False
+            elif ragged[row]:
+                is_data[row] = False
+                ends_file = block.done in (None, 1) and ragged[row:].all()
+                if ends_file and (in_footer or line.startswith(b"#")):
+                    continue
+                place = where(int(cells.lines[row]))
+                if not (ends_file and row and len(values) == 1 and is_prose(line)):
+                    raise ValueError(f"{place}: {self._width_fault(values, block.style)}")
+                in_footer = True
+                self.warn_once("footer", f"{place}: {shown(line.decode())} is skipped as a footer")
+        if not is_data.all():
+            cells.keep(is_data)
+        if least < most:
+            self._check_surplus(cells, block)
+
+    def _check_surplus(self, cells: Cells, block: Block) -> None:
+        """The separators that end the rows must have nothing after them."""
+        least, most = block.style.widths
+        for row in cells.filled_beyond(least)[:1]:
+            place, values = block.where(int(cells.lines[row])), cells.row(row)[1]
+            if len(self.layout.names) < most:
+                raise ValueError(f"{place}: {self._width_fault(values, block.style)}")
+            extra = next(value for value in values[least:] if value.strip())
+            self.warn_once(
+                "surplus",
+                f"{place}: {shown(extra.decode())} is not read, as its column has no name and is "
+                "empty in the first rows; name the column in the header",
+            )
+
+    def _width_fault(self, cells: list[bytes], style: _Style) -> str:
+        places = style.places or {name: index for index, name in enumerate(self.columns)}
+        names = {index: shown(name) for name, index in places.items()}
+        width, model = style.widths[0], "header" if style.header else "first row"
+        counts = f"the row has {len(cells):,} cell{'s' * (len(cells) > 1)}, "
+        counts += f"but the {model} has {width:,}"
+        separator = chr(self.layout.separator)
+        other = f"If the separator is not {separator!r}, name it, as in {self._separator_advice}"
+        if len(cells) < width:
+            last = names.get(len(cells) - 1, len(cells))
+            return f"{counts}; it ends after the column {last}" + f". {other}" * (len(cells) == 1)
+        extra = next((cell for cell in cells[width:] if cell), b"")
+        fault = (
+            f"{counts}; {shown(extra.decode())} follows the last column, "
+            f"{names.get(width - 1, width)}. A cell that holds {separator!r} must be in quotes"
+        )
+        if self.layout.rows_are_wider:
+            return f"{fault}, and if each row starts with its name, the header needs one for that"
+        return f"{fault}. {other}" if width == 1 else fault
 
 
 def _warn_of_totals(cells: Cells, block: Block, where: Callable[[int], str]) -> None:

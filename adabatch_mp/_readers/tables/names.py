@@ -5,6 +5,8 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
+from ..dialect import option
+
 
 def folded(name: str) -> str:
     """A name without the differences that exports bring: case, spaces, underscores, hyphens."""
@@ -53,6 +55,9 @@ def no_such_column(name: str, columns: Sequence[str], table: str) -> ValueError:
     by_folded = {folded(column)[:100]: column for column in columns}
     if list(columns) == positions(len(columns)):
         hint = f"it has no header, so its columns are numbered from 1 to {len(columns)}"
+    elif len(columns) == 1 and name in re.split(r"\W+", columns[0]):
+        hint = f"its only column is {shown(columns[0])}. If that is several, name their separator, "
+        hint += f"as in {option('separator', ';')}"
     elif near := difflib.get_close_matches(folded(name), by_folded):
         hint = f"the nearest {'is' if len(near) == 1 else 'are'} "
         hint += ", ".join(shown(by_folded[match]) for match in near)

@@ -5,21 +5,24 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
-from typing import BinaryIO, NamedTuple, cast
+from typing import Any, BinaryIO, NamedTuple, cast
 
 import numpy as np
 import pyarrow as pa
 
+from ..._errors import warn
 from ..._kernels.delimited import Cells, count_lines
 from ..._kernels.svmlight import PADDING
 from ..compression import SourceError
+from ..encodings import EncodingError, as_utf8, garbled_word
 from ..formats import Recognised
-from ..sources import open_source
+from ..sources import USUAL_WRITING, Writing, open_source
 from . import chunk
 from .chunk import Chunk, Part, Piece, Reader
+from .names import shown
 
 MAX_QUOTED_BYTES = 2**26
-_WHOLE = (0, 1)
+WHOLE = (0, 1)
 
 
 class Block(NamedTuple):
@@ -28,16 +31,17 @@ class Block(NamedTuple):
     text: bytes
     where: Callable[[int], str]
     done: float | None
+    style: Any = None  # what `whole_rows` has learnt for `parse`
 
 
 class TextReader(Reader):
     """A subclass looks at `first_block()` when it is made, and parses blocks."""
 
-    # Whether a part may start at any line. It may not where cells hold line ends.
-    splits_at_lines = True
+    encoding_advice = "save it as UTF-8"
 
-    def __init__(self, found: Recognised):
-        self.name, self._found = found.name, found
+    def __init__(self, found: Recognised, writing: Writing = USUAL_WRITING):
+        self.name, self.size, self._found, self._writing = found.name, found.size, found, writing
+        self._warned: dict[str, object] = {}
         self.rereadable = found.size is not None
         self._begun: Iterator[Block] | None = None
 
@@ -48,33 +52,60 @@ class TextReader(Reader):
         """Make blocks of lines into blocks of rows."""
         return blocks
 
+    def can_cut(self, count: int) -> bool:
+        """Whether each of `count` readers may start at a line, knowing nothing of those before."""
+        return True
+
+    def share(self, part: Part) -> Iterator[Block]:
+        return self.whole_rows(self.line_blocks(part, chunk.CHUNK_BYTES), part[0] == 0)
+
+    def warn_once(self, topic: str, message: str) -> None:
+        """A file is read in several passes, and on several threads."""
+        if self._warned.setdefault(topic, mine := object()) is mine:
+            warn(message)
+
     def first_block(self) -> Block:
-        blocks = self._blocks(_WHOLE, chunk.CHUNK_BYTES)
+        blocks = self.line_blocks(WHOLE, chunk.CHUNK_BYTES)
         first = next(blocks, None)
         if first is None:
             raise ValueError(f"{self.name} is empty")
         if not self.rereadable:
             self._begun = itertools.chain([first], blocks)
-        return first._replace(text=as_utf8(first.text))
+        return self._in_utf8(first)
 
     def pieces(self, part: Part, wanted: Sequence[str] | None) -> Iterator[Piece]:
         index, count = part
-        if count > 1 and self.splits_at_lines and self._is_plain():
-            blocks = self.whole_rows(self._blocks(part, chunk.CHUNK_BYTES), index == 0)
+        if count > 1 and self._is_plain() and self.can_cut(count):
+            blocks = self.share(part)
         else:
-            lines = self._begun or self._blocks(_WHOLE, chunk.CHUNK_BYTES)
+            lines = self._begun or self.line_blocks(WHOLE, chunk.CHUNK_BYTES)
             blocks = itertools.islice(self.whole_rows(lines, True), index, None, count)
         return (Piece(partial(self._parse, block), block.done) for block in blocks)
 
     def _parse(self, block: Block, wanted: Sequence[str] | None) -> Chunk:
-        return self.parse(block._replace(text=as_utf8(block.text)), wanted)
+        return self.parse(self._in_utf8(block), wanted)
+
+    def _in_utf8(self, block: Block) -> Block:
+        text = as_utf8(block.text)
+        if (
+            text is not block.text
+            and "encoding" not in self._warned
+            and (word := garbled_word(text))
+        ):
+            line = len((text[: text.find(word.encode())] + b".").splitlines()) - 1
+            self.warn_once(
+                "encoding",
+                f"{block.where(line)}: the file is not UTF-8, and as Windows-1252 it has words "
+                f"such as {shown(word)}; {self.encoding_advice}",
+            )
+        return block._replace(text=text)
 
     def estimate_rows(self) -> int | None:
         if not self.rereadable:
             return None
         lines = 0
         # Small blocks, because the position in a compressed file moves by a block at a time.
-        for number, block in enumerate(self._blocks(_WHOLE, 2**14)):
+        for number, block in enumerate(self.line_blocks(WHOLE, 2**14)):
             lines += count_lines(block.text)
             if block.done and number >= 2**8:
                 return round(lines / block.done)
@@ -83,15 +114,15 @@ class TextReader(Reader):
     def _is_plain(self) -> bool:
         if not self.rereadable:
             return False
-        with open_source(self._found.file, _WHOLE, 2**12) as source:
+        with open_source(self._found.file, WHOLE, 2**12, self._writing) as source:
             return source.size is not None
 
-    def _blocks(self, part: Part, size: int) -> Iterator[Block]:
+    def line_blocks(self, part: Part, size: int) -> Iterator[Block]:
         with ExitStack() as stack:
             stream, total = cast(BinaryIO, self._found.file), self._found.size
             if total is not None:
                 stream = stack.enter_context(open(cast(str, self._found.file), "rb"))
-            source = stack.enter_context(open_source(stream, part, size))
+            source = stack.enter_context(open_source(stream, part, size, self._writing))
             lines = 0
             try:
                 for text in source.blocks:
@@ -99,11 +130,12 @@ class TextReader(Reader):
                     yield Block(text, partial(self._where, part, lines), done)
                     lines += count_lines(text)
             except SourceError as error:
-                raise ValueError(f"{self._where(part, lines, 0)}: {error}") from None
+                remedy = f"; {self.encoding_advice}" * isinstance(error, EncodingError)
+                raise ValueError(f"{self._where(part, lines, 0)}: {error}{remedy}") from None
 
     def _where(self, part: Part, first: int, line: int) -> str:
         if part[0]:
-            with open_source(self._found.file, part, 2**12) as source:
+            with open_source(self._found.file, part, 2**12, self._writing) as source:
                 first += source.lines_before()
         return f"{self.name}, line {first + line + 1}"
 
@@ -130,26 +162,3 @@ def lines_of(block: Block) -> tuple[pa.Array, Callable[[int], str]]:
 def strings(offsets: np.ndarray, data: np.ndarray) -> pa.Array:
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(data)]
     return pa.Array.from_buffers(pa.string(), len(offsets) - 1, buffers)
-
-
-_WINDOWS_1252 = np.array(
-    [ord(bytes([byte]).decode("cp1252", "ignore") or chr(byte)) for byte in range(256)]
-)
-
-
-def as_utf8(text: bytes) -> bytes:
-    """Read each byte that is not part of a UTF-8 character as Windows-1252.
-
-    Deciding byte by byte means that a value is read alike in every block and every file.
-    """
-    if text.isascii():
-        return text
-    try:
-        text.decode()
-    except UnicodeDecodeError:
-        wide = text.decode(errors="surrogateescape").encode("utf-32-le", "surrogatepass")
-        points = np.frombuffer(wide, "<u4").copy()
-        stray = points >> 8 == 0xDC
-        points[stray] = _WINDOWS_1252[points[stray] & 0xFF]
-        return points.tobytes().decode("utf-32-le").encode()
-    return text
