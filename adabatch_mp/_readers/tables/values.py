@@ -59,9 +59,16 @@ def array_of(values: Any) -> pa.Array | pa.ChunkedArray:
         values = values.sparse.to_dense()
     with suppress(*_NOT_CONVERTED):
         array = pa.array(values, from_pandas=True)
-        if not _mixes_clocks(values, array.type):
+        if not (_mixes_clocks(values, array.type) or _has_tuples(values, array.type)):
             return array
     return _one_by_one([_usual(value) for value in values])
+
+
+def _has_tuples(values: Any, kind: pa.DataType) -> bool:
+    """pandas holds a map as a list of tuples. Arrow takes those of two strings for more lists."""
+    if not (pa.types.is_list(kind) and kind.value_type == pa.list_(pa.string())):
+        return False
+    return any(isinstance(item, tuple) for row in values if isinstance(row, list) for item in row)
 
 
 def _mixes_clocks(values: Any, kind: pa.DataType) -> bool:
