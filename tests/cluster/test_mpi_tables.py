@@ -34,3 +34,35 @@ def test_parts_of_a_file_or_frames_of_their_own(tmp_path):
         np.testing.assert_allclose(model.predict(frame), alone.predict(frame), rtol=1e-3)
         losses = [each.history[-1]["validation_loss"] for each in (model, alone)]
         np.testing.assert_allclose(*losses, rtol=1e-4)
+
+
+UNEVEN = """
+import sys
+from adabatch_mp.mpi import MPI, train_table
+folder, rank = sys.argv[1], MPI.COMM_WORLD.rank
+options = {"csv": {"separator": "~"}, "columns": {"day": "date:%d/%m/%Y"}, "epochs": 2}
+model = train_table(folder + "/parts", "y", validation=folder + "/parts/2", **options)
+model.save(f"{folder}/files{rank}")
+rows = [{"user": {"plan": n % 2} if rank else None, "y": n % 2} for n in range(200)]
+train_table(rows, "y", columns={"user.plan": "category"}).save(f"{folder}/structs{rank}")
+"""
+
+
+@needs_mpi
+def test_csv_options_and_columns_that_a_rank_lacks(tmp_path):
+    y = np.random.default_rng(0).integers(0, 2, 300)
+    days = [f"0{1 + row % 7}/02/2024~{label}" for row, label in enumerate(y)]
+    kinds = [
+        f"{day}~{'uv'[label] if day[1] > '1' else 'w'}" for day, label in zip(days, y, strict=True)
+    ]
+    (parts := tmp_path / "parts").mkdir()
+    for name, lines in ("1", ["day~y", *days]), ("2", ["day~y~kind", *kinds]), ("10", kinds):
+        (parts / name).write_text("\n".join(lines))
+    job = mpiexec(2, "-c", UNEVEN, str(tmp_path))
+    assert job.returncode == 0, job.stderr
+    options = {"csv": {"separator": "~"}, "columns": {"day": "date:%d/%m/%Y"}, "epochs": 2}
+    model, alone = load_model(tmp_path / "files0"), train_table(parts, "y", **options)
+    np.testing.assert_allclose(model.predict_proba(parts), alone.predict_proba(parts), atol=1e-3)
+    structs = load_model(tmp_path / "structs0")
+    assert structs.columns == {"user.plan": "category"}
+    assert [structs.predict({"user": {"plan": plan}})[0] for plan in (0, 1)] == [0, 1]

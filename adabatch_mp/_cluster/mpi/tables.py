@@ -27,6 +27,7 @@ from ..._training.tables.intake import (
 )
 from ..._training.tables.stream import HEAD_ROWS
 from ..._training.watch import Watch, check_patience
+from ..remarks import remarks_on, warn_of
 from ..rounds.tables import check_present, chunks_with_gaps, table_without_rows
 from .group import MpiGroup
 from .shares import Share, agree_on_arguments, agree_on_task, ready_to_fit
@@ -81,13 +82,18 @@ def set_up_table(
         chunks, truth = intake.examples(
             [with_columns(chunk, intake.needed or []) for chunk in chunks]
         )
-        batch = batch_of(encoder.layout, intake.read(encoder.layout, chunks), truth, 1)
+        parts = intake.read(encoder.layout, chunks)
         del chunks, sample
+        batch = batch_of(encoder.layout, parts, truth, 1)
+        remarks = remarks_on(encoder.layout, parts, batch, intake.gap_words)
+        del parts
         held_out = read_validation(
             encoder, extras.validation, request, _part_of(extras.validation, group)
         )
-    unlabelled = sum(group.collect(truth.unlabelled))
-    intake.warn_of_unlabelled(unlabelled if group.is_root else 0)
+    all_remarks = group.collect(remarks)
+    with group.together():
+        if group.is_root:
+            warn_of(intake, encoder.layout, all_remarks)
     tally.add(truth.y)
     tally.close()
 

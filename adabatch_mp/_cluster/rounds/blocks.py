@@ -32,7 +32,7 @@ class Summary(NamedTuple):
     """What the client needs to know of a block."""
 
     rows: int
-    unlabelled: int
+    remarks: Any  # see `Encoding.problem`
     weights: np.ndarray  # the total of each class, or of all rows if they have no single class
     largest_norm: float  # squared
     fingerprint: str
@@ -46,14 +46,14 @@ class Cutter:
     request: Request
     fingerprints: bool
 
-    def block_of(self, problem: Problem, unlabelled: int) -> tuple[Block | None, Summary]:
+    def block_of(self, problem: Problem, remarks: Any) -> tuple[Block | None, Summary]:
         if not len(problem):
-            return None, Summary(0, unlabelled, np.zeros(1), 0.0, "")
+            return None, Summary(0, remarks, np.zeros(1), 0.0, "")
         check_magnitude(problem, self.request)
         mark = fingerprint(problem) if self.fingerprints else ""
         problem = self.conditioning.apply(problem, threads=1)
         largest = float(problem.squared_norms.max())
-        summary = Summary(len(problem), unlabelled, _total_weights(problem), largest, mark)
+        summary = Summary(len(problem), remarks, _total_weights(problem), largest, mark)
         return _compacted(problem), summary
 
 

@@ -72,14 +72,14 @@ class MatrixEncoding(Encoding):
     task: Task
     dtype: np.dtype
 
-    def problem(self, pieces: Sequence[Any], request: Request) -> tuple[Problem, int]:
+    def problem(self, pieces: Sequence[Any], request: Request) -> tuple[Problem, None]:
         X = pieces[0].X if len(pieces) == 1 else sp.vstack([piece.X for piece in pieces], "csr")
         if not X.shape[0]:
             return Problem(
                 as_rows(X, self.dtype), np.empty((0, 1)), None, np.empty(0), self.task
-            ), 0
+            ), None
         y, weights, exposure = (_joined(pieces, n) for n in ("y", "sample_weight", "exposure"))
-        return check_problem(X, y, weights, request, self.task, self.dtype, exposure), 0
+        return check_problem(X, y, weights, request, self.task, self.dtype, exposure), None
 
 
 class Matrices(Source):

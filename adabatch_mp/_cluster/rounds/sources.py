@@ -41,8 +41,8 @@ class Encoding(ABC):
     task: Task
 
     @abstractmethod
-    def problem(self, pieces: Sequence[Piece], request: Request) -> tuple[Problem, int]:
-        """The rows that have a label and a weight, and how many lacked a label."""
+    def problem(self, pieces: Sequence[Piece], request: Request) -> tuple[Problem, Any]:
+        """The rows that have a label and a weight, and remarks for the source's `review`."""
 
 
 class Source(ABC):
@@ -53,6 +53,9 @@ class Source(ABC):
     @abstractmethod
     def plan(self, sample: Sequence[Piece], rows: int) -> Encoding:
         """For data of so many rows in all."""
+
+    def review(self, encoding: Any, remarks: Sequence[Any]) -> None:  # noqa: B027
+        """Warn of what was found when the rows were encoded, each of them once."""
 
     @abstractmethod
     def validation(self, encoding: Any, problem: Problem) -> Problem | None:

@@ -17,6 +17,7 @@ from ..._errors import blaming
 from ..._features.table.cells import decoded
 from ..._features.table.encoder import TableEncoder
 from ..._features.table.reading import Truth, read_examples, read_levels, with_columns
+from ..._features.table.targets import words_for_no_label
 from ..._method.options import Extras, Request
 from ..._model.model import task_of
 from ..._readers.dialect import CsvOptions
@@ -25,6 +26,7 @@ from ..._readers.tables import Chunk, TableSource, open_table
 from ..._readers.tables.files import Member
 from ..._readers.tables.names import match_columns, no_such_column
 from ..._training.tables.intake import Intake, batch_of, problem_of, read_validation
+from ..remarks import Remarks, remarks_on, warn_of
 from .sources import Encoding, Opener, Piece, Source
 
 PARTITION_CELLS = 2**24  # a larger file is shared out, so that a worker holds about 200 MB of it
@@ -162,17 +164,21 @@ class TableEncoding(Encoding):
     encoder: TableEncoder
     task: Task
 
-    def problem(self, pieces: Sequence[Any], request: Request) -> tuple[Problem, int]:
+    def problem(self, pieces: Sequence[Any], request: Request) -> tuple[Problem, Remarks]:
         layout, target = self.encoder.layout, self.encoder.target
-        parts, truths = [], []
+        parts, truths, gap_words = [], [], set[str]()
         for chunk in (chunk for piece in pieces for chunk in piece.chunks):
             chunk = with_columns(chunk, [*layout.inputs, *target.names])
-            chunk, truth = read_examples(target, chunk, request.loss_traits)
-            parts.append(read_levels(layout, chunk))
+            kept, truth = read_examples(target, chunk, request.loss_traits)
+            if truth.unlabelled:
+                gap_words.update(words_for_no_label(target, chunk))
+            parts.append(read_levels(layout, kept))
             truths.append(truth)
         batch = batch_of(layout, parts, Truth.join(truths), threads=1)
         with blaming(pieces[0].name if len(pieces) == 1 else "the sample of the partitions"):
-            return problem_of(batch, request, self.task), batch.truth.unlabelled
+            return problem_of(batch, request, self.task), remarks_on(
+                layout, parts, batch, gap_words
+            )
 
 
 class Tables(Source):
@@ -191,6 +197,9 @@ class Tables(Source):
         encoder, _ = intake.plan(chunks, truth, max(len(truth.y), rows * truth.labelled.mean()))
         task = task_of(init) if init else find_task(truth.y, intake.target.classifies)
         return TableEncoding(encoder, task)
+
+    def review(self, encoding: TableEncoding, remarks: Sequence[Remarks]) -> None:
+        warn_of(self.intake, encoding.encoder.layout, remarks)
 
     def validation(self, encoding: TableEncoding, problem: Problem) -> Problem | None:
         request = replace(self.intake.request, class_weight=None)

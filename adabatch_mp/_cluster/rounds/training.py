@@ -97,10 +97,10 @@ def fit_in_rounds(runner: Runner, source: Source, request: Request, extras: Extr
     # Under a penalty the optimum is wanted, whatever other rows would say of it.
     sample = take_sample(runner, source.opener, request.seed, judged=not request.penalised)
     encoding = source.plan(sample.pieces, sum(sample.sizes))
-    lead, unlabelled = encoding.problem(sample.lead, request)
+    lead, remarks = encoding.problem(sample.lead, request)
     watch.validation = source.validation(encoding, lead)
     if sample.taken == sample.sizes:  # so few rows need no rounds
-        _warn_of_unlabelled(unlabelled)
+        source.review(encoding, [remarks])
         return fit(lead, encoding.encoder, request, extras, watch)
 
     check_some_weight(lead)
@@ -113,6 +113,7 @@ def fit_in_rounds(runner: Runner, source: Source, request: Request, extras: Extr
     fingerprints = extras.checkpoint is not None
     cutter = Cutter(source.opener, encoding, experience.conditioning, reading, fingerprints)
     blocks = _cut(runner, cutter, sample)
+    source.review(encoding, [summary.remarks for summary in blocks.summaries])
     _review(blocks.summaries, problem, fresh=start is None)
 
     if fingerprints:
@@ -181,7 +182,6 @@ def _class_weights(summaries: Sequence[Summary]) -> np.ndarray:
 
 
 def _review(summaries: Sequence[Summary], problem: Problem, fresh: bool) -> None:
-    _warn_of_unlabelled(sum(summary.unlabelled for summary in summaries))
     has_classes = problem.task.classes is not None and not problem.task.multilabel
     if fresh and has_classes and np.count_nonzero(_class_weights(summaries)) < 2:
         raise ValueError("the rows have only one class; classification needs at least 2")
@@ -208,11 +208,6 @@ def _warn_of_sorted_classes(by_partition: Sequence[Sequence[Summary]]) -> None:
             "the partitions are largely split by class, which gives a worse model; "
             "shuffle the rows between them"
         )
-
-
-def _warn_of_unlabelled(count: int) -> None:
-    if count:
-        warn(f"left out {count:,} row{'s' * (count > 1)} without a label")
 
 
 def _totals(runner: Runner, blocks: Blocks, settings: Settings, problem: Problem) -> Totals:

@@ -1,9 +1,9 @@
 """Arrow columns out of frames, dicts and files, a chunk at a time.
 
-    open_table → TableSource → a Survey, with a Reader for each file → Pieces (cut) → Chunks (parsed)
+    open_table → TableSource → a Reader for each file → Pieces (cut) → Chunks (parsed)
 
-One thread cuts a file into pieces, which is cheap, and any thread may parse a piece. Importing
-this package loads pyarrow.
+A Survey of all the files gives the table's columns. One thread cuts a file into pieces, which is
+cheap, and any thread may parse a piece. Importing this package loads pyarrow.
 """
 
 from .chunk import Chunk, Roles

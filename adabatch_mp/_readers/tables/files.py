@@ -85,6 +85,8 @@ def _reader(
         from .jsonl import JsonLinesReader
 
         return JsonLinesReader(found)
+    if csv.separator is not None and usual_format in (None, "csv"):
+        return DelimitedReader(found, expected, csv)
     # Rows without labels are hard to tell from other text, so the format of training decides.
     if found.format == "vw" or (usual_format == "vw" and found.format == "csv"):
         return VowpalReader(found)

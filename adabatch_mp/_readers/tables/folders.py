@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ..._errors import warn
 from ..formats import Recognised
-from ..sources import File
+from ..sources import File, refuse_url
 from .files import Member
 from .lakes import lake_around, live_files
 
@@ -21,13 +21,14 @@ _WHOLE_NUMBER = re.compile(r"-?0*[0-9]{1,10}")
 _Keys = dict[str, str | pa.Scalar]
 
 
-def members_of(files: Sequence[File | Recognised | Member]) -> list[Member]:
+def members_of(files: Sequence[File | Recognised | Member], typed_keys: bool) -> list[Member]:
     found: list[tuple[Member, _Keys]] = []
     for file in files:
         if isinstance(file, str | os.PathLike) and file != "-":
             if os.path.isdir(file):
                 found += [(Member(path, {}), keys) for path, keys in _files_in(Path(file))]
                 continue
+            refuse_url(file)
             os.stat(file)  # a missing file is reported now, and not after the others were read
         found.append((file if isinstance(file, Member) else Member(file, {}), {}))
     # As in pyarrow, a key is a number if all its values are whole numbers of 32 bits.
@@ -35,7 +36,7 @@ def members_of(files: Sequence[File | Recognised | Member]) -> list[Member]:
         key
         for _, keys in found
         for key, value in keys.items()
-        if isinstance(value, str) and value and not _is_int32(value)
+        if isinstance(value, str) and value and not (typed_keys and _is_int32(value))
     }
 
     def typed(key: str, value: str | pa.Scalar) -> pa.Scalar:

@@ -44,16 +44,21 @@ def open_table(
     part: Part = (0, 1),
     workers: int | None = None,
     csv: CsvOptions = _RECOGNISE_ALL,
+    typed_keys: bool = True,
 ) -> "TableSource":
     """Open a frame, a dict, a list of dicts, a file, a folder, a pipe or a list of files.
 
     `expected` are names of columns that the caller will ask for, which help to find a header.
     `usual_format` is that of a model's training data. `part` is (i, n), for the i-th of n readers.
-    `csv` overrules what is recognised of each CSV file.
+    `csv` overrules what is recognised of each CSV file. Without `typed_keys`, the folder hour=07
+    gives the string "07", which is what older models have learnt.
     """
     if isinstance(data, TableSource):
         return data
     threads = usable_cpu_count() if workers in (None, -1) else workers
+    data = [data] if _is_member(data) else data
+    if isinstance(data, list | tuple) and data and all(map(_is_member, data)):
+        data = members_of(data, typed_keys)
     return TableSource(data, expected, usual_format, part, min(threads or 1, _MAX_THREADS), csv)
 
 
@@ -72,11 +77,10 @@ class TableSource:
         self._part, self._threads, self._closing = part, threads, ExitStack()
         self.csv = csv
         self._survey: Survey | None = None
-        data = [data] if _is_member(data) else data
-        if isinstance(data, list | tuple) and data and all(map(_is_member, data)):
+        if isinstance(data, list) and data and isinstance(data[0], Member):
             names = list(map(str, expected))
             with ExitStack() as stack:
-                self._survey = Survey(members_of(data), names, usual_format, csv, threads, stack)
+                self._survey = Survey(data, names, usual_format, csv, threads, stack)
                 self._closing = stack.pop_all()
             first = self._survey.first
         else:

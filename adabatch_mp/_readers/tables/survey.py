@@ -90,7 +90,8 @@ class Survey:
         if width not in self._headers:
             raise ValueError(
                 f"{reader.name} has no header, and has {width:,} columns where "
-                f"{self.first.name} has {len(self.first.columns):,}; give it a header, or leave it out"
+                f"{self.first.name} has {len(self.first.columns):,}; give it a header, or leave "
+                "it out"
             )
         reader.columns = list(self._headers[width])
         return True
