@@ -30,7 +30,7 @@ _CLOCKS = [(1900, 2100), (19e6, 21e6), *((5e8 * unit, 4.2e9 * unit) for unit in 
 class Finding(NamedTuple):
     """The rows that are unusual in one way, in one field."""
 
-    count: float = 0
+    rows: float = 0
     usual: float = 0  # their share in training
     example: str = ""
 
@@ -45,10 +45,10 @@ class Drift:
     def see(self, chunk: Chunk, levels: encoding.Levels) -> None:
         size = min(chunk.n_rows, ROWS_LOOKED_AT)
         # Steps of the golden ratio are spread evenly, and follow no period of the rows.
-        rows = (np.arange(size) * 0.6180339887 % 1 * chunk.n_rows).astype(int)
+        rows = np.unique((np.arange(size) * 0.6180339887 % 1 * chunk.n_rows).astype(int))
         rows = np.arange(size) if size == chunk.n_rows else rows
         found = {
-            (number, way): finding._replace(count=finding.count * chunk.n_rows / size)
+            (number, way): finding._replace(rows=finding.rows * chunk.n_rows / len(rows))
             for number, field in enumerate(self.layout.fields)
             if not field.part
             for way, finding in self._unusual(chunk, levels, number, rows)
@@ -56,8 +56,8 @@ class Drift:
         with self.lock:
             self.rows += chunk.n_rows
             for key, new in found.items():
-                old = self.findings.get(key, new._replace(count=0))
-                self.findings[key] = old._replace(count=old.count + new.count)
+                old = self.findings.get(key, new._replace(rows=0))
+                self.findings[key] = old._replace(rows=old.rows + new.rows)
 
     def report(self) -> dict[str, str]:
         """For each column that is far from its training values, what to say of it."""
@@ -130,6 +130,12 @@ def _extreme(field: Field, column: Column, values: np.ndarray) -> np.ndarray:
         bounds = np.concatenate([[2 * edges[0] - edges[1]], edges, [2 * edges[-1] - edges[-2]]])
     low, high = _usual_bins(field)
     lowest, highest = bounds[low - 1], bounds[high]
+    if (
+        (values > highest).all()
+        and (values[1:] > values[:-1]).all()
+        and (values.round() == values).all()
+    ):
+        return np.zeros(len(values), bool)  # the rows are numbered, and come after those trained on
     if any(first <= lowest and highest <= last for first, last in _CLOCKS):
         highest *= 1.5  # time passes
     return (values < lowest) | (values > highest)

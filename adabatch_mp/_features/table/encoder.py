@@ -15,7 +15,7 @@ import numpy as np
 from ..._errors import warn
 from ..._parallel.threads import cached_property
 from ..encoder import Candidates, Encoded, Encoder
-from . import naming, storage
+from . import naming, scales, storage
 from .layout import Layout, Part
 from .matching import Matching
 from .parts import Target
@@ -152,7 +152,9 @@ class TableEncoder(Encoder):
         for number, term in enumerate(self.layout.terms):
             features, groups, spreads = naming.common_features(self.layout, number)
             name = partial(naming.name_among, self.layout, term, groups)
-            yield Candidates(weights[features] * term.scale, spreads, name)
+            factors = scales.factors_of(self.layout, term, groups)
+            effects = weights[features] * (term.scale * factors)[:, None]
+            yield Candidates(effects, spreads / factors, name)
 
     def to_plain(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         values, arrays = storage.to_plain(self.layout, self.target)
