@@ -125,6 +125,11 @@ def test_a_piece_without_a_header_takes_the_one_before_it(tmp_path):
         open_table(fill(tmp_path, {"e": "1,2,3\n"}))
 
 
+def test_such_a_piece_may_look_like_svmlight(tmp_path):
+    files = {"a": "n,at\n1,09:15\n", "b": "2,12:30\n"}
+    assert columns_of(fill(tmp_path, files))["at"] == ["09:15", "12:30"]
+
+
 def test_a_later_pipe_is_matched_to_the_files_before_it(tmp_path):
     first = fill(tmp_path, {"a": "n,m\n1,2\n"}) / "a"
     expected = {"n": ["1", "3", "5"], "m": ["2", "4", None]}

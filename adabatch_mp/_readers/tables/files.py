@@ -96,7 +96,9 @@ def _reader(
         top = [cell.strip(' "') for cell in re.split(r"[,;|\t]", found.first_line)]
         if not match_columns(["text"], top):
             return FastTextReader(found)
-    if found.format == "svmlight" and ":" in found.first_line:
+    # Among CSV files, 1,12:30,0 is a row with a time, and not some labels with a weight.
+    is_row = usual_format == "csv" and "," in found.first_line and " " not in found.first_line
+    if found.format == "svmlight" and ":" in found.first_line and not is_row:
         remedy = advice(
             "read it with load_svmlight",
             command="name such files one by one, with no --label and no model of a table",

@@ -145,5 +145,5 @@ def _unrelated(name: str, columns: list[str], other: str, theirs: list[str]) -> 
 
     return ValueError(
         f"{name} has no column in common with the other files: it has {listed(columns)}, and "
-        f"{other} has {listed(theirs)}; if it is no part of the table, move it or list the others"
+        f"{other} has {listed(theirs)}; give it a header that matches, or leave it out"
     )
