@@ -30,10 +30,10 @@ $(VENV)/built: $(SOURCES)
 	$(BIN)/pip install --quiet --no-compile --editable .
 	touch $@
 
-# The extras' packages, without a second build of the kernels.
+# The extras' packages, without a second build of the kernels. Each keeps its platform's marker.
 $(VENV)/developer: $(VENV)/built
 	$(BIN)/python -c "from importlib.metadata import requires; \
-		print(*(r.split(';')[0] for r in requires('adabatch-mp') \
+		print(*(r.split('; extra')[0].split(' and extra')[0] for r in requires('adabatch-mp') \
 		if 'bench' not in r and not r.startswith('adabatch')), sep='\n')" > $@.txt
 	$(BIN)/pip install --quiet --no-compile --requirement $@.txt
 	touch $@

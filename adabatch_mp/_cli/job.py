@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from argparse import Namespace
 from typing import Any
 
-from .._method.losses import loss_named, loss_of
 from .._model.model import Model
 from .inputs import Inputs
 
@@ -26,10 +25,5 @@ class Job(ABC):
 
 def options_of(args: Namespace, init: Model | None) -> dict[str, Any]:
     """The options of `train` that the flags stand for."""
-    inherited: dict[str, Any] = {}
-    if init:
-        loss = loss_of(init.options)
-        inherited = {"loss": loss.name, "init": init}
-        if loss.option and loss_named(args.options.get("loss", loss.name)) is type(loss):
-            inherited[loss.option] = loss.parameter
+    inherited = {"loss": init.options["loss"], "init": init} if init else {}
     return inherited | ({"progress": False} if args.quiet else {}) | args.options

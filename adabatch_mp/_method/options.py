@@ -170,7 +170,7 @@ def check_arguments(
         else:
             absent = value is None and rules["optional"]
             options[name] = None if absent else rules["check"](name, value)
-    request = Request(**options)
+    request = Request(**_kept_with_the_loss(extras.get("init"), options.get("loss")) | options)
     if request.step_size and request.mode_traits.adapts:  # the adaptive rule takes no step
         request = replace(request, mode="adabatch")
     if request.tol is not None and not request.mode_traits.variance_reduced:
@@ -183,6 +183,15 @@ def check_arguments(
     if request.class_weight is not None:
         check_classifies("class_weight", request)
     return request, Extras(**extras)
+
+
+def _kept_with_the_loss(init: Any, loss: str | None) -> dict[str, Any]:
+    """A model that goes on with its own loss keeps that loss's parameter, such as its quantile."""
+    before = getattr(init, "options", None)
+    if not (loss and isinstance(before, dict) and before.get("loss") == loss):
+        return {}
+    option = LOSSES[loss].option
+    return {option: before[option]} if option else {}
 
 
 def check_classifies(option: str, request: Request) -> None:
