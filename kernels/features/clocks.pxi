@@ -87,3 +87,13 @@ cdef bint parse_clock(Text text, double* out) noexcept nogil:
         return False
     out[0] *= sign
     return text.at == text.end
+
+
+cdef bint is_full_duration(Text text) noexcept nogil:
+    """Among amounts, 12:30 or 3 days may be a slip, but not 0 days 12:30:00 or P0DT12H30M."""
+    cdef int days
+    skip_sign(&text)
+    if skip(&text, "p"):
+        take_integer(&text, 9, &days)
+        return skip(&text, "dt") or skip(&text, "t")
+    return take_integer(&text, 9, &days) > 0 and skip(&text, " day") and text.end - text.at > 1

@@ -2,7 +2,7 @@
 
 cdef enum Notation:
     FIGURES
-    AMOUNTS  # figures that may have a currency's code
+    AMOUNTS  # figures that may have a currency's code, or durations that leave no doubt
     CLOCKS  # or figures, which count seconds
     DATES
 
@@ -19,7 +19,9 @@ cdef inline bint parse(Text text, Notation notation, bint european, double* out)
         return parse_date(text, european, out)
     if parse_number(text, european, notation == AMOUNTS, out):
         return True
-    return notation == CLOCKS and parse_clock(text, out)
+    if notation == CLOCKS or (notation == AMOUNTS and is_full_duration(text)):
+        return parse_clock(text, out)
+    return False
 
 
 def parse_strings(strings, Py_ssize_t rows, column):

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from adabatch_mp import load, train_table
+from adabatch_mp import load_model, train_table
 from adabatch_mp._features.table.cells import parsed
 from adabatch_mp._features.table.kinds import infer_column
 from adabatch_mp._features.table.parts import Column
@@ -127,8 +127,11 @@ def test_doubts_about_numbers():
 def test_a_time_is_one_number_however_it_arrives():
     times = [dt.time(hour, 30, 5) for hour in range(24)]
     spans = [dt.timedelta(hours=hour, seconds=1805) for hour in range(24)]
-    spellings = times, [*map(str, times)], spans, [np.timedelta64(span, "ms") for span in spans]
-    for model in map(fit, spellings[:3]):
+    durations = [spans, [np.timedelta64(span, "ms") for span in spans]]
+    durations += [[str(pd.Timedelta(span)) for span in spans], times]
+    clocks = [*map(str, times)]
+    for trained in times, clocks, spans:
+        model, spellings = fit(trained), durations + [clocks] * (trained is not spans)
         expected = model.predict({"x": times}).tolist()
         assert len(set(expected)) == 24
         for cells in spellings:
@@ -188,7 +191,7 @@ def test_a_spelling_that_is_given(kind, cell, meaning):
 
 def test_a_spelling_is_kept_and_checked(tmp_path):
     fit(["01/05/2024", "02/05/2024"] * 2, columns={"x": "date:%d/%m/%Y"}).save(tmp_path / "m")
-    model = load(tmp_path / "m")
+    model = load_model(tmp_path / "m")
     assert model.columns == {"x": "date"}
     assert model.predict({"x": "02/05/2024"}) == model.predict({"x": dt.date(2024, 5, 2)})
     with pytest.raises(ValueError, match="'05/13/2024', which is not a date"):
@@ -204,6 +207,8 @@ def test_the_order_of_day_and_month():
         assert values(["01/05/2024", "13/05/2024"], column) == seconds("2024-05-01", "2024-05-13")
         assert values(["01/05/2024", "05/13/2024"], column) == seconds("2024-01-05", "2024-05-13")
         assert values(["01.05.2024"], column) == seconds("2024-05-01")
+    with pytest.warns(UserWarning, match="another order than in training"):
+        values(["01/05/2024", "13/05/2024"] * 3000, american)
     slip = ["01/05/2024"] * 20 + ["13/05/2024"]
     assert values(slip, american) == [*seconds("2024-01-05") * 20, None]
     with pytest.warns(UserWarning, match="the month comes first.*date:%d/%m/%Y"):

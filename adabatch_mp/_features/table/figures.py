@@ -29,6 +29,22 @@ def share_like(array: pa.Array, pattern: str) -> float:
     return pc.sum(pc.match_substring_regex(array, pattern), min_count=0).as_py() / (len(array) or 1)
 
 
+def are_plain_numbers(array: pa.Array, column: Column) -> bool:
+    """Most columns of numbers have only digits, points and signs, and need no closer look."""
+    cells = strings_of(array)
+    text = cells.text[cells.offsets[0] : cells.offsets[-1]]
+    if not len(text) or text.min() < ord("-") or text.max() > ord("9"):
+        return False
+    numbers, failed = encoding.parse_strings(cells, len(array), column)
+    if failed.any() or encoding.has_padded_code(cells, len(array)):
+        return False
+    if (text == ord(".")).any():
+        first = min(len(array), GLANCE)
+        failed = encoding.parse_strings(cells, first, column._replace(european=True))[1]
+        return bool(failed.mean() > 10 * SLIPS)  # or else the dots may part thousands
+    return not (np.abs(numbers) >= EXACT_INTEGERS).any()
+
+
 def are_codes(array: pa.Array) -> bool:
     """Whether distinct strings would become one number, or lose their form: 01067, 10E4."""
     glance = glance_at(array)

@@ -11,7 +11,14 @@ from ..._kernels import encoding
 from ..._readers.tables.names import shown
 from . import dates
 from .cells import clocks_of, decoded, is_date, is_list, is_string, parsed, strings_of
-from .figures import EXACT_INTEGERS, are_codes, glance_at, share_like, spelling_of_numbers
+from .figures import (
+    EXACT_INTEGERS,
+    are_codes,
+    are_plain_numbers,
+    glance_at,
+    share_like,
+    spelling_of_numbers,
+)
 from .parts import Column, split_kind
 from .times import is_clock, numbers_of, warn_of_order, zone_of_offsets
 
@@ -114,6 +121,8 @@ def _of_strings(
     column: Column, array: pa.Array, insisted: bool, decimal_comma: bool | None
 ) -> Column | None:
     """The column of numbers or dates that these strings make, if they make one."""
+    if column.kind == "number" and are_plain_numbers(array, column):
+        return column
     glance = glance_at(array)
     if not insisted and (
         not len(array) or share_like(glance, r"(?i)^\s*(true|false)\s*$") > 0.5 or are_codes(array)
@@ -121,9 +130,9 @@ def _of_strings(
         return None
     if not column.spelling and share_like(glance, _CLOCK) > 0.5:
         column = column._replace(spelling="clock")
-    if column.kind == "number" or column.spelling == "clock":
-        if found := _of_numbers(column, array, insisted, decimal_comma):
-            return found
+    counts = column.kind == "number" or column.spelling == "clock"
+    if counts and (found := _of_numbers(column, array, insisted, decimal_comma)):
+        return found
     if not insisted and share_like(glance, _NUMERAL) > 0.5 > share_like(glance, r"\..*\."):
         return None
     spelling = column.spelling if insisted else ""

@@ -13,6 +13,7 @@ from .dates import DAY_FIRST, EITHER, MONTH_FIRST
 from .parts import PER_SECOND, Column, Strings
 
 LEAST_SHARE_TO_TURN = 0.1  # of dates that show another order than in training; fewer are slips
+LONG_CHUNK = 2**12  # rows from which a chunk may be one of many, that cannot see each other
 _LAST_LISTED = 2**31  # Arrow knows no daylight saving after 2037
 
 
@@ -65,6 +66,12 @@ def local_seconds(clocks: Clocks, column: Column) -> np.ndarray:
     """A time without a zone is on the column's clock already, as all are if it has no zone."""
     if clocks.guessed:
         warn_of_order(column, "d/m" in clocks.orders)
+    elif len(clocks.seconds) >= LONG_CHUNK and {*clocks.orders, *column.orders} >= {"d/m", "m/d"}:
+        warn(
+            f"the column {shown(column.name)} has day and month in another order than in training; "
+            "we follow that in each chunk of rows that shows it, and the training rows' order in "
+            "any other. To be sure of all rows, write dates as 2024-04-13"
+        )
     seconds = clocks.seconds
     offsets: Any = clocks.offsets
     if offsets is None or not column.zone:

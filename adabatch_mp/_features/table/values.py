@@ -103,10 +103,10 @@ class _LocalDate:
         if isinstance(value, datetime):
             if value != value:  # pandas' NaT is a datetime
                 return np.nan, np.nan
-            offset, seconds = value.utcoffset(), 3600 * value.hour + 60 * value.minute
+            ahead, seconds = value.utcoffset(), 3600 * value.hour + 60 * value.minute
             seconds += 86400 * (value.toordinal() - _FIRST_DAY) + value.second
             clock = seconds + value.microsecond / 1e6
-            return clock, np.nan if offset is None else offset.total_seconds()
+            return clock, np.nan if ahead is None else ahead.total_seconds()
         if isinstance(value, date):
             return 86400.0 * (value.toordinal() - _FIRST_DAY), np.nan
         if isinstance(value, np.datetime64):
