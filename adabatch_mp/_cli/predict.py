@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._features.encoder import Encoded
+from .._features.table.matching import warn_of_misspelt_exposure
 from .._model.model import (
     Model,
     check_gives_probabilities,
@@ -61,7 +62,8 @@ def _from_table(model: Model, args: Namespace) -> Iterator[Predicted]:
         tag = scorer.source.roles.tag
         carried = [scorer.source.find(name) for name in args.id or ()] or ([tag] if tag else [])
         if scorer.lacks_exposure:
-            scorer.encoder.warn_of_misspelt_exposure(scorer.source.columns)
+            encoder = scorer.encoder
+            warn_of_misspelt_exposure(encoder.layout, encoder.target, scorer.source.columns)
 
         def read(chunk: "Chunk") -> tuple[Encoded, dict[str, list[str]]]:
             return scorer.encode(chunk), {name: cells_as_text(chunk, name) for name in carried}

@@ -13,7 +13,9 @@ from .._errors import warn
 from .._features.encoder import Encoded
 from .._features.table.cells import decoded, strings_array
 from .._features.table.encoder import TableEncoder
-from .._features.table.reading import Scoring, take_rows
+from .._features.table.matching import names_of
+from .._features.table.reading import take_rows
+from .._features.table.scoring import Scoring
 from .._features.table.targets import read_offsets, refuse
 from .._model.metrics import Scored
 from .._model.model import Model, margin_blocks
@@ -29,7 +31,7 @@ Result = TypeVar("Result")
 class TableScorer:
     def __init__(self, source: TableSource, encoder: TableEncoder) -> None:
         self.source, self.encoder = source, encoder
-        self.scoring = Scoring(encoder)
+        self.scoring = Scoring(encoder.layout, encoder.matching)
 
     def present(self, *names: str | None) -> list[str]:
         """Those of the names that the table has a column for."""
@@ -60,7 +62,7 @@ def open_scorer(args: Namespace, model: Model) -> Iterator[TableScorer]:
     layout = encoder.layout
     csv = check_csv(layout.csv._asdict() | csv_of(args))
     with open_table(
-        args.files, expected=encoder.expected, usual_format=layout.format, csv=csv
+        args.files, expected=names_of(layout), usual_format=layout.format, csv=csv
     ) as source:
         yield TableScorer(source, encoder)
 

@@ -3,21 +3,19 @@
 Arrow is imported only when a table is read, so a process that scores dicts never loads it.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from difflib import SequenceMatcher
-from functools import lru_cache, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._errors import warn
 from ..._parallel.threads import cached_property
 from ..encoder import Candidates, Encoded, Encoder
 from . import naming, scales, storage
 from .layout import Layout, Part
-from .matching import Matching
+from .matching import Matching, warn_of_misspelt_exposure
 from .parts import Target
 from .records import Unusual, offset_of, read_record
 
@@ -58,24 +56,9 @@ class TableEncoder(Encoder):
     def inputs(self) -> list[str]:
         return self.layout.inputs
 
-    @property
-    def expected(self) -> list[str]:
-        """The columns of a file that is like the training data, but has nothing to learn from."""
-        return [column.name for column in self.layout.columns]
-
     @cached_property
     def matching(self) -> Matching | None:
         return Matching(self.layout) if self.matches_spellings else None
-
-    def warn_of_misspelt_exposure(self, columns: Iterable[str]) -> None:
-        """Rows without an exposure get a prediction for one unit, so a slip would go unseen."""
-        if (name := self.target.exposure) is not None:
-            for column in columns:
-                if _is_like(str(column), name) and column not in (*self.expected, self.label):
-                    warn(
-                        f"the rows have {column!r} but no {name!r}, so their exposure is taken "
-                        "to be 1; rename the column if it holds the exposure"
-                    )
 
     def encode(self, data: Any) -> Encoded:
         return self._encoded(list(self._read(data, lambda *read: read)))
@@ -106,13 +89,13 @@ class TableEncoder(Encoder):
             with suppress(Unusual):
                 return iter([then(*self._read_record(record)) for record in records])
 
-        from .reading import map_table
+        from .scoring import Scoring, map_table
         from .targets import read_offsets
 
         def read(chunk: "Chunk", part: Part) -> Any:
             return then(part, read_offsets(self.target, chunk, training=False))
 
-        return map_table(self, data, read)
+        return map_table(Scoring(self.layout, self.matching), self.target, data, read)
 
     def _read_record(self, record: Any) -> tuple[Part, np.ndarray | None]:
         if type(record) is not dict:
@@ -123,7 +106,7 @@ class TableEncoder(Encoder):
         if matching := self.matching:
             matching.mend_row(part.levels, record)
         if offset is None and self.target.exposure is not None:
-            self.warn_of_misspelt_exposure(record)
+            warn_of_misspelt_exposure(self.layout, self.target, record)
         return part, offsets
 
     def _encoded(self, read: list[tuple[Part, np.ndarray | None]]) -> Encoded:
@@ -166,8 +149,3 @@ class TableEncoder(Encoder):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.from_plain, self.to_plain()
-
-
-@lru_cache(maxsize=2**14)
-def _is_like(name: str, other: str) -> bool:
-    return SequenceMatcher(None, name.casefold(), other.casefold()).ratio() >= 0.8

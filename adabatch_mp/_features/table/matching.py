@@ -5,14 +5,18 @@ column is matched across such changes only if its training values never differed
 """
 
 import unicodedata
+from collections.abc import Iterable
 from dataclasses import replace
+from difflib import SequenceMatcher
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._errors import warn
 from ..._kernels import encoding
 from .layout import Layout
-from .parts import Strings
+from .parts import Strings, Target
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -115,3 +119,24 @@ class Matching:
         if number not in self.matchers:
             self.matchers[number] = Matcher(self.layout, number)
         return self.matchers[number]
+
+
+def names_of(layout: Layout) -> list[str]:
+    """The columns of a file that is like the training data, but has nothing to learn from."""
+    return [column.name for column in layout.columns]
+
+
+def warn_of_misspelt_exposure(layout: Layout, target: Target, columns: Iterable[str]) -> None:
+    """Rows without an exposure get a prediction for one unit, so a slip would go unseen."""
+    if (name := target.exposure) is not None:
+        for column in columns:
+            if _is_like(str(column), name) and column not in (*names_of(layout), *target.names):
+                warn(
+                    f"the rows have {column!r} but no {name!r}, so their exposure is taken to be "
+                    "1; rename the column if it holds the exposure"
+                )
+
+
+@lru_cache(maxsize=2**14)
+def _is_like(name: str, other: str) -> bool:
+    return SequenceMatcher(None, name.casefold(), other.casefold()).ratio() >= 0.8

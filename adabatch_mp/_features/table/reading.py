@@ -1,8 +1,7 @@
 """From a table to levels, a chunk at a time."""
 
-import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -10,22 +9,15 @@ import pyarrow as pa
 from ..._errors import named, warn
 from ..._kernels import encoding
 from ..._method.losses import Loss
-from ..._readers.tables import Chunk, open_table
+from ..._readers.tables import Chunk
 from ..._readers.tables.names import match_columns
 from .cells import cells_of
-from .drift import Drift
 from .layout import Layout, Part
 from .matching import Matching
 from .parts import Column, Target
 from .targets import bad_cell, read_labels, read_offsets, read_weights, refuse
 
-if TYPE_CHECKING:
-    from .encoder import TableEncoder
-
-Result = TypeVar("Result")
-
 SURELY_WRONG = 100  # odd cells that end the reading at once, if they are most of a chunk
-MOST_NAMED = 5  # columns in one warning
 
 
 class Truth(NamedTuple):
@@ -151,47 +143,3 @@ def _wrong_kind(column: Column, first: str) -> ValueError:
             f", or give its spelling, as in {named('columns', {column.name: 'date:%d/%m/%Y'})}"
         )
     return ValueError(f"{first}, which is not a {column.kind} like the rest; {remedy}")
-
-
-class Scoring:
-    """The reading of one table that is to be scored. Any thread may read a chunk."""
-
-    def __init__(self, encoder: "TableEncoder") -> None:
-        self.encoder, self.lock = encoder, threading.Lock()
-        self.odd, self.drift = OddCells(encoder.layout), Drift(encoder.layout)
-
-    def read(self, chunk: Chunk) -> Part:
-        part = read_levels(self.encoder.layout, chunk, self.encoder.matching)
-        self.drift.see(chunk, part.levels)
-        with self.lock:
-            self.odd.add(part)
-        return part
-
-    def warn(self) -> None:
-        """After the last chunk."""
-        self.odd.warn()
-        if said := list(self.drift.report().values()):
-            more = f"; and {len(said) - MOST_NAMED} more" * (len(said) > MOST_NAMED)
-            warn(
-                f"these {self.drift.rows:,} rows do not look like the training rows: the column "
-                f"{'; '.join(said[:MOST_NAMED])}{more}. Check the spelling, units and encoding, "
-                "or train again"
-            )
-
-
-def map_table(
-    encoder: "TableEncoder", data: Any, function: Callable[[Chunk, Part], Result]
-) -> Iterator[Result]:
-    """Apply `function` to each chunk of a table that is to be scored, and its levels."""
-    layout, target, scoring = encoder.layout, encoder.target, Scoring(encoder)
-    with open_table(
-        data, expected=encoder.expected, usual_format=layout.format, csv=layout.csv
-    ) as source:
-        optional = [name for name in (target.exposure, target.base) if name is not None]
-        present = match_columns(optional, source.columns)
-        if target.exposure not in present:
-            encoder.warn_of_misspelt_exposure(source.columns)
-        names = [*layout.inputs, *present]
-        yield from source.map(lambda chunk: function(chunk, scoring.read(chunk)), names)
-    if not isinstance(data, Chunk):  # whoever cut a table into chunks speaks for all of them
-        scoring.warn()
