@@ -3,6 +3,9 @@
 cdef enum:
     BLOCK_ROWS = 128  # few enough for a block's working arrays to stay in the first cache
 
+# Once scaled. One wild amount would otherwise set the step for all, or decide its row alone.
+cdef double LARGEST_AMOUNT = 16
+
 cdef enum Reading:
     BINS
     CODES
@@ -111,6 +114,7 @@ cdef inline int32_t category_level(const Field* field, Text text) noexcept nogil
 
 cdef int read_bags(const Field* field, const Cells* cells, int64_t rows, Bag* bag) except -1 nogil:
     cdef int64_t i, j, first, most = 0
+    cdef double amount
     bag.ends = <int64_t*>allocate(rows + 1, sizeof(int64_t))
     if field.reading == ITEMS:
         first = cells.lists[0]
@@ -122,8 +126,9 @@ cdef int read_bags(const Field* field, const Cells* cells, int64_t rows, Bag* ba
         for j in range(most):
             bag.levels[j] = category_level(field, string_at(cells, first + j))
             bag.amounts[j] = cells.amounts[first + j]
-            if field.scales:
-                bag.amounts[j] *= field.scales[bag.levels[j]]
+            if field.scales and fabs(bag.amounts[j]) < INFINITY:  # which is refused later
+                amount = <double>bag.amounts[j] * field.scales[bag.levels[j]]
+                bag.amounts[j] = max(-LARGEST_AMOUNT, min(amount, LARGEST_AMOUNT))
         return 0
     for i in range(rows):
         most += 2 * min(cells.offsets[i + 1] - cells.offsets[i], <int32_t>MOST_TOKENS)

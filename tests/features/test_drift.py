@@ -129,3 +129,14 @@ def test_a_misspelt_exposure():
     for data in {"age": 20, "Exposur": 0.5}, {"age": [20], "Exposur": [0.5]}:
         with pytest.warns(UserWarning, match="'Exposur' but no 'Exposure'"):
             model.predict(data)
+
+
+def test_a_column_that_never_repeats_is_named_unless_it_is_plainly_an_id():
+    rows = table(300)[["city", "y"]]
+    names = [f"{n}@example.org" for n in range(300)]
+    ids = {"userId": names, "order_id": names, "ref": [f"A-{n}" for n in range(300)]}
+    paid = [f"{n}L{n}s" for n in range(300)]
+    with pytest.warns(UserWarning, match="'paid' is left out.*'0L0s'") as caught:
+        model = train_table(rows.assign(paid=paid, **ids), "y", workers=1)
+    assert len(caught) == 1
+    assert list(model.columns.values()) == ["category"] + ["ignore"] * 4

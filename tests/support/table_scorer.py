@@ -131,7 +131,8 @@ class Scorer:
         name_of = str if column.get("opaque") else category_of
         items = [(self.level(field, name_of(name)), x) for name, x in pairs]
         if "scales" in field:
-            return [(level, x * self.array(field["scales"])[level]) for level, x in items]
+            scales = self.array(field["scales"])
+            return [(level, max(-16, min(x * scales[level], 16))) for level, x in items]
         return items
 
     def margins(self, row):

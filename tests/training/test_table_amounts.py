@@ -73,11 +73,10 @@ def test_a_few_wild_amounts_do_not_spoil_the_rest(tmp_path):
     assert excess(train_table(path, workers=1).decision_function(path)) < 0.01
 
 
-def test_wild_amounts_in_later_rows_are_left_out(tmp_path):
+def test_wild_amounts_in_later_rows_are_clipped(tmp_path):
     model, prices = train_table(vowpal(tmp_path, 50 * PRICE), workers=1), 50 * PRICE
     prices[::400] = 1e12
-    with pytest.warns(UserWarning, match="left out 10 rows in which an item's amount"):
-        model = train_table(vowpal(tmp_path, prices), init=model, workers=1)
+    model = train_table(vowpal(tmp_path, prices), init=model, workers=1)
     assert excess(model.decision_function(vowpal(tmp_path, 50 * PRICE))) < 0.01
 
 

@@ -1,7 +1,7 @@
 """The columns, fields and terms of an encoding, and the two compiled passes that apply them."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -23,6 +23,7 @@ class Part(NamedTuple):
 
     levels: encoding.Levels
     where: Callable[[int], str]
+    first_odd: Mapping[int, str] = {}  # by column: its first cell that is no number or date
 
 
 @dataclass(frozen=True)

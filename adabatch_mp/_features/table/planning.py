@@ -1,5 +1,6 @@
 """From rows that are held in memory to a fixed encoding."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -29,6 +30,8 @@ DESCRIBED_ROWS = 2**13  # of the sample, whose combinations name the features of
 LEAST_ROWS_TO_JUDGE = 50
 MOST_WEIGHTS = 2**22  # of all buckets together, over all outputs
 FINEST_SPREAD = 1e-3  # of the labels, over their size, for which float32 is enough
+_ID_NAME = re.compile(r"(?i:(^|[^a-z])(g?u{0,2}id|key|index|hash))$|[a-z](Id|ID)$")
+_ID_VALUE = re.compile(rb"[0-9a-fA-F-]{16,}|[A-Za-z]+[-_ #]?\d+")  # a hash, or a row's number
 GIVEAWAY = 0.99  # of the label's variance
 
 
@@ -128,6 +131,7 @@ class Planner:
                 column = column._replace(opaque=True)
             fields = fields_of(Sample(number, size, self.rows / size), column, array)
             if kind is None and name not in crossed and _names_rows(fields, size):
+                _warn_of_no_repeats(name, array)
                 return Column(name, "ignore"), []
             return column, fields
 
@@ -216,6 +220,17 @@ def _names_rows(fields: list[Field], rows: int) -> bool:
         return False
     shares = fields[0].shares
     return shares[-1] * rows >= LEAST_ROWS_TO_JUDGE and shares[:-1].sum() < 1e-4
+
+
+def _warn_of_no_repeats(name: str, array: pa.Array) -> None:
+    """Unless it is plainly an id, the column may hold dates or amounts in an unknown spelling."""
+    cells = strings_array(array.drop_null()[:20]).cast(pa.binary()).to_pylist()
+    if not (_ID_NAME.search(name) or all(map(_ID_VALUE.fullmatch, cells))):
+        warn(
+            f"the column {shown(name)} is left out, as its values never repeat, such as "
+            f"{shown(cells[0].decode(errors='replace'))}. If they are numbers, dates or text, say "
+            f"so with {named('columns')}; if not, pass {named('columns', {name: 'ignore'})}"
+        )
 
 
 def _within_budget(fields: list[Field], outputs: int) -> list[Field]:

@@ -89,21 +89,12 @@ def read_levels(layout: Layout, chunk: Chunk, matching: Matching | None = None) 
     if matching:
         matching.mend_rows(levels, cells)
     # The chunk's cells are let go of, so the first odd ones are described now.
-    where, firsts = chunk.where, {}
+    firsts = {}
     for place, count, row in levels.unreadable:
         firsts[place] = str(bad_cell(chunk, layout.columns[place].name, row, "")).rstrip(", ")
         if count > max(SURELY_WRONG, chunk.n_rows / 2):
             raise _wrong_kind(layout.columns[place], firsts[place])
-    return OddPart(levels, where, firsts) if firsts else Part(levels, where)
-
-
-class OddPart(Part):
-    firsts: dict[int, str]
-
-    def __new__(cls, levels: Any, where: Any, firsts: dict[int, str]) -> "OddPart":
-        part = super().__new__(cls, levels, where)
-        part.firsts = firsts
-        return part
+    return Part(levels, chunk.where, firsts)
 
 
 class OddCells:
@@ -116,7 +107,7 @@ class OddCells:
     def add(self, part: Part) -> None:
         self.rows += part.levels.rows
         for place, count, _ in part.levels.unreadable:
-            before, first = self.found.get(place, (0, getattr(part, "firsts", {})[place]))
+            before, first = self.found.get(place, (0, part.first_odd[place]))
             self.found[place] = before + count, first
 
     def warn(self) -> None:

@@ -30,7 +30,7 @@ def scaled(field: Field, column: Column, cells: Strings) -> Field:
     read = alone.reader.read([cells], alone.european, rows)
     assert not isinstance(read, tuple)
     levels, amounts = read.bag(0)[0][usable], amounts[usable]
-    sizes, largest, counts = _sizes(levels, amounts, field.n_levels)
+    sizes, counts = _sizes(levels, amounts, field.n_levels)
 
     # Each of many items may be small, as long as a row's are not small all together.
     filled = np.count_nonzero(np.diff(cells.lists))
@@ -49,8 +49,6 @@ def scaled(field: Field, column: Column, cells: Strings) -> Field:
     wanted = np.where(sizes > TOLERANCE, 1, np.where(sizes < least / TOLERANCE, least, sizes))
     # Powers of two are exact, and keep the last bits of a sum from reaching the model.
     doublings = np.round(np.log2(wanted / sizes))
-    # Huge amounts will come again at prediction, where nothing else would bound their margins.
-    doublings = np.minimum(doublings, np.floor(np.log2(WILD / largest.clip(1e-300))))
     scales = np.exp2(doublings.clip(-MOST_DOUBLINGS, MOST_DOUBLINGS))
     return field._replace(scales=scales.astype(np.float32))
 
@@ -85,12 +83,11 @@ def factors_of(layout: Layout, term: Term, groups: np.ndarray) -> np.ndarray:
 
 
 def _sizes(levels: np.ndarray, amounts: np.ndarray, n_levels: int) -> tuple[np.ndarray, ...]:
-    """Each level's root mean square, in which huge amounts count little; its largest; its count."""
+    """Each level's root mean square, in which huge amounts count little, and its count."""
     counts = np.bincount(levels, minlength=n_levels)
     # Positive floats are ordered as their bits are, so one sort of integers orders each level's.
     keys = np.sort(levels.astype(np.int64) << 32 | amounts.view(np.int32))
-    places = counts.cumsum() - counts + np.ceil(np.outer([BULK, 1], counts - 1)).astype(np.int64)
-    found = keys.take(places, mode="clip").astype(np.int32).view(np.float32).astype(float)
-    bulks, largest = found * (counts > 0)
+    places = counts.cumsum() - counts + np.ceil(BULK * (counts - 1)).astype(np.int64)
+    bulks = keys.take(places, mode="clip").astype(np.int32).view(np.float32).astype(float)
     capped = np.minimum(amounts, FARTHEST * bulks[levels])
-    return np.sqrt(np.bincount(levels, capped**2, n_levels) / counts.clip(1)), largest, counts
+    return np.sqrt(np.bincount(levels, capped**2, n_levels) / counts.clip(1)), counts
