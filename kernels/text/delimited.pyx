@@ -42,20 +42,27 @@ cdef check_separator(char separator):
 
 
 cdef bint holds_rows(
-    const char *p, const char *end, char separator, Py_ssize_t width
+    const char *row, const char *p, const char *end, char separator, Py_ssize_t width
 ) noexcept nogil:
     """Whether most of the whole lines inside a quoted cell have a row's number of separators."""
     cdef Py_ssize_t lines = -1, fitting = 0, in_line = 0, in_all = 0
+    cdef bint start_with_digits = c"0" <= row[0] <= c"9"
+    p = cell_end(p, separator)
     while p < end:
-        in_line += p[0] == separator
-        if ends_line(p[0]) and not ends_line((p - 1)[0]):
+        if not ends_line(p[0]):
+            in_line, in_all = in_line + 1, in_all + 1
+        elif not ends_line((p - 1)[0]):
             lines += 1
             fitting += lines > 0 and in_line == width - 1
-            in_all, in_line = in_all + in_line, 0
-        p += 1
-    if lines == 0:  # prose of two lines often has a comma, but seldom a tab
-        return separator == c"\t" and in_all + in_line == width - 1
-    return lines > 0 and 5 * fitting >= 4 * lines
+            start_with_digits &= c"0" <= next_line(p)[0] <= c"9"
+            in_line = 0
+        p = cell_end(p + 1, separator) if p + 1 < end else end
+    if lines > 3:
+        return 5 * fitting >= 4 * lines
+    if lines < 0 or fitting < lines or in_all != (lines + 1) * (width - 1):
+        return False
+    # Short prose often has a comma in each line, but seldom a tab.
+    return separator == c"\t" or lines > 1 or (lines == 1 and start_with_digits)
 
 
 @cython.final
@@ -89,8 +96,8 @@ cdef class Quotes:
                     p = cell_end(p, separator)
                     self.loose += p > cell and (cell[0] == c'"' or (p - 1)[0] == c'"')
                 elif width > 1:
-                    close = p if p else end
-                    if cell_end(cell, c"\n") < close and holds_rows(cell, close, separator, width):
+                    close = p if p else end - 1
+                    if holds_rows(row, cell, close, separator, width):
                         with gil:
                             self.suspects.append((row - start, cell - start, close - start))
                 if not p:
@@ -123,10 +130,12 @@ cdef class Names:
     cdef uint8_t hashes[65536]
     cdef uint8_t initials[256]  # these spare most cells the hashing
     cdef Py_ssize_t longest
+    cdef bint any_figures  # if no name starts with a digit, most rows are passed over at once
 
-    def __init__(self, names):
+    def __init__(self, names, bint any_figures):
         cdef bytes name
         cdef const char *p
+        self.any_figures = any_figures
         for name in names:
             p = name
             self.hashes[name_hash(p, p + len(name))] = True
@@ -151,13 +160,15 @@ cdef class Names:
         found = []
         with nogil:
             while row < end:
-                p, hits = after_byte_order_mark(row) - 1, 0
-                for k in range(3):
-                    cell = after_spaces(p + 1, separator)
-                    p = cell_end(cell, separator)
-                    hits += self.has(cell, p)
-                    if ends_line(p[0]) or hits < k:
-                        break
+                p, hits = row, 0
+                if self.any_figures or not c"0" <= row[0] <= c"9":
+                    p = after_byte_order_mark(row) - 1
+                    for k in range(3):
+                        cell = after_spaces(p + 1, separator)
+                        p = cell_end(cell, separator)
+                        hits += self.has(cell, p)
+                        if ends_line(p[0]) or hits < k:
+                            break
                 if hits > 1:
                     p = cell_end(p, c"\n")
                     with gil:
@@ -271,7 +282,7 @@ cdef class Cells:
                 continue
             first = self.firsts[row]
             for at in range(self.bounds[first + width] + 1, self.bounds[first + widths[row]]):
-                if self.text[at] not in b' "' and self.text[at] != self.separator:
+                if self.text[at] not in b' \t"' and self.text[at] != self.separator:
                     found.append(row)
                     break
         return found

@@ -38,6 +38,7 @@ DIALECTS = {
     "SQL*Plus": written("size y\n---- ---", "{size} {y}", "\n40 rows selected.\n"),
     "MySQL": written("+----+---+\n| size | y |\n+----+---+", "| {size} | {y} |", "+----+---+\n"),
     "Markdown": written("| size | y |\n|---|--:|", "| {size} | {y} |"),
+    "fenced": written("```csv\nsize,y", "{size},{y}", "```\n"),
     "Hive": written("size\1y", "{size}\1{y}"),
     "comment at the end": written("size,y", "{size},{y}", "# end\n"),
 }

@@ -236,7 +236,7 @@ class DelimitedReader(TextReader):
             place, values = block.where(int(cells.lines[row])), cells.row(row)[1]
             if len(self.layout.names) < most:
                 raise ValueError(f"{place}: {self._width_fault(values, block.style)}")
-            extra = next(value for value in values[least:] if value.strip())
+            extra = next(value for value in values[least:] if value)
             self.warn_once(
                 "surplus",
                 f"{place}: {shown(extra.decode())} is not read, as its column has no name and is "

@@ -55,7 +55,7 @@ class _Sample:
         self.written: list[bytes] = []
         self.lines: list[int] = []
         self.ruled: set[int] = set()  # the rows that have a rule below them
-        widths, n_cells = [], 0
+        widths, n_cells = list[int](), 0
         for row, width in enumerate(cells.widths[:_SAMPLE_ROWS].tolist()):
             written, values = cells.row(row) if width <= 2 * _SAMPLE_CELLS else (b"", [b""])
             if is_rule(written):

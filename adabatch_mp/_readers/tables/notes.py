@@ -9,8 +9,8 @@ from ..encodings import as_utf8
 from .names import folded
 from .quoting import FIGURE
 
-# As psql, sqlcmd, sqlite3, MySQL and Markdown draw them.
-_RULE = re.compile(rb"(?=.*(---|===|-\+-))[-=+|:,;\s]+")
+# As psql, sqlcmd, sqlite3, MySQL and Markdown draw them; and the fence of pasted code.
+_RULE = re.compile(rb"(?=[-=+|:,;\s]+$).*(---|===|-\+-).*|```\w*")
 # As those, Oracle, Db2 and pandas count the rows.
 _ROW_COUNT = re.compile(
     rb"\s*([(\[]\d[\d,.]* [^\s\d,;|]+( (affected|x \d+ columns))?[)\]]"
@@ -41,7 +41,8 @@ class LaterHeaders:
     def __init__(self, names: Sequence[str], separator: int):
         words = [name for name in names if name and not FIGURE.fullmatch(name)]
         self._known, self._separator = set(map(folded, words)), separator
-        self._finder = Names([n.encode(e, "ignore") for n in words for e in ("utf-8", "cp1252")])
+        spellings = [word.encode(each, "ignore") for word in words for each in ("utf-8", "cp1252")]
+        self._finder = Names(spellings, any(name[:1].isdigit() for name in names))
 
     def within(
         self, text: bytes, escapes: bool, current: bytes

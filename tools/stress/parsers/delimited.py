@@ -74,7 +74,7 @@ def check(kernel: Any, rng: random.Random) -> bool:
         quotes = kernel.Quotes(block, ord(separator), escapes, width)
         require_equal(quotes.size, size, *case)
         require_equal({text[start : start + 1] for _, start, _ in quotes.suspects} - {b'"'}, set())
-        for start, end in kernel.Names(CELLS).lines(block, ord(separator)):
+        for start, end in kernel.Names(CELLS, escapes).lines(block, ord(separator)):
             require_equal(len(LINE_END.findall(text[start:end])), 1, *case)
     kept = [rng.random() < 0.8 for _ in rows]
     cells.keep(np.array(kept, bool))
