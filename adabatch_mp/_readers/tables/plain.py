@@ -32,6 +32,8 @@ _RECAST = {
     pa.time32("ms"): pa.time64("us"),
     pa.time64("ns"): pa.time64("us"),
 }
+# Most columns need no change, and a wide table has very many to look at.
+_PLAIN = {kind.id for kind in (pa.bool_(), pa.int64(), pa.float32(), pa.float64(), pa.string())}
 _LISTS = pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType, pa.LargeListViewType
 
 
@@ -47,6 +49,8 @@ def plain_columns(columns: dict[str, pa.Array]) -> dict[str, pa.Array]:
 def leaf_types(field: pa.Field) -> list[tuple[str, pa.DataType]]:
     """The names that `leaves_of` will give, each with a type that is null only if theirs is."""
     kind = field.type
+    if kind.id in _PLAIN:
+        return [(field.name, kind)]
     inner = getattr(kind, "storage_type", getattr(kind, "value_type", kind))
     if pa.types.is_struct(inner) or isinstance(inner, pa.BaseExtensionType):
         with suppress(ValueError):  # which is raised again if the column is ever wanted
@@ -57,6 +61,8 @@ def leaf_types(field: pa.Field) -> list[tuple[str, pa.DataType]]:
 
 def leaves_of(field: pa.Field, column: pa.ChunkedArray) -> list[tuple[str, pa.Array]]:
     """The plain columns that one stored column gives."""
+    if field.type.id in _PLAIN and column.num_chunks == 1 and not field.metadata:
+        return [(field.name, column.chunk(0))]
     try:
         return list(_dotted(field.name, _whole(field, column)))
     except RecursionError:
@@ -152,6 +158,9 @@ def _plain_values(array: pa.Array) -> pa.Array:
         spans = array.to_pylist()
         seconds = [s and s.months * _MONTH + s.days * _DAY + s.nanoseconds / 1e9 for s in spans]
         return pa.array(seconds, pa.float64())
+    if pa.types.is_timestamp(kind) and kind.unit == "ns" and not array.null_count:
+        # NumPy divides several times as fast as Arrow's cast does.
+        return pa.array(array.view(pa.int64()).to_numpy() // 1000, pa.timestamp("us", kind.tz))
     if pa.types.is_timestamp(kind) and kind.unit != "us":
         with suppress(pa.ArrowInvalid):  # a year beyond 290,000 keeps its unit
             return array.cast(pa.timestamp("us", kind.tz), safe=kind.unit != "ns")

@@ -4,6 +4,7 @@ import json
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -79,7 +80,10 @@ def _mixes_clocks(values: Any, kind: pa.DataType) -> bool:
     cells = values.tolist() if hasattr(values, "tolist") else values
     if pa.types.is_date(kind):
         return any(hasattr(each, "hour") for each in set(map(type, cells)))
-    return len({cell.tzinfo for cell in cells if hasattr(cell, "tzinfo") and cell == cell}) > 1
+    zones = set(map(getattr, cells, repeat("tzinfo"), repeat(None)))
+    if len(zones) == 2 and None in zones:  # which may be that of the gaps only
+        return any(getattr(cell, "tzinfo", 0) is None and cell == cell for cell in cells)
+    return len(zones) > 1
 
 
 def _usual(value: Any) -> Any:
