@@ -140,3 +140,12 @@ def test_a_column_that_never_repeats_is_named_unless_it_is_plainly_an_id():
         model = train_table(rows.assign(paid=paid, **ids), "y", workers=1)
     assert len(caught) == 1
     assert list(model.columns.values()) == ["category"] + ["ignore"] * 4
+
+
+def test_training_rows_with_far_values_do_not_look_strange():
+    rng = np.random.default_rng(0)
+    ends = rng.choice(
+        ["2020-01-01", "2021-01-01", "2022-01-01", "9999-12-31"], 400, p=[0.1] * 3 + [0.7]
+    )
+    rows = {"end": ends, "days": rng.choice([-1, 3, 4, 999999], 400, p=[0.1] * 3 + [0.7])}
+    assert len(train_table(rows, rng.integers(2, size=400), workers=1).predict(rows)) == 400

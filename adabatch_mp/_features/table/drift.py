@@ -119,15 +119,13 @@ def _usual_bins(field: Field) -> tuple[int, int]:
 def _extreme(field: Field, column: Column, values: np.ndarray) -> np.ndarray:
     edges = field.known
     assert isinstance(edges, np.ndarray)
-    if column.kind == "date":
-        if not len(edges):
-            return np.zeros(len(values), bool)
-        return (values < edges[0] - ANOTHER_ERA) | (values > edges[-1] + ANOTHER_ERA)
     if len(edges) < 2:  # two values, of which only the midpoint is known
         return np.zeros(len(values), bool)
     # An outer bin that is not in a tail has one value, which is no further out than this.
     with np.errstate(over="ignore"):
         bounds = np.concatenate([[2 * edges[0] - edges[1]], edges, [2 * edges[-1] - edges[-2]]])
+    if column.kind == "date":
+        return (values < bounds[0] - ANOTHER_ERA) | (values > bounds[-1] + ANOTHER_ERA)
     low, high = _usual_bins(field)
     lowest, highest = bounds[low - 1], bounds[high]
     if (
