@@ -68,7 +68,7 @@ def train_table(
             "(adabatch_mp.train_table takes a table in memory)"
         )
     like = _columns_of(data) if is_frame else paths
-    with open_for_training(like, roles, request, known, csv=csv) as source:
+    with open_for_training(like, roles, request, known, csv=csv, columns=columns) as source:
         runner = DaskRunner(data.to_delayed() if is_frame else share_out(source))
         extras = replace(extras, validation=computed(extras.validation))
         intake = Intake(source, roles, request, known, columns, crosses)

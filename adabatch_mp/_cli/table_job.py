@@ -33,7 +33,9 @@ class TableJob(Job):
     def train(self, inputs: Inputs) -> Model:
         args, known = self.args, table_encoder(self.init)
         files = inputs.for_tables()
-        with open_for_training(files, self.roles, self.request, known, csv=self.csv) as source:
+        with open_for_training(
+            files, self.roles, self.request, known, csv=self.csv, columns=self.columns
+        ) as source:
             if args.rows is not None:
                 source.n_rows = args.rows
             how = self.columns, self.crosses, args.stream or None, args.classes

@@ -13,14 +13,13 @@ from .._errors import warn
 from .._features.encoder import Encoded
 from .._features.table.cells import decoded, strings_array
 from .._features.table.encoder import TableEncoder
-from .._features.table.matching import names_of
 from .._features.table.reading import take_rows
 from .._features.table.scoring import Scoring
 from .._features.table.targets import read_offsets, refuse
 from .._model.metrics import Scored
 from .._model.model import Model, margin_blocks
 from .._readers.dialect import check_csv
-from .._readers.tables import Chunk, TableSource, open_table
+from .._readers.tables import Chunk, TableSource
 from .._readers.tables.names import match_columns, no_such_column, shown
 from .arguments import csv_of
 from .reading import listed_labels
@@ -29,9 +28,8 @@ Result = TypeVar("Result")
 
 
 class TableScorer:
-    def __init__(self, source: TableSource, encoder: TableEncoder) -> None:
-        self.source, self.encoder = source, encoder
-        self.scoring = Scoring(encoder.layout, encoder.matching)
+    def __init__(self, source: TableSource, encoder: TableEncoder, scoring: Scoring) -> None:
+        self.source, self.encoder, self.scoring = source, encoder, scoring
 
     def present(self, *names: str | None) -> list[str]:
         """Those of the names that the table has a column for."""
@@ -59,12 +57,9 @@ def open_scorer(args: Namespace, model: Model) -> Iterator[TableScorer]:
     if args.index_base is not None:
         raise ValueError(f"{args.model} was trained on a table, which has no index base")
     encoder = cast(TableEncoder, model._encoder)
-    layout = encoder.layout
-    csv = check_csv(layout.csv._asdict() | csv_of(args))
-    with open_table(
-        args.files, expected=names_of(layout), usual_format=layout.format, csv=csv
-    ) as source:
-        yield TableScorer(source, encoder)
+    scoring = Scoring(encoder.layout, encoder.matching)
+    with scoring.open(args.files, check_csv(encoder.layout.csv._asdict() | csv_of(args))) as source:
+        yield TableScorer(source, encoder, scoring)
 
 
 def scored_rows(args: Namespace, model: Model) -> Iterator[Scored]:

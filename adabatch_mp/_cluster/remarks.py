@@ -13,14 +13,13 @@ class Remarks(NamedTuple):
     odd_cells: dict[int, tuple[int, str]]  # as in `OddCells`
     unlabelled: int
     gap_words: set[str]  # that rows without a label have in its place
-    wild: int
 
 
 def remarks_on(layout: Layout, parts: Sequence[Part], batch: Batch, gap_words: set[str]) -> Remarks:
     odd = OddCells(layout)
     for part in parts:
         odd.add(part)
-    return Remarks(odd.rows, odd.found, batch.truth.unlabelled, gap_words, batch.wild)
+    return Remarks(odd.rows, odd.found, batch.truth.unlabelled, gap_words)
 
 
 def warn_of(intake: Intake, layout: Layout, remarks: Sequence[Remarks]) -> None:
@@ -34,4 +33,3 @@ def warn_of(intake: Intake, layout: Layout, remarks: Sequence[Remarks]) -> None:
             odd.found[place] = before + count, first
     intake.warn_of_unlabelled(sum(each.unlabelled for each in remarks))
     odd.warn()
-    intake.warn_of_wild(sum(each.wild for each in remarks))

@@ -149,3 +149,22 @@ def test_training_rows_with_far_values_do_not_look_strange():
     )
     rows = {"end": ends, "days": rng.choice([-1, 3, 4, 999999], 400, p=[0.1] * 3 + [0.7])}
     assert len(train_table(rows, rng.integers(2, size=400), workers=1).predict(rows)) == 400
+
+
+def test_a_file_with_no_header_may_lack_the_label_and_ignored_columns(tmp_path):
+    rng, path = np.random.default_rng(0), tmp_path / "rows.csv"
+    rows = pd.DataFrame({"y": 0, "id": range(300), "a": rng.normal(size=300), "b": rng.random(300)})
+    rows["y"] = (rows.a + rng.normal(size=300) / 2 > 0) * 1
+    rows.to_csv(path, header=False, index=False)
+    model = train_table(path, "1", columns={"2": "ignore"}, workers=1)
+    expected = model.decision_function(path)
+    for names in ["id", "a", "b"], ["a", "b"]:
+        rows[names].to_csv(path, header=False, index=False)
+        np.testing.assert_array_equal(model.decision_function(path), expected)
+
+
+def test_bare_separators_are_passed_over_in_training_and_scored(tmp_path):
+    (path := tmp_path / "rows.csv").write_text("a,y\n" + "p,0\nq,1\n,\n" * 50)
+    model = train_table(path, "y", workers=1)
+    assert model.history[0]["rows"] == 100
+    assert len(model.predict(path)) == 150

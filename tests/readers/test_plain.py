@@ -17,7 +17,7 @@ import pytest
 
 from adabatch_mp import train_table
 from adabatch_mp._readers.tables import memory, open_table
-from adabatch_mp._readers.tables.plain import plain_columns
+from adabatch_mp._readers.tables.plain import leaves_of
 from tests.support.table_reading import chunks_of, columns_of
 
 ID = uuid.UUID(int=2**127 + 5)
@@ -97,7 +97,8 @@ ARRAYS = {
 @pytest.mark.parametrize("kind", ARRAYS)
 def test_an_arrow_type_gives_its_meaning_whole_sliced_and_in_pieces(kind):
     array, meaning = ARRAYS[kind]
-    assert plain_columns({"x": array})["x"].to_pylist() == meaning
+    ((_, plain),) = leaves_of(pa.field("x", array.type), pa.chunked_array([array]))
+    assert plain.to_pylist() == meaning
     assert columns_of(pa.table({"x": array[1:]})) == {"x": meaning[1:]}
     assert columns_of(pa.table({"x": pa.chunked_array([array, array])})) == {"x": meaning * 2}
     inside = pa.StructArray.from_arrays([array], ["x"])

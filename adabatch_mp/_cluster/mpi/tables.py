@@ -55,7 +55,9 @@ def set_up_table(
         watch.progress.enabled &= group.is_root
     with ExitStack() as stack:
         with group.together():
-            opening = open_for_training(data, roles, request, known, _part_of(data, group), csv)
+            opening = open_for_training(
+                data, roles, request, known, _part_of(data, group), csv, columns
+            )
             source = own = stack.enter_context(opening)
         names = group.collect(own.columns)
         with group.together():

@@ -121,16 +121,13 @@ class Matching:
         return self.matchers[number]
 
 
-def names_of(layout: Layout) -> list[str]:
-    """The columns of a file that is like the training data, but has nothing to learn from."""
-    return [column.name for column in layout.columns]
-
-
 def warn_of_misspelt_exposure(layout: Layout, target: Target, columns: Iterable[str]) -> None:
     """Rows without an exposure get a prediction for one unit, so a slip would go unseen."""
     if (name := target.exposure) is not None:
         for column in columns:
-            if _is_like(str(column), name) and column not in (*names_of(layout), *target.names):
+            if _is_like(str(column), name) and not (
+                column in target.names or any(column == each.name for each in layout.columns)
+            ):
                 warn(
                     f"the rows have {column!r} but no {name!r}, so their exposure is taken to be "
                     "1; rename the column if it holds the exposure"

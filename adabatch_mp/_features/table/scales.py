@@ -6,7 +6,6 @@ stay as they are, since their proportions may mean something, as in word counts 
 
 import numpy as np
 
-from ..._data.rows import Rows
 from .layout import Layout
 from .parts import Column, Field, Strings, Term
 
@@ -14,8 +13,6 @@ TOLERANCE = 4.0  # an item is scaled only if it is more than this many times too
 BULK, FARTHEST = 0.9, 4.0  # an amount counts as at most so many times this quantile of its item's
 LEAST_COUNT = 10  # amounts, to show that an item is always small
 MOST_DOUBLINGS = 100  # which float32 can hold
-WILD = 32.0  # a row with a scaled amount beyond this counts for less
-LEAST_WEIGHT = 1e-4  # so a row is left out if its amount is ten times that
 
 
 def scaled(field: Field, column: Column, cells: Strings) -> Field:
@@ -51,26 +48,6 @@ def scaled(field: Field, column: Column, cells: Strings) -> Field:
     doublings = np.round(np.log2(wanted / sizes))
     scales = np.exp2(doublings.clip(-MOST_DOUBLINGS, MOST_DOUBLINGS))
     return field._replace(scales=scales.astype(np.float32))
-
-
-def damping(layout: Layout, rows: Rows, squared_norms: np.ndarray) -> np.ndarray | None:
-    """A weight for each row, if any has a wild amount that the sample did not foretell.
-
-    One such row would otherwise set the step for all, and leave the model at chance.
-    """
-    if all(field.scales is None for field in layout.fields):
-        return None
-    suspects = np.flatnonzero(squared_norms > WILD**2)
-    starts, ends = rows.spans[suspects].T
-    firsts = np.append(0, (ends - starts).cumsum())
-    places = np.repeat(starts - firsts[:-1], ends - starts) + np.arange(firsts[-1])
-    largest = np.maximum.reduceat(np.abs(rows.values[places]), firsts[:-1]).astype(float)
-    if not (largest > WILD).any():
-        return None
-    weights = np.ones(len(squared_norms))
-    # A row's pull on the weights grows as the square of its amount, so this lets the pull fade.
-    weights[suspects] = (WILD / largest.clip(WILD)) ** 4
-    return np.where(weights < LEAST_WEIGHT, 0, weights)
 
 
 def factors_of(layout: Layout, term: Term, groups: np.ndarray) -> np.ndarray:

@@ -5,11 +5,12 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 from ..._errors import warn
-from ..._readers.tables import Chunk, open_table
-from ..._readers.tables.names import match_columns
+from ..._readers.dialect import CsvOptions
+from ..._readers.tables import Chunk, TableSource, open_table
+from ..._readers.tables.names import IGNORED, match_columns
 from .drift import Drift
 from .layout import Layout, Part
-from .matching import Matching, names_of, warn_of_misspelt_exposure
+from .matching import Matching, warn_of_misspelt_exposure
 from .parts import Target
 from .reading import OddCells, read_levels
 
@@ -24,6 +25,18 @@ class Scoring:
     def __init__(self, layout: Layout, matching: Matching | None) -> None:
         self.layout, self.matching, self.lock = layout, matching, threading.Lock()
         self.odd, self.drift = OddCells(layout), Drift(layout)
+
+    def open(self, data: Any, csv: CsvOptions) -> TableSource:
+        layout = self.layout
+        ignored = [column.name for column in layout.columns if column.kind == "ignore"]
+        by_position = ignored and all(name.isdecimal() for name in layout.inputs)
+        return open_table(
+            data,
+            expected=[*layout.inputs, *([IGNORED, *ignored] if by_position else [])],
+            usual_format=layout.format,
+            csv=csv,
+            typed_keys=self.matching is not None,  # models of version 2 learnt hour=07 as "07"
+        )
 
     def read(self, chunk: Chunk) -> Part:
         part = read_levels(self.layout, chunk, self.matching)
@@ -49,9 +62,7 @@ def map_table(
 ) -> Iterator[Result]:
     """Apply `function` to each chunk of a table that is to be scored, and its levels."""
     layout = scoring.layout
-    with open_table(
-        data, expected=names_of(layout), usual_format=layout.format, csv=layout.csv
-    ) as source:
+    with scoring.open(data, layout.csv) as source:
         optional = [name for name in (target.exposure, target.base) if name is not None]
         present = match_columns(optional, source.columns)
         if target.exposure not in present:

@@ -134,6 +134,8 @@ def _as_list(vector: bool | None, name_of: Callable[[Any], bytes], value: Any) -
         items = list(enumerate(value)) if vector else [(item, 1.0) for item in value]
     elif isinstance(value, dict) or value is None:
         items = list((value or {}).items())
+        if any(isinstance(amount, str) for _, amount in items):  # a name such as zip=10115
+            raise Unusual
     else:
         raise Unusual
     names = [name_of(name) for name, _ in items]

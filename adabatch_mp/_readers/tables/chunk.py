@@ -22,7 +22,6 @@ class Chunk(NamedTuple):
     n_rows: int
     where: Callable[[int], str]
     decimal_comma: bool | None = None
-    empty_rows: int = 0  # rows of bare separators, which were left out
 
 
 class Roles(NamedTuple):
@@ -32,6 +31,7 @@ class Roles(NamedTuple):
     weight: str | None = None
     base: str | None = None
     tag: str | None = None
+    row_names: str | None = None  # unlike a tag, they are not printed
 
 
 class Piece(NamedTuple):

@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -38,16 +38,6 @@ class _Style(NamedTuple):
     places: dict[str, int] | None = None  # of the columns, if a later header has moved them
 
 
-class _RowNames(NamedTuple):
-    """A column that has a role is no feature. Unlike a tag, this one is not printed."""
-
-    row_names: str
-    label: None = None
-    weight: None = None
-    base: None = None
-    tag: None = None
-
-
 class DelimitedReader(TextReader):
     format = "csv"
 
@@ -60,7 +50,7 @@ class DelimitedReader(TextReader):
         self.layout, self.columns = layout, layout.columns
         self.decimal_comma = layout.decimal_comma
         if layout.has_row_names:
-            self.roles = cast(Roles, _RowNames(layout.columns[0]))
+            self.roles = Roles(row_names=layout.columns[0])
         self._missing = pa.array(csv.missing, pa.string()) if csv.missing else None
         self._style = _Style(layout.escapes, layout.header, (len(layout.columns), layout.width))
         self._headers = LaterHeaders(layout.names, layout.separator) if layout.header else None

@@ -1,7 +1,6 @@
 """From paths and pipes to readers."""
 
 import os
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import NamedTuple, cast
@@ -16,8 +15,8 @@ from ..formats import Recognised, recognise
 from ..sources import File, open_source
 from .chunk import Reader
 from .delimited import DelimitedReader
-from .fasttext import FastTextReader
-from .names import match_columns, positions
+from .fasttext import FastTextReader, has_text_header
+from .names import positions
 from .vowpal import VowpalReader
 
 _BLANKS = b" \t\r\n\xef\xbb\xbf"  # with a byte-order mark
@@ -80,11 +79,11 @@ def _reader(
     if found.format == "parquet":
         from .parquet import ParquetReader
 
-        return ParquetReader(found)
+        return ParquetReader(found, expected)
     if found.format == "jsonl":
         from .jsonl import JsonLinesReader
 
-        return JsonLinesReader(found)
+        return JsonLinesReader(found, expected)
     if csv.separator is not None and usual_format in (None, "csv"):
         return DelimitedReader(found, expected, csv)
     # Rows without labels are hard to tell from other text, so the format of training decides.
@@ -92,10 +91,8 @@ def _reader(
         return VowpalReader(found)
     if found.format == "fasttext":
         return FastTextReader(found)
-    if usual_format == "fasttext":
-        top = [cell.strip(' "') for cell in re.split(r"[,;|\t]", found.first_line)]
-        if not match_columns(["text"], top):
-            return FastTextReader(found)
+    if usual_format == "fasttext" and not has_text_header(found):
+        return FastTextReader(found)
     # Among CSV files, 1,12:30,0 is a row with a time, and not some labels with a weight.
     is_row = usual_format == "csv" and "," in found.first_line and " " not in found.first_line
     if found.format == "svmlight" and ":" in found.first_line and not is_row:

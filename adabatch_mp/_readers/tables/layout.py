@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ..._kernels.delimited import Cells
 from ..._kernels.svmlight import PADDING
 from .chunk import check_width
-from .names import folded, positions, unique_names
+from .names import IGNORED, folded, positions, unique_names
 from .notes import is_row_count, is_rule
 from .quoting import FIGURE, GAPS, mend_stray_quotes, uses_escapes
 
@@ -171,6 +171,8 @@ def find_layout(text: bytes, expected: Sequence[str], name: str, given: str | No
             line = sample.open_line + 1
             raise ValueError(f"{name}, line {line}: a quote opens and is never closed")
         raise ValueError(f"{name} is empty")
+    used = list(itertools.takewhile(IGNORED.__ne__, expected))
+    expected = [name for name in expected if name != IGNORED]
     by_position = bool(expected) and all(name.isdecimal() for name in expected)
     first, has_header = sample.first_row(numbered=by_position and len(expected) > 1)
     top, body = sample.rows[first], sample.rows[first + has_header :]
@@ -186,8 +188,8 @@ def find_layout(text: bytes, expected: Sequence[str], name: str, given: str | No
             columns[0] = "Unnamed: 0"
         if not cells[0] and len(cells) > 1 and folded(columns[0]) not in names:
             has_row_names = _are_row_names([row[0] for row in body if len(row) == width])
-    elif by_position and len(expected) == width:
-        columns = sorted(expected, key=int)  # the rows of a file with no header, less its label
+    elif by_position and width in (len(expected), len(used)):
+        columns = sorted(expected[:width], key=int)  # a file with no header, less its label
     else:
         columns = positions(width)
     return Layout(

@@ -7,6 +7,8 @@ from collections.abc import Iterable, Sequence
 
 from ..dialect import option
 
+IGNORED = "\0"  # among expected names: those after it are of columns that a file may leave out
+
 
 def folded(name: str) -> str:
     """A name without the differences that exports bring: case, spaces, underscores, hyphens."""

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from .extensions import extension_of, meaning_of, plain_decimals
 from .lists import plain_list, sizes_of
-from .names import shown, unique_names
+from .names import shown
 from .values import array_of
 
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
@@ -35,15 +35,6 @@ _RECAST = {
 # Most columns need no change, and a wide table has very many to look at.
 _PLAIN = {kind.id for kind in (pa.bool_(), pa.int64(), pa.float32(), pa.float64(), pa.string())}
 _LISTS = pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType, pa.LargeListViewType
-
-
-def plain_columns(columns: dict[str, pa.Array]) -> dict[str, pa.Array]:
-    fields = (
-        (pa.field(name, each.type), pa.chunked_array([each])) for name, each in columns.items()
-    )
-    leaves = [leaf for field, column in fields for leaf in leaves_of(field, column)]
-    names = unique_names(name for name, _ in leaves)
-    return {name: array for name, (_, array) in zip(names, leaves, strict=True)}
 
 
 def leaf_types(field: pa.Field) -> list[tuple[str, pa.DataType]]:

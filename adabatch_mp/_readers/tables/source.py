@@ -84,8 +84,8 @@ class TableSource:
                 self._closing = stack.pop_all()
             first = self._survey.first
         else:
-            first = ChunkReader(data) if isinstance(data, Chunk) else MemoryReader(data)
-        self._first = first
+            first = ChunkReader(data) if isinstance(data, Chunk) else MemoryReader(data, expected)
+        self._first, self.index = first, first.index
         self.members = self._survey.members if self._survey else []
         others, whole = self.members[1:], self._survey or first
         self.name = f"{first.name} and {len(others):,} more" if others else first.name

@@ -12,6 +12,7 @@ from .names import folded, match_columns, positions, shown
 
 # A footer is quick to read again, and those of very many files would fill the memory.
 _FOOTERS_KEPT = 256
+_TYPED = ("parquet", "jsonl")
 
 
 class Survey:
@@ -38,6 +39,8 @@ class Survey:
         expected = [name for name in expected if folded(name) not in in_folders]
         opening = open_reader(self.members[0], expected, usual_format, csv)
         self.first = closing.enter_context(opening)
+        # Known names help to find a later header. Typed files make up the columns expected.
+        self._expected = expected if self.first.format in _TYPED else self.first.columns
         self.columns: list[str] = []
         self.decimal_comma: bool | None = None
         self._headers = {len(self.first.columns): self.first.columns}  # the latest of each width
@@ -59,7 +62,7 @@ class Survey:
 
     def _look(self, index: int) -> Reader:
         member, first = self.members[index], self.first
-        with open_reader(member, first.columns, first.format, self._csv) as reader:
+        with open_reader(member, self._expected, first.format, self._csv) as reader:
             known = len(match_columns(reader.columns, first.columns))
         if reader.format == "csv" and 0 < 2 * known <= len(reader.columns):
             # A row that happens to hold the name of a column is no header.
@@ -113,7 +116,7 @@ class Survey:
             yield self._readers[index]
             return
         member, first = self.members[index], self.first
-        with open_reader(member, first.columns, first.format, self._csv) as reader:
+        with open_reader(member, self._expected, first.format, self._csv) as reader:
             self._name_by_position(reader)
             is_pipe = member.size() is None
             if is_pipe and not (reader.ragged or match_columns(reader.columns, self.columns)):

@@ -21,6 +21,7 @@ from ..._data.matrix import check_finite_rows
 from ..._data.problem import Problem, threads_for
 from ..._data.rows import Rows
 from ..._errors import blaming, named, warn
+from ..._features.table.cells import strings_of
 from ..._features.table.classes import listed, warn_of_odd_classes
 from ..._features.table.encoder import TableEncoder
 from ..._features.table.layout import Layout, Part
@@ -33,13 +34,13 @@ from ..._features.table.reading import (
     warn_of_unreadable,
     with_columns,
 )
-from ..._features.table.scales import damping
 from ..._features.table.targets import learn_target, words_for_no_label
 from ..._method.options import Request
 from ..._model.model import Model
 from ..._parallel.threads import map_threads, thread_count
 from ..._readers.dialect import check_csv
 from ..._readers.tables import Chunk, TableSource, open_table
+from ..._readers.tables.values import column_name
 from .roles import Roles, find_target, is_name
 
 
@@ -49,7 +50,6 @@ class Batch(NamedTuple):
     rows: Rows
     squared_norms: np.ndarray
     truth: Truth
-    wild: int = 0  # rows that weigh nothing because of their amounts
 
 
 class Tally:
@@ -75,15 +75,25 @@ def open_for_training(
     known: TableEncoder | None,
     part: tuple[int, int] = (0, 1),
     csv: Any = None,
+    columns: Any = None,
 ) -> TableSource:
     """Without `csv`, files are read with the options that the `known` encoder was trained with."""
     expected = roles.names + (known.layout.inputs if known else [])
+    expected += [each.name for each in roles if isinstance(getattr(each, "name", None), str)]
+    if isinstance(columns, dict):  # which may name the index of a frame
+        expected += [str(name) for name, kind in columns.items() if kind != "ignore"]
     usual = known.layout.format if known else None
     options = check_csv(csv)
     if known and options == check_csv(None):
         options = known.layout.csv
     return open_table(
-        data, expected=expected, usual_format=usual, part=part, workers=request.workers, csv=options
+        data,
+        expected=expected,
+        usual_format=usual,
+        part=part,
+        workers=request.workers,
+        csv=options,
+        typed_keys=not known or known.matches_spellings,  # as in `Scoring.open`
     )
 
 
@@ -104,10 +114,17 @@ class Intake:
         self.target = find_target(source, roles, request.loss_traits, known)
         # Values that were taken from a column of the table would give the label away.
         taken = [getattr(each, "name", None) for each in roles if not is_name(each)]
-        others = {*self.target.names, *source.roles, *map(str, filter(is_name, taken))}
+        others = {
+            *self.target.names,
+            *source.roles,
+            *(column_name(name) for name in taken if name is not None),
+        }
         self.features = [name for name in source.columns if name not in others]
         names = list(known.kinds) if known else source.columns
         self.wishes = Wishes.checked(columns, crosses, names, source.name)
+        if (numbers := source.roles.row_names) in self.wishes.kinds:  # the caller wants them
+            others.discard(numbers)
+            self.features = [name for name in source.columns if name not in others]
         if source.format == "fasttext" and not known:  # however short or repetitive its lines are
             self.wishes.kinds.setdefault("text", "text")
         if known:
@@ -139,6 +156,10 @@ class Intake:
 
     def labelled(self, chunk: Chunk) -> tuple[Chunk, Truth]:
         kept, truth = read_examples(self.target, chunk, self.request.loss_traits)
+        if truth.unlabelled and self.source.format == "csv":  # bare separators are no loss
+            offsets = [strings_of(array).offsets for array in chunk.columns.values()]
+            filled = np.any([ends[1:] > ends[:-1] for ends in offsets], axis=0)
+            truth = truth._replace(labelled=truth.labelled[filled])
         if truth.unlabelled:
             self.gap_words.update(words_for_no_label(self.target, chunk))
         return kept, truth
@@ -184,6 +205,11 @@ class Intake:
             return replace(self.known, layout=layout, target=self.target), self.read(layout, chunks)
         if self.target.classifies:
             warn_of_odd_classes(truth.y, may_be_amounts=not self.classes_are_meant)
+        for name in self.source.index:
+            warn(
+                f"{self.source.name}: left out {name!r}, which pandas stored as the index; to "
+                f"use it, give its kind, as in {named('columns', {name: 'category'})}"
+            )
         planner = Planner(self.source, chunks, self.wishes, rows, self.threads)
         layout, parts = planner.plan(self.features, truth, self.request.loss_traits)
         return TableEncoder(layout, self.target), parts
@@ -203,22 +229,11 @@ class Intake:
             message += f", reading {listed(self.gap_words)} as none; if that is a class, {remedy}"
         warn(message)
 
-    def warn_of_wild(self, count: int) -> None:
-        if count:
-            warn(
-                f"{self.source.name}: left out {count:,} row{'s' * (count > 1)} in which an item's "
-                "amount is hundreds of times its usual size; cap such amounts, or take their "
-                "logarithms, both here and at prediction"
-            )
-
 
 def batch_of(layout: Layout, parts: Sequence[Part], truth: Truth, threads: int) -> Batch:
     rows, squared_norms = layout.write(parts, threads)
     check_finite_rows(rows, squared_norms)
-    if (damped := damping(layout, rows, squared_norms)) is None:
-        return Batch(rows, squared_norms, truth)
-    weights = damped if truth.weights is None else damped * truth.weights
-    return Batch(rows, squared_norms, truth._replace(weights=weights), int((damped == 0).sum()))
+    return Batch(rows, squared_norms, truth)
 
 
 def problem_of(batch: Batch, request: Request, task: Task | None = None) -> Problem:
@@ -292,7 +307,7 @@ def plan_table(
 ) -> TableEncoder:
     """Fix an encoder on a sample of a table that has so many rows in all."""
     roles = Roles(label, weight, exposure)
-    with open_for_training(sample, roles, request, None, csv=csv) as source:
+    with open_for_training(sample, roles, request, None, csv=csv, columns=columns) as source:
         intake = Intake(source, roles, request, None, columns, crosses)
         chunks, truth = intake.examples(list(source.chunks(intake.needed)))
     return intake.plan(chunks, truth, max(rows or 0, len(truth.y)))[0]

@@ -81,7 +81,7 @@ class _Batches:
     def __init__(self, intake: Intake, encoder: TableEncoder, tally: Tally) -> None:
         self.intake, self.layout, self.target = intake, encoder.layout, encoder.target
         self.names = [*self.layout.inputs, *self.target.names]
-        self.passes, self.tally, self.wild = 0, tally, 0
+        self.passes, self.tally = 0, tally
         self.empty, self.odd = _EmptyColumns(self.layout), OddCells(self.layout)
 
     def __iter__(self) -> Iterator[Batch]:
@@ -102,7 +102,6 @@ class _Batches:
             yield self._batch(waiting)
         if not self.passes:
             self.intake.warn_of_unlabelled(unlabelled)
-            self.intake.warn_of_wild(self.wild)
             self.odd.warn()
             self._warn_of_late_columns()
             self.tally.close()
@@ -115,9 +114,7 @@ class _Batches:
     def _batch(self, waiting: list[tuple[Part, Truth]]) -> Batch:
         parts, truths = zip(*waiting, strict=True)
         waiting.clear()
-        batch = batch_of(self.layout, parts, Truth.join(truths), self.intake.threads)
-        self.wild += batch.wild
-        return batch
+        return batch_of(self.layout, parts, Truth.join(truths), self.intake.threads)
 
     def _warn_of_late_columns(self) -> None:
         known = {*self.intake.others, *(column.name for column in self.layout.columns)}

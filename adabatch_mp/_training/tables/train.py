@@ -90,7 +90,7 @@ def fit_table(
     watch, known = Watch(extras), table_encoder(extras.init)
     roles = roles_of(*given, extras)
     check_patience(extras.validation, request)
-    with open_for_training(data, roles, request, known, csv=csv) as source:
+    with open_for_training(data, roles, request, known, csv=csv, columns=columns) as source:
         intake = Intake(source, roles, request, known, columns, crosses)
         intake.classes_are_meant = "loss" in options or classes is not None
         chunks = (
@@ -108,7 +108,6 @@ def fit_table(
     warn_of_unreadable(encoder.layout, parts)
     del chunks
     batch = batch_of(encoder.layout, parts, truth, intake.threads)
-    intake.warn_of_wild(batch.wild)
     del parts
     problem = problem_of(batch, request, extras.init and task_of(extras.init))
     if held_out := read_validation(encoder, extras.validation, request):
