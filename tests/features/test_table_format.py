@@ -72,6 +72,17 @@ def test_a_saved_model_keeps_its_margins():
     )
 
 
+def test_a_model_of_version_3_keeps_its_readings():
+    """The fixture has random weights, and a column for each reading that version 3 added."""
+    model = load_model(FIXTURES / "model-3-table.npz")
+    cases = json.loads((FIXTURES / "model-3-table.json").read_text("utf-8"))
+    rows, expected = ([case[key] for case in cases] for key in ("row", "margin"))
+    np.testing.assert_allclose(model.decision_function(rows), expected, atol=1e-4)
+    columns = {name: [row[name] for row in rows] for name in rows[0]}
+    np.testing.assert_allclose(model.decision_function(columns), expected, atol=1e-4)
+    assert model._encoder.layout.csv.missing == ("-",)
+
+
 def test_an_altered_encoding_is_refused_or_harmless():
     model, rng, rows = (
         load_model(FIXTURES / "model-2-table.npz"),
