@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -67,8 +68,15 @@ def train_table(
             f"data must be a Dask DataFrame or paths; got {type(data).__name__} "
             "(adabatch_mp.train_table takes a table in memory)"
         )
-    like = _columns_of(data) if is_frame else paths
-    with open_for_training(like, roles, request, known, csv=csv, columns=columns) as source:
+    opened = partial(
+        open_for_training, roles=roles, request=request, known=known, csv=csv, columns=columns
+    )
+    like = data._meta if is_frame else paths
+    if is_frame and any(dtype == np.dtype(object) for dtype in data.dtypes):
+        with opened(like) as declared:
+            named_index = [name for name in declared.columns if name not in data.columns]
+        like = _columns_of(data, named_index)
+    with opened(like) as source:
         runner = DaskRunner(data.to_delayed() if is_frame else share_out(source))
         extras = replace(extras, validation=computed(extras.validation))
         intake = Intake(source, roles, request, known, columns, crosses)
@@ -76,10 +84,8 @@ def train_table(
     return fit_in_rounds(runner, Tables(intake, extras), request, extras)
 
 
-def _columns_of(frame: Any) -> Any:
+def _columns_of(frame: Any, expected: list[str]) -> Any:
     """A table without rows. Only its values tell whether a column of objects holds structs."""
-    if not any(dtype == np.dtype(object) for dtype in frame.dtypes):
-        return frame._meta
     runner = DaskRunner(frame.to_delayed())
-    everywhere = dict.fromkeys(range(runner.n_partitions), ())
+    everywhere = dict.fromkeys(range(runner.n_partitions), (expected,))
     return table_without_rows(runner.fetch(runner.map_partitions(columns_in, everywhere)))

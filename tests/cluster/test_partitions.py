@@ -50,6 +50,8 @@ def test_a_struct_column_of_a_frame(tmp_path):
     kinds = {"user.plan": "category", "user.at.city": "ignore"}
     model = assert_as_on_one_machine(dd.read_parquet(tmp_path), tmp_path, columns=kinds)
     assert model.columns == kinds
+    indexed = dd.read_parquet(tmp_path).map_partitions(lambda part: part.set_index("y"))
+    assert dask.train_table(indexed, "y", columns=kinds).columns == kinds
 
 
 def test_a_split_file_with_csv_options_and_a_spelt_date(tmp_path):

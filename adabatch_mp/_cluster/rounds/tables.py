@@ -60,8 +60,8 @@ def share_out(files: Any) -> list[FileShare]:
     return shares
 
 
-def columns_in(partition: Any, number: int) -> list[str]:
-    with blaming(f"partition {number}"), open_table(partition, workers=1) as source:
+def columns_in(partition: Any, number: int, expected: list[str]) -> list[str]:
+    with blaming(f"partition {number}"), open_table(partition, expected=expected) as source:
         return source.columns
 
 
