@@ -168,3 +168,31 @@ def test_bare_separators_are_passed_over_in_training_and_scored(tmp_path):
     model = train_table(path, "y", workers=1)
     assert model.history[0]["rows"] == 100
     assert len(model.predict(path)) == 150
+
+
+AMOUNTS = np.random.default_rng(0).exponential(40, 1000)
+PAIRS = np.random.default_rng(1).integers(2, size=1000)
+TIMES = pd.Timestamp("2024-01-01") + pd.to_timedelta(AMOUNTS, "D")
+
+
+@pytest.mark.parametrize(
+    ("trained", "scored"),
+    [
+        (AMOUNTS * (AMOUNTS > 5), AMOUNTS * (AMOUNTS > 5) / 1000),
+        (12 + 24 * PAIRS, 1 + 2 * PAIRS),
+        (PAIRS, PAIRS + 1),
+        (TIMES, TIMES.floor("D")),
+        *(
+            ([make(x) for x in AMOUNTS], [make(x * unit) for x in AMOUNTS])
+            for make in (lambda x: [0.5, x], lambda x: [("flag", 1.0), ("price", x)])
+            for unit in (100, 0.001)
+        ),
+    ],
+    ids=lambda _: "",
+)
+def test_other_units_that_stay_within_the_range(trained, scored):
+    labels = np.random.default_rng(2).integers(2, size=1000)
+    model = train_table(pd.DataFrame({"x": trained}), labels, workers=1)
+    model.predict(pd.DataFrame({"x": trained}))
+    with pytest.warns(UserWarning, match="'x' is (out of range|without a time of day)"):
+        model.predict(pd.DataFrame({"x": scored}))

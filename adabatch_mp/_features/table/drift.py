@@ -13,7 +13,7 @@ import numpy as np
 from ..._kernels import encoding
 from ..._readers.tables import Chunk
 from ..._readers.tables.names import shown
-from .cells import parsed
+from .cells import cells_of, parsed
 from .layout import Layout
 from .parts import DAY, YEAR, Column, Field, Strings
 
@@ -22,6 +22,7 @@ FEWEST_ROWS = 8
 # A share is far from the usual one if it is larger by MARGIN + DOUBT / √rows.
 MARGIN, DOUBT = 0.3, 1.5
 TAIL = 0.01  # the share of the training rows at either end that counts as extreme
+AMOUNT_RANGE = 16  # an item's scaled amounts are about 1, or less in a long list
 ANOTHER_ERA = 30 * YEAR
 # Numbers within one of these ranges may be years, days as 20240413, or epoch times.
 _CLOCKS = [(1900, 2100), (19e6, 21e6), *((5e8 * unit, 4.2e9 * unit) for unit in (1, 1e3, 1e6, 1e9))]
@@ -50,7 +51,7 @@ class Drift:
         found = {
             (number, way): finding._replace(rows=finding.rows * chunk.n_rows / len(rows))
             for number, field in enumerate(self.layout.fields)
-            if not field.part
+            if field.part in ("", "hour")
             for way, finding in self._unusual(chunk, levels, number, rows)
         }
         with self.lock:
@@ -93,8 +94,21 @@ class Drift:
                 yield "empty", Finding(np.sum(sizes == 0), min(1, 0.4 + 1 / (per_row or 1)))
             if (share := (new[ends[rows + 1]] - new[ends[rows]]) / sizes.clip(1)).any():
                 yield "new", finding(share, shares[-1] / per_row if per_row else 0)
+            if field.scales is not None and sizes.any():
+                holders = np.repeat(np.arange(len(rows)), sizes)
+                places = (ends[rows] - sizes.cumsum() + sizes)[holders] + np.arange(len(holders))
+                cells = cells_of(array.take(rows), column)
+                assert isinstance(cells, Strings)
+                assert cells.amounts is not None
+                if len(extreme := _extreme_item(field, items[places], cells.amounts)):
+                    yield "out of range", finding(np.isin(range(len(rows)), holders[extreme]), TAIL)
             return
         own = levels.single[number, rows]
+        if field.part:
+            if (own == 1).all():
+                midnight = parsed(array.take(rows), column)[0] % DAY == 0
+                yield "without a time of day", finding(midnight, shares[1])
+            return
         if not own.all():
             yield "missing", Finding(np.sum(own == 0), float(shares[0]))
         if field.reading == "categories" and (unknown := own > field.n_known).any():
@@ -120,7 +134,11 @@ def _extreme(field: Field, column: Column, values: np.ndarray) -> np.ndarray:
     edges = field.known
     assert isinstance(edges, np.ndarray)
     if len(edges) < 2:  # two values, of which only the midpoint is known
-        return np.zeros(len(values), bool)
+        found = np.unique(values[~np.isnan(values)])
+        on_one_side = (
+            len(edges) and len(found) > 1 and (found[0] < edges[0]) == (found[-1] < edges[0])
+        )
+        return ~np.isnan(values) & bool(on_one_side and column.kind == "number")
     # An outer bin that is not in a tail has one value, which is no further out than this.
     with np.errstate(over="ignore"):
         bounds = np.concatenate([[2 * edges[0] - edges[1]], edges, [2 * edges[-1] - edges[-2]]])
@@ -136,7 +154,21 @@ def _extreme(field: Field, column: Column, values: np.ndarray) -> np.ndarray:
         return np.zeros(len(values), bool)  # the rows are numbered, and come after those trained on
     if any(first <= lowest and highest <= last for first, last in _CLOCKS):
         highest *= 1.5  # time passes
-    return (values < lowest) | (values > highest)
+    extreme = (values < lowest) | (values > highest)
+    if edges[0] > 0 and np.mean(values == 0) > field.shares[1] / 2 > TAIL:
+        # Zeros fill the first bin whatever the unit, so the lower tail is that of the other values.
+        totals = np.cumsum(field.shares[2:], dtype=float)
+        extreme |= (values > 0) & (values < edges[np.searchsorted(totals, TAIL * totals[-1])])
+    return extreme
+
+
+def _extreme_item(field: Field, levels: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+    """The places of the extreme amounts of the known item that has most of them."""
+    assert field.scales is not None
+    sizes = np.abs(amounts) * field.scales[levels].astype(float)
+    least = 1 / (2 * AMOUNT_RANGE * np.sqrt(max(1, field.shares[1:].sum())))
+    extreme = ((sizes > AMOUNT_RANGE) | ((sizes > 0) & (sizes < least))) & (levels <= field.n_known)
+    return np.flatnonzero(extreme & (levels == np.bincount(levels[extreme], minlength=1).argmax()))
 
 
 def _shown_cell(cell: object) -> str:
