@@ -2,6 +2,7 @@
 
 import io
 import json
+from datetime import date
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pyarrow as pa
 import pytest
 
 from adabatch_mp import train_table
+from adabatch_mp._readers.tables import open_table
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*gives the label away")
 
@@ -55,8 +57,9 @@ def test_objects_are_scored_as_the_maps_of_training(one, other):
 def test_a_named_index_is_a_column_when_it_is_asked_for():
     frame = pd.DataFrame({"x": np.arange(120) % 2}, pd.Index([*"abc"] * 40, name="shop"))
     file = frame.to_parquet()
-    with pytest.warns(UserWarning, match="left out 'shop', which pandas stored as the index"):
-        assert list(train_table(io.BytesIO(file), Y, workers=1).columns) == ["x"]
+    for table in frame, io.BytesIO(file):
+        with pytest.warns(UserWarning, match="left out 'shop', which pandas stored as the index"):
+            assert list(train_table(table, Y, workers=1).columns) == ["x"]
     for table in frame, io.BytesIO(file), frame.reset_index():
         model = train_table(table, Y, columns={"shop": "category"}, workers=1)
         for same in frame, pa.table(frame), io.BytesIO(file):
@@ -67,3 +70,75 @@ def test_the_label_of_multiindex_columns_is_no_feature():
     frame = pd.DataFrame({("n", "max"): np.arange(120) % 2, ("y", ""): Y})
     for label in frame["y", ""], frame["y"], "y":
         assert list(train_table(frame, label, workers=1).columns) == ["('n', 'max')"]
+
+
+def test_only_an_index_that_may_be_missed_is_warned_of():
+    count = np.arange(120)
+    frame = pd.DataFrame({"x": count % 2, "age": count % 7, "visit": count * 3})
+    frame["user_id"] = [f"u{n}" for n in count]
+    quiet = frame.set_index("visit"), frame.set_index("user_id"), frame.set_index("age", drop=False)
+    for table in *quiet, frame.set_axis(count / 7):
+        train_table(table[["x", "age"]], Y, workers=1)
+    with pytest.warns(UserWarning, match="left out 'age'"):
+        train_table(frame.set_index(["user_id", "age"]), Y, workers=1)
+
+
+@pytest.mark.parametrize("keys", [(3, 7), (b"a", b"b"), (date(2024, 1, 1), date(2024, 1, 2))])
+@pytest.mark.parametrize(("one", "other"), [(2, 5), (2.5, 0.5), ("red", "blue")])
+def test_a_map_has_one_meaning_whatever_its_keys(keys, one, other):
+    a, b = keys
+    maps = [[(a, one)], [(a, other), (b, one)], [(b, other)]]
+    kind = pa.map_(pa.scalar(a).type, pa.scalar(one).type)
+    table = pa.table({"x": pa.array(maps * 40, kind), "n": [1] * 120})
+    model = train_table(table, Y, workers=1)
+    margins = pytest.approx(model.decision_function(table), abs=1e-5)
+    for same in table.to_pandas(), table.to_pylist():
+        assert model.decision_function(same) == margins
+        assert train_table(same, Y, workers=1).decision_function(table) == margins
+    assert [model.decision_function(row)[0] for row in table.to_pylist()] == margins
+
+
+def test_a_key_that_one_object_lacks_is_a_gap():
+    rows = [{"u": user, "n": 1} for user in ({"a": 1}, {"b": {"c": 2}}, {"b": {"d": "x"}})]
+    model = train_table(rows * 40, Y, workers=1)
+    margins = pytest.approx(model.decision_function(rows))
+    assert [model.decision_function(row)[0] for row in rows] == margins
+    assert [model.decision_function([row])[0] for row in rows] == margins
+    with pytest.raises(ValueError, match="has no column 'n'"):
+        model.predict({"u": {"a": 1}})
+    with pytest.raises(ValueError, match=r"has no column 'u\.aa'; the nearest"):
+        train_table(rows * 40, "u.aa", workers=1)
+
+
+def test_the_index_that_read_csv_makes_a_column_is_no_feature():
+    frame = pd.DataFrame({"x": np.arange(120) % 6})
+    read = pd.read_csv(io.StringIO(frame.to_csv()))
+    margins = train_table(frame, Y, workers=1).decision_function(frame)
+    for table in read, io.BytesIO(read.to_csv().encode()):
+        model = train_table(table, Y, workers=1)
+        assert all(np.array_equal(model.decision_function(t), margins) for t in (frame, read))
+    for wish in {"columns": {"Unnamed: 0": "number"}}, {"crosses": [("Unnamed: 0", "x")]}:
+        model = train_table(read, Y, workers=1, **wish)
+        assert "Unnamed: 0" in train_table(read, Y, workers=1, init=model).columns
+    read["Unnamed: 0"] %= 2
+    assert "Unnamed: 0" in train_table(read, Y, workers=1).columns
+
+
+@pytest.mark.parametrize("depth", [2, 3])
+@pytest.mark.parametrize("index", [False, True, "visit"])
+def test_multiindex_columns_and_their_csv_file_give_one_model(tmp_path, depth, index):
+    names = [name[:depth] for name in [("n", "max", "p"), ("n", "min", "q"), ("y", "", "")]]
+    frame = pd.DataFrame(dict(zip(names, [np.arange(120) % 6, np.arange(120) / 8, Y], strict=True)))
+    frame.index.name = index if index == "visit" else None
+    frame.to_csv(path := tmp_path / "x.csv", index=bool(index))
+    columns = {"visit": "number"} if index == "visit" else None
+    of_file, of_frame = (train_table(t, "y", columns=columns, workers=1) for t in (path, frame))
+    assert dict(of_file.columns) == dict(of_frame.columns)
+    for model in of_file, of_frame:
+        assert model.decision_function(path) == pytest.approx(model.decision_function(frame))
+
+
+def test_a_model_of_the_first_header_row_keeps_its_columns():
+    file = b"a,a,y\nv,k,\n1,2,0\n3,4,1\n"
+    with open_table(io.BytesIO(file), expected=["a", "a.2"]) as source:
+        assert source.columns == ["a", "a.2", "y"]

@@ -9,9 +9,10 @@ from typing import NamedTuple
 from ..._kernels.delimited import Cells
 from ..._kernels.svmlight import PADDING
 from .chunk import check_width
-from .names import IGNORED, folded, positions, unique_names
+from .names import IGNORED, folded, match_columns, positions, unique_names
 from .notes import is_row_count, is_rule
 from .quoting import FIGURE, GAPS, mend_stray_quotes, uses_escapes
+from .stored import as_expected
 
 # Where two fit equally well, the earlier is less likely to be part of a value.
 _SEPARATORS = b"\t;,|"
@@ -19,6 +20,7 @@ _SEPARATORS = b"\t;,|"
 _RARE_SEPARATORS = b"\x01 ~^:"
 _SAMPLE_ROWS = 100
 _SAMPLE_CELLS = 20_000
+_MOST_HEADER_ROWS = 4
 _EXCEL_HINT = re.compile(rb'(?:\xef\xbb\xbf)?"?sep=([\t;,|~^:])"?[\r\n]')
 _ONLY_DECIMAL_COMMA = re.compile(r"[-+]?(\d+,(\d{1,2}|\d{4,})|(0|\d{4,}|\d+(\.\d{3})+),\d+)")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)([eE][-+]?\d+)?")
@@ -144,7 +146,7 @@ class _Sample:
         """Whether the header leaves out a column of row names, as R's does."""
         rows, top = self.wider_rows(header), self.rows[header]
         names = [row[0] for row in rows]
-        if self.width != len(top) + 1 or not rows or not _are_row_names(names):
+        if self.width != len(top) + 1 or not rows or not are_row_names(names):
             return False
         if self.written[header + 1].startswith(b'"') and self.written[header].startswith(b'"'):
             return True
@@ -175,7 +177,10 @@ def find_layout(text: bytes, expected: Sequence[str], name: str, given: str | No
     expected = [name for name in expected if name != IGNORED]
     by_position = bool(expected) and all(name.isdecimal() for name in expected)
     first, has_header = sample.first_row(numbered=by_position and len(expected) > 1)
-    top, body = sample.rows[first], sample.rows[first + has_header :]
+    top = sample.rows[first]
+    if has_header and (stacked := _stacked_header(sample.rows[first:], expected)):
+        top, first = stacked[0], first + stacked[1] - 1
+    body = sample.rows[first + has_header :]
     ends_empty = has_header and sample.rows_end_empty(first)
     is_short = has_header and not ends_empty and sample.rows_start_named(first)
     width = sample.width if ends_empty or is_short else len(top)
@@ -187,7 +192,7 @@ def find_layout(text: bytes, expected: Sequence[str], name: str, given: str | No
         if not cells[0] and "unnamed:0" in names:  # the model learnt from pandas.read_csv
             columns[0] = "Unnamed: 0"
         if not cells[0] and len(cells) > 1 and folded(columns[0]) not in names:
-            has_row_names = _are_row_names([row[0] for row in body if len(row) == width])
+            has_row_names = are_row_names([row[0] for row in body if len(row) == width])
     elif by_position and width in (len(expected), len(used)):
         columns = sorted(expected[:width], key=int)  # a file with no header, less its label
     else:
@@ -207,6 +212,46 @@ def find_layout(text: bytes, expected: Sequence[str], name: str, given: str | No
         rows_are_wider=has_header and sample.width == width + 1,
         is_ruled=has_header and first in sample.ruled,
     )
+
+
+def _stacked_header(rows: list[list[str]], expected: Sequence[str]) -> tuple[list[str], int] | None:
+    """The names and the number of rows of a header that has a row for each level of a MultiIndex.
+
+    Either the caller expects such names, or the first row repeats names that the next tell apart.
+    """
+    top = rows[0]
+    words = list(filter(None, top))
+    repeats = len(set(words)) < len(words)
+    if not (repeats or any(name.startswith("(") for name in expected)):
+        return None
+    for depth in range(min(_MOST_HEADER_ROWS, len(rows)), 1, -1):
+        levels, body = rows[:depth], rows[depth:]
+        if any(len(row) != len(top) for row in levels) or (not top[0] and _is_title(levels[-1])):
+            continue
+        spelt = [str(cells) if any(cells) else "" for cells in zip(*levels, strict=True)]
+        if not spelt[0] and body and _is_title(body[0]):  # the index's name has a row of its own
+            spelt[0], body = body[0][0], body[1:]
+        names = as_expected(spelt, expected)
+        found = match_columns(expected, names)
+        if not set(match_columns(expected, column_names(top))) <= set(found):
+            continue  # the caller knows the columns by the first row alone
+        is_asked = any(name.startswith("(") and name not in top for name in found)
+        are_words = all(_stands_over_figures(row, body) for row in levels[1:])
+        if is_asked or (repeats and are_words and len(set(spelt)) == len(spelt)):
+            return names, len(rows) - len(body)
+    return None
+
+
+def _stands_over_figures(row: list[str], body: list[list[str]]) -> bool:
+    """Whether a row has no figure, and has a word in a column that holds only figures below."""
+    if any(map(FIGURE.fullmatch, row)):
+        return False
+    columns = zip(row, *(each for each in body if len(each) == len(row)), strict=True)
+    for word, *cells in columns:
+        values = [cell for cell in cells if cell.lower() not in GAPS]
+        if word.lower() not in GAPS and values and all(map(FIGURE.fullmatch, values)):
+            return True
+    return False
 
 
 def _best_sample(text: bytes, names: set[str], name: str) -> _Sample:
@@ -240,7 +285,7 @@ def _is_header(top: list[str], body: list[list[str]], numbered: bool) -> bool:
     return names_figures or not (looks_like_data or numbered)
 
 
-def _are_row_names(values: list[str]) -> bool:
+def are_row_names(values: list[str]) -> bool:
     """Frames that were stacked repeat their row numbers. Measurements are never names."""
     if all(map(str.isdecimal, values)):
         return 2 * len(set(values)) > len(values) or _count_up(values)

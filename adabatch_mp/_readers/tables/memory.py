@@ -11,7 +11,7 @@ import pyarrow as pa
 from ..._parallel.threads import share
 from .chunk import CHUNK_ROWS, Chunk, Part, Piece, Reader, check_width
 from .names import match_columns
-from .stored import StoredColumns
+from .stored import StoredColumns, names_rows
 from .values import column_name, table_of, table_of_records
 
 # Long texts make chunks of fewer rows, which keeps their offsets within 32 bits.
@@ -23,9 +23,11 @@ class MemoryReader(Reader):
 
     def __init__(self, data: Any, expected: Sequence[str] = ()):
         expected = list(map(str, expected))
-        self._table = _to_arrow(data, expected)
-        self._stored = StoredColumns(self._table.schema, expected)
-        self.columns, self.index = self._stored.names, self._stored.index
+        records = records_of(data)
+        self._table = _to_arrow(data, expected) if records is None else table_of_records(records)
+        self._stored = StoredColumns(self._table.schema, expected, records is not None)
+        self.columns = self._stored.names
+        self.index = self._stored.index or _levels_left_out(data, self.columns)
         check_width(self.name, len(self.columns))
 
     def estimate_rows(self) -> int:
@@ -78,19 +80,25 @@ def _bytes_of(table: pa.Table) -> int:
         return table.get_total_buffer_size()
 
 
+def records_of(data: Any) -> Sequence[Mapping[Any, Any]] | None:
+    """The rows, if the table is one row or a list of rows."""
+    pandas = sys.modules.get("pandas")
+    if pandas and isinstance(data, pandas.Series):  # a row, as from frame.iloc[0]
+        return [data.to_dict()]
+    if isinstance(data, Mapping):
+        return None if data and all(map(_is_column, data.values())) else [data]
+    if isinstance(data, list | tuple) and all(isinstance(row, Mapping) for row in data):
+        return data
+    return None
+
+
 def _to_arrow(data: Any, expected: Sequence[str]) -> pa.Table:
     pandas, polars = sys.modules.get("pandas"), sys.modules.get("polars")
     if pandas and isinstance(data, pandas.DataFrame):
         check_width("the table", data.shape[1])
         return table_of(_columns_of_frame(data, expected))
-    if pandas and isinstance(data, pandas.Series):  # a row, as from frame.iloc[0]
-        return table_of_records([data.to_dict()])
     if isinstance(data, Mapping):
-        if data and all(_is_column(value) for value in data.values()):
-            return table_of((column_name(name), column) for name, column in data.items())
-        return table_of_records([data])
-    if isinstance(data, list | tuple) and all(isinstance(row, Mapping) for row in data):
-        return table_of_records(data)
+        return table_of((column_name(name), column) for name, column in data.items())
     if isinstance(data, np.ndarray) and data.dtype.names:
         return table_of((name, data[name]) for name in data.dtype.names)
     if hasattr(data, "collect_schema") and hasattr(data, "collect"):  # polars' LazyFrame
@@ -126,6 +134,21 @@ def _columns_of_frame(frame: Any, expected: Sequence[str]) -> list[tuple[str, An
         for name in match_columns(absent, list(levels)).values():
             columns.append((name, frame.index.get_level_values(levels[name]).to_series()))
     return columns
+
+
+def _levels_left_out(data: Any, columns: Sequence[str]) -> list[str]:
+    """The named levels of a frame's index that may be missed. Distinct whole numbers are ids."""
+    pandas = sys.modules.get("pandas")
+    if not (pandas and isinstance(data, pandas.DataFrame)):
+        return []
+    left_out = []
+    for at, name in enumerate(data.index.names):
+        if name is None or names_rows(str(name)) or match_columns([str(name)], columns):
+            continue
+        level = data.index.get_level_values(at)
+        if not (level.dtype.kind in "iu" and level.is_unique):
+            left_out.append(str(name))
+    return left_out
 
 
 def _is_column(value: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import ast
 import json
+import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from .names import match_columns, unique_names
 from .plain import decoded, leaf_types, leaves_of
 
 _UNNAMED = ("__index_level_", "__null_dask_index")
+_NAME_OF_ROWS = re.compile(r"(?i:(.*[\W_])?(id|uuid)|index|key|row)|.*[a-z]I[dD]")
 
 
 class _Origin(NamedTuple):
@@ -25,10 +27,10 @@ class StoredColumns:
     """`expected` are the names that the caller will ask for.
 
     An index that pandas has stored labels the rows, as it does in the frame. So it is a column
-    only if it is expected.
+    only if it is expected. `of_records` says that objects have only the keys that their rows gave.
     """
 
-    def __init__(self, schema: pa.Schema, expected: Sequence[str]):
+    def __init__(self, schema: pa.Schema, expected: Sequence[str], of_records: bool = False):
         self._fields, index = list(schema), _index_of(schema)
         if index:
             index -= set(match_columns(expected, schema.names).values())
@@ -38,24 +40,24 @@ class StoredColumns:
             if field.name not in index
             for leaf, (name, kind) in enumerate(leaf_types(field))
         ]
-        names = _as_expected(unique_names(name for name, _ in leaves), expected)
+        names = as_expected(unique_names(name for name, _ in leaves), expected)
         self._origins = {name: origin for name, (_, origin) in zip(names, leaves, strict=True)}
         # Expected columns that the table only implies, and the columns that they are made of.
         self._implied: dict[str, list[str]] = {}
         present = match_columns(expected, names)
         if absent := [name for name in expected if name not in present]:
-            self._find_implied(absent, set(present.values()))
+            self._find_implied(absent, set(present.values()), of_records)
         self.names = [*names, *self._implied]
         # Whole numbers only count the rows. Any other index may be missed as a column.
         self.index = [
             field.name
             for field in self._fields
             if field.name in index
-            and not field.name.startswith(_UNNAMED)
+            and not names_rows(field.name)
             and not pa.types.is_integer(field.type)
         ]
 
-    def _find_implied(self, absent: Sequence[str], taken: set[str]) -> None:
+    def _find_implied(self, absent: Sequence[str], taken: set[str], of_records: bool) -> None:
         """A null "user" has a missing "user.city"; the keys of an object may be a list's names."""
         nulls = [name for name, origin in self._origins.items() if origin.is_null]
         inner: dict[str, list[str]] = {}
@@ -63,10 +65,11 @@ class StoredColumns:
             if pa.types.is_struct(self._fields[origin.place].type):
                 for parent in _parents(name):
                     inner.setdefault(parent, []).append(name)
+        may_lack_keys = [*nulls, *inner] if of_records else nulls
         for name in absent:
             if name in inner:
                 self._implied[name] = inner[name] if taken.isdisjoint(inner[name]) else []
-            elif match_columns(_parents(name), nulls):
+            elif match_columns(_parents(name), may_lack_keys):
                 self._implied[name] = []
 
     def places(self, wanted: Sequence[str] | None) -> list[int]:
@@ -94,6 +97,11 @@ class StoredColumns:
         return {n: array(n) for n in names if n in self._origins or n in self._implied}
 
 
+def names_rows(index: str) -> bool:
+    """Whether the name of an index shows that nobody will miss it as a column."""
+    return index.startswith(_UNNAMED) or bool(_NAME_OF_ROWS.fullmatch(index))
+
+
 def _parents(name: str) -> list[str]:
     return [name[:end] for end, letter in enumerate(name) if letter == "."]
 
@@ -106,7 +114,7 @@ def _index_of(schema: pa.Schema) -> set[str]:
     return names
 
 
-def _as_expected(names: list[str], expected: Sequence[str]) -> list[str]:
+def as_expected(names: list[str], expected: Sequence[str]) -> list[str]:
     """A column of a pandas MultiIndex, "('price', 'max')", also answers to "price.max"."""
     absent = {_levels_joined(name): name for name in set(expected).difference(names)}
     return [

@@ -4,6 +4,7 @@ import json
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from datetime import date
 from itertools import repeat
 from typing import Any
 
@@ -66,10 +67,17 @@ def array_of(values: Any) -> pa.Array | pa.ChunkedArray:
 
 
 def _has_tuples(values: Any, kind: pa.DataType) -> bool:
-    """pandas holds a map as a list of tuples. Arrow takes those of two strings for more lists."""
-    if not (pa.types.is_list(kind) and kind.value_type == pa.list_(pa.string())):
+    """pandas holds a map as a list of tuples. Arrow takes them for more lists if it can."""
+    if not (pa.types.is_list(kind) and pa.types.is_list(kind.value_type)):
         return False
-    return any(isinstance(item, tuple) for row in values if isinstance(row, list) for item in row)
+    return any(_is_entry(row[0]) for row in values if isinstance(row, list) and row)
+
+
+def _is_entry(item: Any) -> bool:
+    """A pair that starts with a fraction is rather a point than a key with its value."""
+    if isinstance(item, tuple) and len(item) == 2:
+        return isinstance(item[0], str | bytes | int | np.integer | date)
+    return False
 
 
 def _mixes_clocks(values: Any, kind: pa.DataType) -> bool:
@@ -125,11 +133,12 @@ def _as_entries(items: list[Any]) -> list[Any]:
     for item in items:
         if isinstance(item, Mapping) and set(item) in ({"key", "value"}, {"name", "value"}):
             item = item.get("key", item.get("name")), item["value"]
-        if not (isinstance(item, list | tuple) and len(item) == 2 and isinstance(item[0], str)):
+        is_named = isinstance(item, list) and len(item) == 2 and isinstance(item[0], str)
+        if not (is_named or _is_entry(item)):
             return items
         key, value = item
         if isinstance(value, str):
-            key, value = f"{key}={value}", 1.0
+            key, value = f"{_text_of(key)}={value}", 1.0
         entries.append({"key": key, "value": value})
     return entries
 

@@ -40,7 +40,9 @@ from ..._model.model import Model
 from ..._parallel.threads import map_threads, thread_count
 from ..._readers.dialect import check_csv
 from ..._readers.tables import Chunk, TableSource, open_table
-from ..._readers.tables.values import column_name
+from ..._readers.tables.layout import are_row_names
+from ..._readers.tables.memory import records_of
+from ..._readers.tables.values import column_name, table_of_records
 from .roles import Roles, find_target, is_name
 
 
@@ -86,6 +88,8 @@ def open_for_training(
     options = check_csv(csv)
     if known and options == check_csv(None):
         options = known.layout.csv
+    if not known and (records := records_of(data)) is not None:
+        data = table_of_records(records)  # a nested key that no training row has is a mistake
     return open_table(
         data,
         expected=expected,
@@ -210,9 +214,18 @@ class Intake:
                 f"{self.source.name}: left out {name!r}, which pandas stored as the index; to "
                 f"use it, give its kind, as in {named('columns', {name: 'category'})}"
             )
+        features = self.features[1:] if self._starts_with_row_names(chunks[0]) else self.features
         planner = Planner(self.source, chunks, self.wishes, rows, self.threads)
-        layout, parts = planner.plan(self.features, truth, self.request.loss_traits)
+        layout, parts = planner.plan(features, truth, self.request.loss_traits)
         return TableEncoder(layout, self.target), parts
+
+    def _starts_with_row_names(self, chunk: Chunk) -> bool:
+        """pandas.read_csv makes a column of the index that to_csv wrote. It is judged as there."""
+        name = "Unnamed: 0"
+        is_wanted = any(name in names for names in (self.wishes.kinds, *self.wishes.crosses))
+        if is_wanted or self.features[:1] != [name] or len(self.features) == 1:
+            return False
+        return are_row_names(list(map(str, chunk.columns[name][:100].to_pylist())))
 
     def read(self, layout: Layout, chunks: Sequence[Chunk]) -> list[Part]:
         return map_threads(lambda chunk: read_levels(layout, chunk), chunks, self.threads)
