@@ -270,3 +270,67 @@ def test_the_format_describes_zones_and_vectors(tmp_path):
     model.save(tmp_path / "m")
     row = {"t": rows[80]["t"].astimezone(dt.timezone.utc), "v": [1, 0]}
     assert Scorer(tmp_path / "m").margins(row) == pytest.approx(model.predict(row), abs=1e-5)
+
+
+def test_utc_on_one_side_only(tmp_path):
+    naive = pd.DataFrame({"x": pd.date_range("2024-03-01", periods=100, freq="7h")})
+    utc, local = (naive.assign(x=naive.x.dt.tz_localize(zone)) for zone in ("UTC", "Asia/Tokyo"))
+    fit(naive.x).save(tmp_path / "m")
+    of_naive, of_utc = load_model(tmp_path / "m"), fit(utc.x)
+    expected = of_naive.predict(naive).tolist()
+    for model, rows in (of_naive, utc), (of_utc, naive):
+        for table in rows, rows.astype(str):
+            with pytest.warns(UserWarning, match="'x' has times .* both for UTC") as said:
+                assert model.predict(table).tolist() == expected
+            assert len(said) == 1
+        assert model.predict({"x": rows.x[5]}) == pytest.approx(expected[5], abs=1e-4)
+    counts = {"x": [1000 * int(each.timestamp()) for each in naive.x]}
+    for table in local, naive.astype(str), counts, {"x": [*map(str, counts["x"])]}:
+        assert of_naive.predict(table).tolist() == expected
+    assert fit(local.x).predict(naive).tolist() == expected
+    assert fit(counts["x"], columns={"x": "date"}).predict(utc).tolist() == expected
+
+
+def test_dots_among_numbers_that_were_whole_in_training(tmp_path):
+    numbers = list(range(100, 1400, 13))
+    model, path = fit(numbers), tmp_path / "a.csv"
+    path.write_text("x;z\n" + "".join(f"{n:,};a\n".replace(",", ".") for n in numbers))
+    assert model.predict(path).tolist() == model.predict({"x": numbers}).tolist()
+    with pytest.warns(UserWarning, match="two ways, as in '1.234'.*parts thousands"):
+        assert model.predict({"x": ["1.234", "987"]})[0] == model.predict({"x": [1234]})
+    for cells in ["1.234", "987", "2.5"], ["1.234", "1987"], ["12.000", "987.000"]:
+        assert values(cells, inferred(numbers)) == [*map(float, cells)]
+    assert values(["1.234", "987"], inferred([0.5, 2000])) == [1.234, 987]
+
+
+def test_versions_stay_apart():
+    versions = ["1.1", "1.10", "1.2", "1.20"]
+    model = fit(sorted(versions * 10))
+    assert model.columns == {"x": "category"}
+    assert len(set(model.predict({"x": versions}))) == 4
+    for cells in ["1", "1.0", "1.00", "2.5"], [*PRICES, "1.5", "1.50"]:
+        assert inferred(cells).kind == "number"
+    assert inferred(versions, "number").kind == "number"
+
+
+@pytest.mark.parametrize("suffix", "-K")
+def test_amounts_with_a_suffix_get_a_word(suffix):
+    cells = [price + suffix for price in PRICES] * 2
+    with pytest.warns(
+        UserWarning, match=f"numbers with a suffix, such as '10.00{suffix}'.*columns"
+    ):
+        fit(cells)
+    fit(cells, columns={"x": "category"})
+    fit([f"{row}{seat}" for row in range(1, 9) for seat in "ABCDEF"] * 2)
+
+
+def test_a_label_alone():
+    with pytest.raises(ValueError, match="no column to learn from"):
+        train_table({"y": [0, 1] * 5}, "y")
+
+
+def test_months_are_dates():
+    column = inferred(["2023-12", "2024-04"])
+    assert values(["2025-01", "2025-02-03"], column) == seconds("2025-01-01", "2025-02-03")
+    assert converter_of(column)("2025-01") == seconds("2025-01-01")[0]
+    assert inferred(["2011-12", "2012-13"]).kind == "category"

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ..._errors import warn
 from ..._kernels import encoding
 from ..._readers.tables.names import shown
 from .parts import Column, Strings, spelt
@@ -16,15 +17,17 @@ from .times import (
     local_seconds,
     numbers_of,
     seconds_of,
+    warn_of_lone_utc,
     written_clocks,
     zoned_clocks,
 )
 
 _FIRST_ACCENT_BYTE = 0xCC  # in UTF-8; no character below U+0300 changes under NFC
+GLANCE = 200  # cells that settle what a column is not, before all of it is parsed
 
 
-def cells_of(array: pa.Array, column: Column) -> np.ndarray | Strings:
-    """Strings of numbers are left for the kernel to parse."""
+def cells_of(array: pa.Array, column: Column, warns: bool = True) -> np.ndarray | Strings:
+    """Strings of numbers are left for the kernel to parse. `warns` is off for a second look."""
     array = decoded(array)
     try:
         if column.kind == "list":
@@ -32,7 +35,10 @@ def cells_of(array: pa.Array, column: Column) -> np.ndarray | Strings:
         if column.kind in ("category", "text"):
             return _names_of(array, column)
         if column.has_local_dates:
-            return local_seconds(clocks_of(array, column), column)
+            clocks = clocks_of(array, column)
+            if warns:
+                warn_of_lone_utc(array, clocks, column)
+            return local_seconds(clocks, column)
         if not is_string(array.type):
             return seconds_of(array) if column.kind == "date" else numbers_of(array)
     except (pa.ArrowNotImplementedError, pa.ArrowTypeError):
@@ -40,7 +46,35 @@ def cells_of(array: pa.Array, column: Column) -> np.ndarray | Strings:
             f"the column {shown(column.name)} has values of type {array.type}, "
             f"which cannot be read as a {column.kind}"
         ) from None
-    return _without_words(array, column)
+    cells = _without_words(array, column)
+    if column.thousands and len(dotted := _dotted_thousands(cells, column)):
+        if warns and len(pc.unique(array.take(dotted))) == 1:  # it may be a mean that fills gaps
+            warn(
+                f"the column {shown(column.name)} can be read in two ways, as in "
+                f"{shown(cells.string(dotted[0]))}; we take it that the dot parts thousands, as "
+                "training had only whole numbers. If not, write more or fewer than three decimals"
+            )
+        undotted = pc.replace_substring_regex(array.take(dotted), r"\.(\d{3})", r"\1")
+        chosen = np.zeros(len(array), bool)
+        chosen[dotted] = True
+        return _without_words(pc.replace_with_mask(array, pa.array(chosen), undotted), column)
+    return cells
+
+
+def _dotted_thousands(cells: Strings, column: Column) -> np.ndarray:
+    """The rows such as 1.234, if every dot parts three digits and numbers such as 987 have none."""
+    none, european = np.empty(0, np.intp), column._replace(european=True)
+    if not (cells.text[cells.offsets[0] : cells.offsets[-1]] == ord(".")).any():
+        return none
+    for rows in min(cells.size, GLANCE), cells.size:
+        numbers, failed = encoding.parse_strings(cells, rows, column)
+        others, other_failed = encoding.parse_strings(cells, rows, european)
+        if (other_failed > failed).any():
+            return none
+    bare = np.abs(numbers[numbers == others])
+    if not 10 <= bare.max(initial=0) < 1000:
+        return none
+    return np.flatnonzero(np.abs(others) > np.abs(numbers))
 
 
 def clocks_of(array: pa.Array, column: Column) -> Clocks:
@@ -174,7 +208,7 @@ def _amounts_of(array: pa.Array, column: Column) -> np.ndarray:
 
 def parsed(array: pa.Array, column: Column) -> tuple[np.ndarray, np.ndarray]:
     """The numbers or seconds of a column, and the rows that hold something else."""
-    cells = cells_of(array, column)
+    cells = cells_of(array, column, warns=False)
     if isinstance(cells, Strings):
         numbers, failed = encoding.parse_strings(cells, len(array), column)
     elif column.kind == "date":

@@ -38,6 +38,10 @@ def shift_of(zone: str) -> int | None:
     return int(found[1] + "1") * (3600 * int(found[2]) + 60 * int(found[3])) if found else None
 
 
+def is_utc(zone: str) -> bool:
+    return zone.removeprefix("Etc/").upper() in ("UTC", "GMT") or shift_of(zone) == 0
+
+
 def zone_at(shift: float) -> str:
     hours, minutes = divmod(round(abs(shift) / 60), 60)
     return f"{'-' if shift < 0 else '+'}{hours:02}:{minutes:02}"

@@ -7,17 +7,20 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..._errors import named
+from ..._errors import named, warn
 from ..._kernels import encoding
 from ..._readers.tables.names import shown
-from .cells import parsed, strings_of
+from .cells import GLANCE, parsed, strings_of
 from .parts import Column
 
-GLANCE = 200  # cells that settle what a column is not, before all of the sample is parsed
 EXACT_INTEGERS = 2**53
 LEAST_SHARE_OF_CODES = SLIPS = 0.01
 LEAST_MEASURES = 20  # distinct cells such as "12 kg"; fewer do as well as categories
 _MEASURE = re.compile(r"[-+]?\d[\d.,]*(?: ([^\d\s]{1,8})|([a-z°][^\d\s]{0,7}))")
+MOST_VERSIONS = 30  # among more values, 1.5 beside 1.50 is one price written in two ways
+MOST_SUFFIXES = 3  # as in 45K, 3M and 1B; more make codes, such as the seats 12A to 12F
+_VERSION = re.compile(r"\d+\.\d*[1-9]\d*")
+_SUFFIXED = re.compile(r"[-+]?[$€£¥]?\d+([.,]\d+)* ?([^\d\s.,]{0,3})")
 _CURRENCY = re.compile(r"[A-Z]{3}")
 
 
@@ -67,6 +70,45 @@ def are_codes(array: pa.Array) -> bool:
         return False
     numbers = parsed(array, Column("", "number"))[0]
     return bool((np.abs(numbers[np.isfinite(numbers)]) >= EXACT_INTEGERS).any())
+
+
+def are_versions(array: pa.Array) -> bool:
+    """Whether two of a few strings would become one number, as 1.1 and 1.10 would."""
+    if len(pc.unique(glance_at(array))) > MOST_VERSIONS:
+        return False
+    if len(distinct := pc.unique(array)) > MOST_VERSIONS:
+        return False
+    versions = set(filter(_VERSION.fullmatch, _texts_of(distinct)))
+    return len({version.rstrip("0") for version in versions}) < len(versions)
+
+
+def reach_thousands(numbers: np.ndarray) -> bool:
+    """Whether they are whole, and so large that 1.234 among later ones is 1234."""
+    sizes = np.abs(numbers[np.isfinite(numbers)])
+    return bool(sizes.max(initial=0) >= 1000 and (sizes == np.floor(sizes)).all())
+
+
+def warn_of_suffixes(name: str, array: pa.Array) -> None:
+    """For a category whose many values look like amounts, such as 45.12- or 45.12K."""
+    cells = [cell for cell in _texts_of(glance_at(array.drop_null())) if cell]
+    found = [match for cell in cells if (match := _SUFFIXED.fullmatch(cell))]
+    suffixed = [match for match in found if match[2]]
+    # With fewer suffixes, the column has had its warning as a mixture of numbers and words.
+    if len(found) < 0.9 * len(cells) or len(suffixed) < len(cells) * 2 / 3:
+        return
+    fractions = sum(bool(match[1]) for match in suffixed) > len(suffixed) / 2
+    if len(set(cells)) > LEAST_MEASURES and (
+        fractions or len({match[2] for match in suffixed}) <= MOST_SUFFIXES
+    ):
+        warn(
+            f"the column {shown(name)} is read as a category, though its values look like numbers "
+            f"with a suffix, such as {shown(suffixed[0][0])}; write amounts as -1234.5, or say "
+            f"{named('columns', {name: 'category'})}"
+        )
+
+
+def _texts_of(array: pa.Array) -> list[str]:
+    return [cell.decode(errors="replace").strip() for cell in array.cast(pa.binary()).to_pylist()]
 
 
 def spelling_of_numbers(

@@ -15,12 +15,14 @@ from .figures import (
     EXACT_INTEGERS,
     are_codes,
     are_plain_numbers,
+    are_versions,
     glance_at,
+    reach_thousands,
     share_like,
     spelling_of_numbers,
 )
 from .parts import Column, split_kind
-from .times import is_clock, numbers_of, warn_of_order, zone_of_offsets
+from .times import are_naive, is_clock, numbers_of, warn_of_order, zone_of_offsets
 
 MOST_GAP_WORDS = 8  # that a model keeps; others are counted whenever they are read
 FEW_WORDS, VALUES_PER_WORD = 3, 10
@@ -30,6 +32,7 @@ MANY_VALUES = 20
 _BREAK = re.compile(r"[\s/|,;]+|[\u0e00-\u109f\u1780-\u17ff\u3040-\u9fff]")
 _CLOCK = r"(?i)^\s*-?(\d+(:\d\d| days?\b| ?[ap]\.?m\b)|P(\d+D)?T\d)"
 _NUMERAL = r"^\s*[-+]?\d[\d.,]*\s*$"
+_MONTH = r"^\s*(19|20)\d\d-(0[1-9]|1[0-2])\s*$"
 _CODE = r"^\s*([A-Za-z]+[-_]?\d[\w.-]*|\d+[-_]?[A-Za-z]\w*)\s*$"  # V57, 85123A
 
 
@@ -49,12 +52,12 @@ def infer_column(
     if is_clock(array.type):
         return column._replace(spelling="clock")
     if not is_string(array.type):
-        return _with_zone(column, array) if kind == "date" else column
+        return _with_zone(column, array) if kind == "date" else _with_size(column, array)
     present = array.filter(~encoding.find_gaps(strings_of(array), len(array)))
     column = column._replace(european=bool(decimal_comma))
-    return _of_strings(column, present, kind is not None, decimal_comma) or Column(
-        name, _category_or_text(present)
-    )
+    if found := _of_strings(column, present, kind is not None, decimal_comma):
+        return _with_size(found, present)
+    return Column(name, _category_or_text(present))
 
 
 def _kind_of_type(name: str, array: pa.Array) -> str:
@@ -114,13 +117,22 @@ def _with_zone(column: Column, array: pa.Array) -> Column:
     if not is_date(array.type):
         return column
     zone = getattr(array.type, "tz", None) or ""
-    return column._replace(zone="UTC" if dates.shift_of(zone) == 0 else zone)
+    naive = are_naive(clocks_of(array, column))
+    return column._replace(zone="UTC" if dates.shift_of(zone) == 0 else zone, naive=naive)
+
+
+def _with_size(column: Column, array: pa.Array) -> Column:
+    if column.kind != "number" or column.european or column.spelling:
+        return column
+    return column._replace(thousands=reach_thousands(parsed(array, column)[0]))
 
 
 def _of_strings(
     column: Column, array: pa.Array, insisted: bool, decimal_comma: bool | None
 ) -> Column | None:
     """The column of numbers or dates that these strings make, if they make one."""
+    if not insisted and are_versions(array):
+        return None
     if column.kind == "number" and are_plain_numbers(array, column):
         return column
     glance = glance_at(array)
@@ -128,6 +140,9 @@ def _of_strings(
         not len(array) or share_like(glance, r"(?i)^\s*(true|false)\s*$") > 0.5 or are_codes(array)
     ):
         return None
+    may_be_months = not column.spelling and (column.kind == "date" or not insisted)
+    if may_be_months and share_like(glance, _MONTH) == 1 == share_like(array, _MONTH):
+        return column._replace(kind="date", spelling="%Y-%m")
     if not column.spelling and share_like(glance, _CLOCK) > 0.5:
         column = column._replace(spelling="clock")
     counts = column.kind == "number" or column.spelling == "clock"
@@ -177,7 +192,8 @@ def _of_dates(column: Column, array: pa.Array, insisted: bool) -> Column | None:
     # Numerals are in UTC, but do not say that the times were not local ones.
     zone = "" if share_like(glance, _NUMERAL) > 0.5 else zone_of_offsets(clocks.offsets)
     european = column.european or any(order[0] == "d" for order in clocks.orders)
-    column = column._replace(european=european, orders=clocks.orders, zone=zone)
+    naive = are_naive(clocks)
+    column = column._replace(european=european, orders=clocks.orders, zone=zone, naive=naive)
     return _with_gaps(column, array, seconds, failed)
 
 

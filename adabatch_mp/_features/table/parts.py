@@ -82,6 +82,8 @@ class Column(NamedTuple):
     orders: tuple[str, ...] = ()  # of day and month in training, such as "d/m" and "m.d"
     zone: str = ""  # of the training rows' times: its name, or their usual offset
     vector: bool | None = None  # a list's numbers are amounts by position; None: if they are floats
+    naive: bool = False  # the training rows had times of day, and no zone
+    thousands: bool = False  # the training rows had whole numbers, some of four digits or more
 
     @property
     def has_local_dates(self) -> bool:

@@ -15,9 +15,10 @@ from ..._method.losses import Loss
 from ..._parallel.threads import map_threads
 from ..._readers.tables import Chunk, TableSource
 from ..._readers.tables.names import find_column, shown
-from .cells import decoded, strings_array
+from .cells import decoded, is_string, strings_array
 from .choice import Choice
 from .fields import Sample, fields_of
+from .figures import warn_of_suffixes
 from .kinds import infer_column
 from .layout import Layout, Part
 from .parts import KINDS, Column, Field, split_kind
@@ -117,6 +118,8 @@ class Planner:
 
     def _plan_fields(self, names: Sequence[str], outputs: int) -> Layout:
         source = self.source
+        if not names:
+            raise ValueError(f"{source.name} has no column to learn from, besides what to predict")
         picks = self._sample_rows()
         size = sum(map(len, picks))
         crossed = {name for cross in self.wishes.crosses for name in cross}
@@ -133,6 +136,8 @@ class Planner:
             if kind is None and name not in crossed and _names_rows(fields, size):
                 _warn_of_no_repeats(name, array)
                 return Column(name, "ignore"), []
+            if kind is None and column.kind == "category" and is_string(array.type):
+                warn_of_suffixes(name, array)
             return column, fields
 
         threads = self.threads if size > 2**12 else 1

@@ -1,5 +1,6 @@
 """From an array of dates, however they are written, to seconds on the column's own clock."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +11,12 @@ from ..._errors import named, warn
 from ..._readers.tables.names import shown
 from . import dates
 from .dates import DAY_FIRST, EITHER, MONTH_FIRST
-from .parts import PER_SECOND, Column, Strings
+from .parts import DAY, PER_SECOND, Column, Strings
 
 LEAST_SHARE_TO_TURN = 0.1  # of dates that show another order than in training; fewer are slips
 LONG_CHUNK = 2**12  # rows from which a chunk may be one of many, that cannot see each other
 _LAST_LISTED = 2**31  # Arrow knows no daylight saving after 2037
+_COUNT = re.compile(r"\s*[-+]?[\d.]+([eE][-+]?\d+)?\s*")
 
 
 class Clocks(NamedTuple):
@@ -103,6 +105,37 @@ def warn_of_zone(column: Column) -> None:
         f"offset was {column.zone}; we move them to that offset, which is an hour out if daylight "
         "saving differs. Give them in local time, or train on times whose zone has a name"
     )
+
+
+def are_naive(clocks: Clocks) -> bool:
+    """Whether there are times of day, of which none has a zone. Days alone need none."""
+    seconds = clocks.seconds
+    return clocks.offsets is None and bool((seconds[np.isfinite(seconds)] % DAY).any())
+
+
+def warn_of_lone_utc(array: pa.Array, clocks: Clocks, column: Column) -> None:
+    """A time without a zone may be in UTC or local. Beside a local zone it is plainly local."""
+    if column.naive and _says_utc(array, clocks):
+        sides = "in UTC, but had no zone in training"
+        remedy = "convert these to the zone that the training rows were in"
+    elif dates.is_utc(column.zone) and are_naive(clocks):
+        sides, remedy = "without a zone, but was in UTC in training", "give these their zone"
+    else:
+        return
+    warn(
+        f"the column {shown(column.name)} has times {sides}; we take both for UTC, which is hours "
+        f"out if those without a zone are local. To be sure, {remedy}, or write both alike"
+    )
+
+
+def _says_utc(array: pa.Array, clocks: Clocks) -> bool:
+    """Counts from 1970 do not, as programs write times without a zone that way too."""
+    if clocks.offsets is None:
+        return False
+    if array.type != pa.string():
+        return dates.is_utc(getattr(array.type, "tz", None) or "")
+    zoned = np.flatnonzero(~np.isnan(clocks.offsets))
+    return not (clocks.offsets[zoned].any() or _COUNT.fullmatch(array[int(zoned[0])].as_py()))
 
 
 def zone_of_offsets(offsets: np.ndarray | None) -> str:
