@@ -134,7 +134,8 @@ def test_stray_quotes_do_not_swallow_rows(separator, last, start, any_chunks):
     remarks = [f"remark {n}" for n in range(200)]
     remarks[start], remarks[120] = '"never again', last
     rows = "".join(f"{n % 2}{separator}{remark}\n" for n, remark in enumerate(remarks))
-    assert columns_of(f"y{separator}remark\n{rows}", expected=["y"])["remark"] == remarks
+    with pytest.warns(UserWarning, match=f"line {start + 2}: a quote .* ordinary character"):
+        assert columns_of(f"y{separator}remark\n{rows}", expected=["y"])["remark"] == remarks
 
 
 def test_a_quoted_cell_that_may_be_rows_is_pointed_out():

@@ -119,8 +119,16 @@ class DelimitedReader(TextReader):
             if not (block := fresh or unfinished):
                 return
             escapes = uses_escapes(block.text, separator, escapes)
-            text, size, doubts = mend_stray_quotes(block.text, separator, escapes, width, not fresh)
+            text, size, doubts, stray = mend_stray_quotes(
+                block.text, separator, escapes, width, not fresh
+            )
             block = block._replace(text=text, style=escapes)
+            if stray is not None:
+                self.warn_once(
+                    "stray",
+                    f"{_place_of(block, stray)}: a quote would make one cell of lines that look "
+                    "like rows, so it is read as an ordinary character",
+                )
             if doubts:
                 self._warn_of_quotes(block, *doubts[0])
             unfinished = rest_of(block, size) if size + len(PADDING) < len(text) else None
@@ -135,10 +143,9 @@ class DelimitedReader(TextReader):
             raise ValueError(f"{unfinished.where(0)}: a quote opens and is never closed")
 
     def _warn_of_quotes(self, block: Block, start: int, end: int) -> None:
-        line = len((block.text[:start] + b".").splitlines()) - 1
         self.warn_once(
             "quotes",
-            f"{block.where(line)}: a quote opens a cell of "
+            f"{_place_of(block, start)}: a quote opens a cell of "
             f"{len(block.text[start:end].splitlines()):,} lines that look like rows. They are "
             'read as one cell; if the quote is part of the text, write the cell as """like this"',
         )
@@ -269,6 +276,10 @@ def _warn_of_totals(cells: Cells, block: Block, where: Callable[[int], str]) -> 
     first_cell = cells.row(last)[1][0]
     if _TOTAL.fullmatch(first_cell) and block.text.count(first_cell) == 1:
         warn(f"{where(last)}: this looks like a row of totals, but it is read as data")
+
+
+def _place_of(block: Block, offset: int) -> str:
+    return block.where(len((block.text[:offset] + b".").splitlines()) - 1)
 
 
 def _without_lines(block: Block, count: int) -> Block:

@@ -27,11 +27,13 @@ def uses_escapes(text: bytes, separator: int, before: bool = False) -> bool:
 
 def mend_stray_quotes(
     text: bytes, separator: int, escapes: bool, width: int, is_last: bool
-) -> tuple[bytes, int, list[tuple[int, int]]]:
+) -> tuple[bytes, int, list[tuple[int, int]], int | None]:
     """Make a plain character of each quote that would swallow what are plainly rows.
 
-    Returns the text, the size of its whole rows, and the spans of the cells that stay in doubt.
+    Returns the text, the size of its whole rows, the spans of the cells that stay in doubt, and
+    the place of the first quote that was made plain.
     """
+    first = None
     while True:
         quotes = Quotes(text, separator, escapes, width)
         strays, doubts = [], []
@@ -49,7 +51,8 @@ def mend_stray_quotes(
             elif not is_open and (are_alike or len(fitting) > 4):
                 doubts.append((start, end))
         if not strays:
-            return text, quotes.size, doubts
+            return text, quotes.size, doubts, first
+        first = strays[0] if first is None else first
         text = _with_plain_quotes(text, strays, separator, escapes)
 
 
