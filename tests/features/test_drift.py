@@ -196,3 +196,14 @@ def test_other_units_that_stay_within_the_range(trained, scored):
     model.predict(pd.DataFrame({"x": trained}))
     with pytest.warns(UserWarning, match="'x' is (out of range|without a time of day)"):
         model.predict(pd.DataFrame({"x": scored}))
+
+
+def test_a_list_of_dicts_with_a_list_column():
+    rows = [{"tags": {f"t{n % 5}": 2.0, "u": 1.0}, "city": CITIES[n % 4]} for n in range(200)]
+    model = train_table([row | {"tags": list(row["tags"].items())} for row in rows], PAIRS[:200])
+    singly = [model.decision_function(row)[0] for row in rows]
+    np.testing.assert_allclose(model.decision_function(rows), singly, atol=1e-5)
+    mixed = [rows[0], rows[1] | {"tags": []}]
+    assert model.decision_function(mixed)[0] == pytest.approx(singly[0], abs=1e-5)
+    with pytest.warns(UserWarning, match="'city' is new"):
+        model.predict([row | {"city": "Lima"} for row in rows])

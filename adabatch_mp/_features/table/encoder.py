@@ -84,8 +84,7 @@ class TableEncoder(Encoder):
     def _read(self, data: Any, then: Any) -> Iterator[Any]:
         """Yield `then` of each chunk's levels and offsets."""
         records = [data] if type(data) is dict else data
-        # Arrow would take a dict of names and amounts for more columns, and not for a list.
-        if records is not data or (type(data) is list and "list" in self.kinds.values()):
+        if records is not data or (type(data) is list and self._are_irregular(data)):
             with suppress(Unusual):
                 return iter([then(*self._read_record(record)) for record in records])
 
@@ -96,6 +95,15 @@ class TableEncoder(Encoder):
             return then(part, read_offsets(self.target, chunk, training=False))
 
         return map_table(Scoring(self.layout, self.matching), self.target, data, read)
+
+    def _are_irregular(self, records: list[Any]) -> bool:
+        """Whether Arrow cannot hold them. In Vowpal Wabbit's format a row has only the namespaces
+        that it needs, and in any a list may be given as names here and as a dict there."""
+        lists = [name for name, kind in self.kinds.items() if kind == "list"]
+        return self.format == "vw" or any(
+            len({type(row.get(name)) for row in records if type(row) is dict} - {type(None)}) > 1
+            for name in lists
+        )
 
     def _read_record(self, record: Any) -> tuple[Part, np.ndarray | None]:
         if type(record) is not dict:
