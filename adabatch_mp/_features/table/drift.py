@@ -111,16 +111,21 @@ class Drift:
             return
         if not own.all():
             yield "missing", Finding(np.sum(own == 0), float(shares[0]))
-        if field.reading == "categories" and (unknown := own > field.n_known).any():
+        if field.reading == "categories" and _are_many(unknown := own > field.n_known):
             yield "new", finding(unknown, shares[-1])
         elif field.reading == "bins" and shares[0] < 1:
             low, high = _usual_bins(field)
-            if ((own > 0) & ((own <= low) | (own >= high))).any():
+            if _are_many((own > 0) & ((own <= low) | (own >= high))):
                 extreme = _extreme(field, column, parsed(array.take(rows), column)[0])
                 if extreme.any():
                     yield "out of range", finding(extreme, 0 if column.kind == "date" else TAIL)
         elif field.reading == "bins" and own.any():
             yield "new", finding(own > 0, 0)
+
+
+def _are_many(unusual: np.ndarray) -> bool:
+    """Fewer could not lead to a warning, and are not worth a look at their cells."""
+    return np.count_nonzero(unusual) > MARGIN / 2 * len(unusual)
 
 
 def _usual_bins(field: Field) -> tuple[int, int]:

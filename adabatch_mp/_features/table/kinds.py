@@ -131,11 +131,11 @@ def _of_strings(
     column: Column, array: pa.Array, insisted: bool, decimal_comma: bool | None
 ) -> Column | None:
     """The column of numbers or dates that these strings make, if they make one."""
-    if not insisted and are_versions(array):
+    glance = glance_at(array)
+    if not insisted and (_are_a_few_words(array, glance) or are_versions(array)):
         return None
     if column.kind == "number" and are_plain_numbers(array, column):
         return column
-    glance = glance_at(array)
     if not insisted and (
         not len(array) or share_like(glance, r"(?i)^\s*(true|false)\s*$") > 0.5 or are_codes(array)
     ):
@@ -152,6 +152,12 @@ def _of_strings(
         return None
     spelling = column.spelling if insisted else ""
     return _of_dates(column._replace(kind="date", spelling=spelling), array, insisted)
+
+
+def _are_a_few_words(array: pa.Array, glance: pa.Array) -> bool:
+    """This saves trying every spelling on all the cells of a plain category."""
+    few = 0 < len(pc.unique(glance)) <= FEW_WORDS
+    return few and not share_like(glance, r"\d") and not share_like(pc.unique(array), r"\d")
 
 
 def _of_numbers(

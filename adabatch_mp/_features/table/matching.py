@@ -59,6 +59,7 @@ class Matcher:
         if sum(map(len, meant)) == len(levels) and max(map(len, meant)) == 1:
             for words, known in zip(_FLAGS, meant, strict=True):
                 levels |= {word: levels[known[0]] for word in words if known}
+        self.by_value = levels
         offsets = np.cumsum([0, *map(len, levels)], dtype=np.int32)
         values = Strings(offsets, np.frombuffer(b"".join(levels) + b"\0", np.uint8))
         own = field._replace(column=0, known=values, buckets=1)
@@ -68,8 +69,10 @@ class Matcher:
         self.levels = np.array([0, *levels.values(), 0], np.int32)  # 0 where nothing matches
 
     def match_one(self, cell: str) -> int:
-        value = unicodedata.normalize("NFC", cell).encode(errors="replace").strip()
-        return int(self._read(folded(value), 1)[0])
+        value = folded(unicodedata.normalize("NFC", cell).encode(errors="replace").strip())
+        if value in (b"true", b"false") or b"." in value:  # the kernel has rules for these
+            return int(self._read(value, 1)[0])
+        return self.by_value.get(value, 0)
 
     def match_all(self, cells: Strings, rows: np.ndarray) -> np.ndarray:
         import pyarrow as pa
