@@ -125,7 +125,7 @@ class Drift:
 
 def _are_many(unusual: np.ndarray) -> bool:
     """Fewer could not lead to a warning, and are not worth a look at their cells."""
-    return np.count_nonzero(unusual) > MARGIN / 2 * len(unusual)
+    return int(np.count_nonzero(unusual)) > MARGIN / 2 * len(unusual)
 
 
 def _usual_bins(field: Field) -> tuple[int, int]:
