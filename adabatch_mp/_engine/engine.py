@@ -22,8 +22,8 @@ from .table import table_shape
 from .worker import MAX_STAMP, Curve, Data, Workspace, margins_shape
 
 SPIN_NANOSECONDS = 50_000  # after which a waiting worker offers its core to others
-COLUMNS_OF_OWNER = 16
-SHARED_DERIVATIVES = 64  # half of these take about as long as a meeting
+COLUMNS_OF_OWNER = 16  # with fewer, moving a cut to the end of a column would unbalance the owners
+SHARED_DERIVATIVES = 64  # the fewest in a batch for which sharing them pays for a meeting
 
 
 class EpochResult(NamedTuple):

@@ -24,9 +24,8 @@ from .._parallel.threads import interrupt_deferred
 from .worker import Worker
 
 CACHE_BYTES = 2**21  # about what a core has to itself
-FORK_BYTES = (
-    2**26
-)  # copying these to shared memory takes about as long as a process's start and end
+# Copying this much to shared memory takes about as long as starting and ending a process.
+FORK_BYTES = 2**26
 
 # Nanoseconds, as measured on 2 cores. Only their ratios matter, and only to `workers=None`.
 ENTRY_COST = {"cached": 4, "scattered": 9}

@@ -84,7 +84,7 @@ class Seat(NamedTuple):
     rank: int
     size: int
     shares_derivatives: bool  # each takes a slice of a batch's derivatives, not all of them
-    speaks_for_rows: bool  # reports the rows' signals; of those that have the same, one does
+    speaks_for_rows: bool  # reports the rows' signals; if workers have the same rows, only one does
     spin_nanoseconds: int
 
 
@@ -229,7 +229,7 @@ class Worker:
         """
         plan, count = self.plan, self.plan.batches(len(self.data.rows), self.size)
         if self.common:
-            self._meet()  # the table is whole
+            self._meet()  # the others have finished writing their features to the table
             self.common.load(self.table.array)
         if self.kept:
             self._meet()

@@ -124,7 +124,7 @@ class Drift:
 
 
 def _are_many(unusual: np.ndarray) -> bool:
-    """Fewer could not lead to a warning, and are not worth a look at their cells."""
+    """Whether enough rows of a chunk are unusual to be worth reading their cells again."""
     return int(np.count_nonzero(unusual)) > MARGIN / 2 * len(unusual)
 
 
