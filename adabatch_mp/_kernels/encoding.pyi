@@ -3,6 +3,7 @@ from typing import Any
 
 from numpy import ndarray
 
+LARGEST_AMOUNT: int
 LARGEST_TERM: int
 UNREADABLE_DATE: float
 

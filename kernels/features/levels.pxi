@@ -4,7 +4,8 @@ cdef enum:
     BLOCK_ROWS = 128  # few enough for a block's working arrays to stay in the first cache
 
 # Once scaled. One wild amount would otherwise set the step for all, or decide its row alone.
-cdef double LARGEST_AMOUNT = 16
+LARGEST_AMOUNT = 16
+cdef double CLIP = LARGEST_AMOUNT
 
 cdef enum Reading:
     BINS
@@ -128,7 +129,7 @@ cdef int read_bags(const Field* field, const Cells* cells, int64_t rows, Bag* ba
             bag.amounts[j] = cells.amounts[first + j]
             if field.scales and fabs(bag.amounts[j]) < INFINITY:  # which is refused later
                 amount = <double>bag.amounts[j] * field.scales[bag.levels[j]]
-                bag.amounts[j] = max(-LARGEST_AMOUNT, min(amount, LARGEST_AMOUNT))
+                bag.amounts[j] = max(-CLIP, min(amount, CLIP))
         return 0
     for i in range(rows):
         most += 2 * min(cells.offsets[i + 1] - cells.offsets[i], <int32_t>MOST_TOKENS)

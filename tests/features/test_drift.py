@@ -73,7 +73,8 @@ def test_a_model_of_version_2_does_not_match(model, tmp_path):
     with np.load(tmp_path / "model") as file:
         arrays = dict(file)
     header = json.loads(arrays["header"].tobytes())
-    del header["encoder"]["values"]["matches_spellings"]
+    for column in header["encoder"]["values"]["columns"]:
+        del column["revised"]
     arrays["header"] = np.frombuffer(json.dumps(header | {"version": 2}).encode(), np.uint8)
     np.savez(tmp_path / "old.npz", **arrays)
     old, row = load_model(tmp_path / "old.npz"), table(1).iloc[0].to_dict()

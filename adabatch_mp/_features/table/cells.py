@@ -9,8 +9,10 @@ import pyarrow.compute as pc
 
 from ..._errors import warn
 from ..._kernels import encoding
+from ..._readers.tables.lists import list_of
 from ..._readers.tables.names import shown
-from .parts import Column, Strings, spelt
+from ..._readers.tables.plain import decoded
+from .parts import NO_BREAK_SPACES, Column, Strings, spelt
 from .times import (
     Clocks,
     is_clock,
@@ -26,8 +28,13 @@ _FIRST_ACCENT_BYTE = 0xCC  # in UTF-8; no character below U+0300 changes under N
 GLANCE = 200  # cells that settle what a column is not, before all of it is parsed
 
 
-def cells_of(array: pa.Array, column: Column, warns: bool = True) -> np.ndarray | Strings:
-    """Strings of numbers are left for the kernel to parse. `warns` is off for a second look."""
+def cells_of(
+    array: pa.Array, column: Column, warns: bool = True, any_dots: bool = False
+) -> np.ndarray | Strings:
+    """Strings of numbers are left for the kernel to parse. `warns` is off for a second look.
+
+    `any_dots` says that nothing else in the table shows whether its dots are decimal points.
+    """
     array = decoded(array)
     try:
         if column.kind == "list":
@@ -47,24 +54,39 @@ def cells_of(array: pa.Array, column: Column, warns: bool = True) -> np.ndarray 
             f"which cannot be read as a {column.kind}"
         ) from None
     cells = _without_words(array, column)
-    if column.thousands and len(dotted := _dotted_thousands(cells, column)):
-        if warns and len(pc.unique(array.take(dotted))) == 1:  # it may be a mean that fills gaps
-            warn(
-                f"the column {shown(column.name)} can be read in two ways, as in "
-                f"{shown(cells.string(dotted[0]))}; we take it that the dot parts thousands, as "
-                "training had only whole numbers. If not, write more or fewer than three decimals"
-            )
-        undotted = pc.replace_substring_regex(array.take(dotted), r"\.(\d{3})", r"\1")
-        chosen = np.zeros(len(array), bool)
-        chosen[dotted] = True
-        return _without_words(pc.replace_with_mask(array, pa.array(chosen), undotted), column)
-    return cells
+    may_be_dotted = (
+        any_dots and column.kind == "number" and not (column.european or column.spelling)
+    )
+    if not (column.thousands or may_be_dotted):
+        return cells
+    dotted, bare = _dotted_thousands(cells, column)
+    if not len(dotted):
+        return cells
+    # One dotted value may be a mean that fills gaps, and one bare value a cap or a code.
+    parts_thousands = column.thousands or bare > 1
+    if warns and (not parts_thousands or len(pc.unique(array.take(dotted))) == 1):
+        warn(
+            f"the column {shown(column.name)} can be read in two ways, as in "
+            f"{shown(cells.string(dotted[0]))}; we take it that the dot "
+            f"{'parts thousands' if parts_thousands else 'is a decimal point'}. If not, write "
+            "numbers as 1234.5, with more or fewer than three decimals"
+        )
+    if not parts_thousands:
+        return cells
+    undotted = pc.replace_substring_regex(array.take(dotted), r"\.(\d{3})", r"\1")
+    chosen = np.zeros(len(array), bool)
+    chosen[dotted] = True
+    return _without_words(pc.replace_with_mask(array, pa.array(chosen), undotted), column)
 
 
-def _dotted_thousands(cells: Strings, column: Column) -> np.ndarray:
-    """The rows such as 1.234, if every dot parts three digits and numbers such as 987 have none."""
-    none, european = np.empty(0, np.intp), column._replace(european=True)
-    if not (cells.text[cells.offsets[0] : cells.offsets[-1]] == ord(".")).any():
+def _dotted_thousands(cells: Strings, column: Column) -> tuple[np.ndarray, int]:
+    """The rows such as 1.234, if every dot parts three digits and numbers such as 987 have none.
+
+    With them comes the count of distinct numbers without a dot, but for 0.
+    """
+    none, european = (np.empty(0, np.intp), 0), column._replace(european=True)
+    dots = np.count_nonzero(cells.text[cells.offsets[0] : cells.offsets[-1]] == ord("."))
+    if not dots or (not column.thousands and dots == np.count_nonzero(np.diff(cells.offsets))):
         return none
     for rows in min(cells.size, GLANCE), cells.size:
         numbers, failed = encoding.parse_strings(cells, rows, column)
@@ -74,7 +96,7 @@ def _dotted_thousands(cells: Strings, column: Column) -> np.ndarray:
     bare = np.abs(numbers[numbers == others])
     if not 10 <= bare.max(initial=0) < 1000:
         return none
-    return np.flatnonzero(np.abs(others) > np.abs(numbers))
+    return np.flatnonzero(np.abs(others) > np.abs(numbers)), len(np.unique(bare[bare > 0]))
 
 
 def clocks_of(array: pa.Array, column: Column) -> Clocks:
@@ -94,10 +116,6 @@ def _without_words(array: pa.Array, column: Column) -> Strings:
     if column.unit:
         array = pc.replace_substring_regex(array, rf"{re.escape(column.unit)}\s*$", "")
     return strings_of(array)
-
-
-def decoded(array: pa.Array) -> pa.Array:
-    return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
 
 
 def is_string(kind: pa.DataType) -> bool:
@@ -144,14 +162,22 @@ def strings_of(array: pa.Array) -> Strings:
 
 
 def _names_of(array: pa.Array, column: Column) -> Strings:
-    return strings_of(array if column.opaque else _composed(strings_array(array)))
+    array = strings_array(array)
+    cells = strings_of(array)
+    if column.opaque:
+        return cells
+    text = cells.text[cells.offsets[0] : cells.offsets[-1]]
+    if (highest := text.max(initial=0)) < 0x80:
+        return cells
+    if column.revised and column.kind != "text":
+        for space in NO_BREAK_SPACES:
+            if (text == space.encode()[-1]).any():
+                array = pc.replace_substring(array, space, " ")
+    return strings_of(array if highest < _FIRST_ACCENT_BYTE else _composed(array))
 
 
 def _composed(array: pa.Array) -> pa.Array:
     """In Unicode's form NFC, so that é is one value whether or not its accent is stored apart."""
-    cells = strings_of(array)
-    if cells.text[cells.offsets[0] : cells.offsets[-1]].max(initial=0) < _FIRST_ACCENT_BYTE:
-        return array
     beyond_ascii = pc.invert(pc.string_is_ascii(array)).fill_null(False)
     others = array.filter(beyond_ascii)
     cells = strings_of(others)
@@ -179,6 +205,8 @@ def _items_of(array: pa.Array, column: Column) -> Strings:
     """A list holds names, or names with amounts, or numbers that are named by their position."""
     if array.null_count == len(array):
         array = pa.nulls(len(array), pa.list_(pa.string()))
+    if is_string(array.type) and not column.vector:
+        array = _lists_of_one(array)
     if not is_list(array.type):
         raise pa.ArrowTypeError
     lists = np.zeros(len(array) + 1, np.int32)
@@ -194,6 +222,14 @@ def _items_of(array: pa.Array, column: Column) -> Strings:
         names = pa.array(np.arange(len(names)) - np.repeat(lists[:-1], sizes))
     amounts[np.isnan(amounts)] = 0
     return _names_of(names, column)._replace(lists=lists, amounts=amounts)
+
+
+def _lists_of_one(array: pa.Array) -> pa.Array:
+    """A string such as "['a', 'b']" is a printed list, and not the name of one item."""
+    if pc.any(pc.match_substring_regex(array, r"^\s*[\[{(]")).as_py():
+        raise pa.ArrowTypeError
+    filled = pc.not_equal(array, "").fill_null(False)
+    return list_of(filled.to_numpy(zero_copy_only=False), array.filter(filled))
 
 
 def _amounts_of(array: pa.Array, column: Column) -> np.ndarray:

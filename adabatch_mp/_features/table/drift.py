@@ -9,20 +9,19 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from ..._kernels import encoding
 from ..._readers.tables import Chunk
 from ..._readers.tables.names import shown
 from .cells import cells_of, parsed
 from .layout import Layout
-from .parts import DAY, YEAR, Column, Field, Strings
+from .parts import DAY, FEWEST_ROWS, YEAR, Column, Field, Strings
 
 ROWS_LOOKED_AT = 256  # in each chunk
-FEWEST_ROWS = 8
 # A share is far from the usual one if it is larger by MARGIN + DOUBT / √rows.
 MARGIN, DOUBT = 0.3, 1.5
 TAIL = 0.01  # the share of the training rows at either end that counts as extreme
-AMOUNT_RANGE = 16  # an item's scaled amounts are about 1, or less in a long list
 ANOTHER_ERA = 30 * YEAR
 # Numbers within one of these ranges may be years, days as 20240413, or epoch times.
 _CLOCKS = [(1900, 2100), (19e6, 21e6), *((5e8 * unit, 4.2e9 * unit) for unit in (1, 1e3, 1e6, 1e9))]
@@ -44,16 +43,22 @@ class Drift:
         self.findings: dict[tuple[int, str], Finding] = {}
 
     def see(self, chunk: Chunk, levels: encoding.Levels) -> None:
-        size = min(chunk.n_rows, ROWS_LOOKED_AT)
-        # Steps of the golden ratio are spread evenly, and follow no period of the rows.
-        rows = np.unique((np.arange(size) * 0.6180339887 % 1 * chunk.n_rows).astype(int))
-        rows = np.arange(size) if size == chunk.n_rows else rows
-        found = {
-            (number, way): finding._replace(rows=finding.rows * chunk.n_rows / len(rows))
-            for number, field in enumerate(self.layout.fields)
-            if field.part in ("", "hour")
-            for way, finding in self._unusual(chunk, levels, number, rows)
-        }
+        if chunk.n_rows <= ROWS_LOOKED_AT:
+            rows = np.arange(chunk.n_rows)
+        else:  # steps of the golden ratio are spread evenly, and follow no period of the rows
+            steps = np.arange(ROWS_LOOKED_AT) * 0.6180339887 % 1
+            rows = np.unique((steps * chunk.n_rows).astype(int))
+        found = {}
+        for number, field in enumerate(self.layout.fields):
+            if field.part in ("", "hour"):
+                column = self.layout.columns[field.column]
+                look = _Look(field, column, chunk.columns[column.name], rows)
+                if field.gives_bags:
+                    findings = look.at_bags(*levels.bag(number))
+                else:
+                    findings = look.at_levels(levels.single[number, rows])
+                for way, each in findings:
+                    found[number, way] = each._replace(rows=each.rows * chunk.n_rows / len(rows))
         with self.lock:
             self.rows += chunk.n_rows
             for key, new in found.items():
@@ -75,52 +80,59 @@ class Drift:
                 )
         return said
 
-    def _unusual(
-        self, chunk: Chunk, levels: encoding.Levels, number: int, rows: np.ndarray
-    ) -> Iterator[tuple[str, Finding]]:
-        field = self.layout.fields[number]
-        column, shares = self.layout.columns[field.column], field.shares
-        array = chunk.columns[column.name]
 
-        def finding(share_by_row: np.ndarray, usual: float) -> Finding:
-            cell = array[int(rows[share_by_row.argmax()])]
-            return Finding(float(share_by_row.sum()), float(usual), _shown_cell(cell))
+class _Look(NamedTuple):
+    """At some rows of one field."""
 
-        if field.gives_bags:
-            items, ends = levels.bag(number)
-            new = np.append(0, np.cumsum(items > field.n_known))
-            sizes, per_row = ends[rows + 1] - ends[rows], shares[1:].sum()
-            if not sizes.all():  # the fewer items a row had, the more rows may have had none
-                yield "empty", Finding(np.sum(sizes == 0), min(1, 0.4 + 1 / (per_row or 1)))
-            if (share := (new[ends[rows + 1]] - new[ends[rows]]) / sizes.clip(1)).any():
-                yield "new", finding(share, shares[-1] / per_row if per_row else 0)
-            if field.scales is not None and sizes.any():
-                holders = np.repeat(np.arange(len(rows)), sizes)
-                places = (ends[rows] - sizes.cumsum() + sizes)[holders] + np.arange(len(holders))
-                cells = cells_of(array.take(rows), column)
-                assert isinstance(cells, Strings)
-                assert cells.amounts is not None
-                if len(extreme := _extreme_item(field, items[places], cells.amounts)):
-                    yield "out of range", finding(np.isin(range(len(rows)), holders[extreme]), TAIL)
-            return
-        own = levels.single[number, rows]
+    field: Field
+    column: Column
+    array: pa.Array
+    rows: np.ndarray
+
+    def at_bags(self, items: np.ndarray, ends: np.ndarray) -> Iterator[tuple[str, Finding]]:
+        field, rows = self.field, self.rows
+        new = np.append(0, np.cumsum(items > field.n_known))
+        sizes, per_row = ends[rows + 1] - ends[rows], field.shares[1:].sum()
+        if not sizes.all():  # the fewer items a row had, the more rows may have had none
+            yield "empty", Finding(np.sum(sizes == 0), min(1, 0.4 + 1 / (per_row or 1)))
+        if (share := (new[ends[rows + 1]] - new[ends[rows]]) / sizes.clip(1)).any():
+            yield "new", self._finding(share, field.shares[-1] / per_row if per_row else 0)
+        if field.scales is not None and sizes.any():
+            holders = np.repeat(np.arange(len(rows)), sizes)
+            places = (ends[rows] - sizes.cumsum() + sizes)[holders] + np.arange(len(holders))
+            cells = cells_of(self.array.take(rows), self.column)
+            assert isinstance(cells, Strings)
+            assert cells.amounts is not None
+            if len(extreme := _extreme_item(field, items[places], cells.amounts)):
+                held = np.isin(range(len(rows)), holders[extreme])
+                yield "out of range", self._finding(held, TAIL)
+
+    def at_levels(self, own: np.ndarray) -> Iterator[tuple[str, Finding]]:
+        field, column, shares = self.field, self.column, self.field.shares
         if field.part:
             if (own == 1).all():
-                midnight = parsed(array.take(rows), column)[0] % DAY == 0
-                yield "without a time of day", finding(midnight, shares[1])
+                yield "without a time of day", self._finding(self._values() % DAY == 0, shares[1])
             return
-        if not own.all():
-            yield "missing", Finding(np.sum(own == 0), float(shares[0]))
+        if gaps := len(own) - np.count_nonzero(own):
+            yield "missing", Finding(gaps, float(shares[0]))
         if field.reading == "categories" and _are_many(unknown := own > field.n_known):
-            yield "new", finding(unknown, shares[-1])
+            yield "new", self._finding(unknown, shares[-1])
         elif field.reading == "bins" and shares[0] < 1:
             low, high = _usual_bins(field)
             if _are_many((own > 0) & ((own <= low) | (own >= high))):
-                extreme = _extreme(field, column, parsed(array.take(rows), column)[0])
+                extreme, usual = _extreme(field, column, self._values()), column.kind != "date"
                 if extreme.any():
-                    yield "out of range", finding(extreme, 0 if column.kind == "date" else TAIL)
+                    yield "out of range", self._finding(extreme, TAIL * usual)
         elif field.reading == "bins" and own.any():
-            yield "new", finding(own > 0, 0)
+            yield "new", self._finding(own > 0, 0)
+
+    def _values(self) -> np.ndarray:
+        whole = len(self.rows) == len(self.array)
+        return parsed(self.array if whole else self.array.take(self.rows), self.column)[0]
+
+    def _finding(self, share_by_row: np.ndarray, usual: float) -> Finding:
+        cell = self.array[int(self.rows[share_by_row.argmax()])]
+        return Finding(float(share_by_row.sum()), float(usual), _shown_cell(cell))
 
 
 def _are_many(unusual: np.ndarray) -> bool:
@@ -171,8 +183,9 @@ def _extreme_item(field: Field, levels: np.ndarray, amounts: np.ndarray) -> np.n
     """The places of the extreme amounts of the known item that has most of them."""
     assert field.scales is not None
     sizes = np.abs(amounts) * field.scales[levels].astype(float)
-    least = 1 / (2 * AMOUNT_RANGE * np.sqrt(max(1, field.shares[1:].sum())))
-    extreme = ((sizes > AMOUNT_RANGE) | ((sizes > 0) & (sizes < least))) & (levels <= field.n_known)
+    most = encoding.LARGEST_AMOUNT  # scaled amounts are about 1, or less in a long list
+    least = 1 / (2 * most * np.sqrt(max(1, field.shares[1:].sum())))
+    extreme = ((sizes > most) | ((sizes > 0) & (sizes < least))) & (levels <= field.n_known)
     return np.flatnonzero(extreme & (levels == np.bincount(levels[extreme], minlength=1).argmax()))
 
 

@@ -16,8 +16,9 @@ from ..encoder import Candidates, Encoded, Encoder
 from . import naming, scales, storage
 from .layout import Layout, Part
 from .matching import Matching, warn_of_misspelt_exposure
-from .parts import Target
-from .records import Unusual, offset_of, read_record
+from .parts import FEWEST_ROWS, Target
+from .records import as_table, gaps_for, offset_of, read_record
+from .values import Unusual
 
 if TYPE_CHECKING:
     from ..._readers.tables import Chunk
@@ -30,7 +31,6 @@ class TableEncoder(Encoder):
 
     layout: Layout
     target: Target
-    matches_spellings: bool = True  # not in models of format version 2
 
     @property
     def kinds(self) -> dict[str, str]:
@@ -56,9 +56,13 @@ class TableEncoder(Encoder):
     def inputs(self) -> list[str]:
         return self.layout.inputs
 
+    @property
+    def matches_spellings(self) -> bool:
+        return self.layout.revised
+
     @cached_property
     def matching(self) -> Matching | None:
-        return Matching(self.layout) if self.matches_spellings else None
+        return Matching(self.layout) if self.layout.revised else None
 
     def encode(self, data: Any) -> Encoded:
         return self._encoded(list(self._read(data, lambda *read: read)))
@@ -84,9 +88,17 @@ class TableEncoder(Encoder):
     def _read(self, data: Any, then: Any) -> Iterator[Any]:
         """Yield `then` of each chunk's levels and offsets."""
         records = [data] if type(data) is dict else data
-        if records is not data or (type(data) is list and self._are_irregular(data)):
-            with suppress(Unusual):
-                return iter([then(*self._read_record(record)) for record in records])
+        if type(records) is list and records and all(type(row) is dict for row in records):
+            # Too few rows to be watched for drift may as well take the short way.
+            if len(records) < FEWEST_ROWS and (
+                records is not data or "list" in self.kinds.values()
+            ):
+                with suppress(Unusual):
+                    return iter([then(*self._read_record(record)) for record in records])
+            if records is data:
+                data = as_table(self.layout, records)
+            elif not all(hasattr(v, "__len__") and type(v) is not str for v in data.values()):
+                data = data | gaps_for(self.layout, data)
 
         from .scoring import Scoring, map_table
         from .targets import read_offsets
@@ -96,22 +108,14 @@ class TableEncoder(Encoder):
 
         return map_table(Scoring(self.layout, self.matching), self.target, data, read)
 
-    def _are_irregular(self, records: list[Any]) -> bool:
-        """Whether Arrow cannot hold them. In Vowpal Wabbit's format a row has only the namespaces
-        that it needs, and in any a list may be given as names here and as a dict there."""
-        lists = [name for name, kind in self.kinds.items() if kind == "list"]
-        return self.format == "vw" or any(
-            len({type(row.get(name)) for row in records if type(row) is dict} - {type(None)}) > 1
-            for name in lists
-        )
-
-    def _read_record(self, record: Any) -> tuple[Part, np.ndarray | None]:
-        if type(record) is not dict:
-            raise Unusual
+    def _read_record(self, record: dict[str, Any]) -> tuple[Part, np.ndarray | None]:
+        layout, matching = self.layout, self.matching
+        if layout.optional:
+            record = record | gaps_for(layout, record)
         offset = offset_of(record, self.target.exposure, self.target.base)
         offsets = None if offset is None else np.array([offset], float)
-        part = read_record(self.layout, record)
-        if matching := self.matching:
+        part = read_record(layout, record, (matching or layout).converters)
+        if matching:
             matching.mend_row(part.levels, record)
         if offset is None and self.target.exposure is not None:
             warn_of_misspelt_exposure(self.layout, self.target, record)
@@ -148,12 +152,11 @@ class TableEncoder(Encoder):
             yield Candidates(effects, spreads / factors, name)
 
     def to_plain(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        values, arrays = storage.to_plain(self.layout, self.target)
-        return values | {"matches_spellings": self.matches_spellings}, arrays
+        return storage.to_plain(self.layout, self.target)
 
     @classmethod
     def from_plain(cls, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> "TableEncoder":
-        return cls(*storage.from_plain(values, arrays), bool(values.get("matches_spellings")))
+        return cls(*storage.from_plain(values, arrays))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.from_plain, self.to_plain()

@@ -45,6 +45,11 @@ def infer_column(
     if kind is None and not is_string(array.type):
         kind = _kind_of_type(name, array)
     if kind == "list":
+        if is_string(array.type) and array.null_count < len(array):
+            raise ValueError(
+                f"the column {shown(name)} has values of type string, which cannot be read as a "
+                "list; split them, or make it a text"
+            )
         return Column(name, kind, vector=_is_vector(name, array))
     if kind not in (None, "number", "date"):
         return Column(name, kind)

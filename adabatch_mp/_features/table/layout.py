@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ..._kernels import encoding
 from ..._parallel.threads import cached_property, map_threads
 from ..._readers.dialect import CsvOptions
 from .parts import Column, Field, Term
-from .values import converter_of
+from .values import Converter, converter_of
 
 LARGEST_CROSS = 100_000  # entries in one row
 MOST_CHUNK_ENTRIES = 2**27
@@ -41,6 +41,17 @@ class Layout:
         return [column.name for column in self.columns if column.kind != "ignore"]
 
     @cached_property
+    def revised(self) -> bool:
+        """False for a model of format version 2."""
+        return any(column.revised for column in self.columns)
+
+    @cached_property
+    def optional(self) -> list[str]:
+        """The keys that a dict may lack. A row of Vowpal Wabbit's may lack any namespace."""
+        own = [column.name for column in self.columns if column.optional]
+        return self.inputs if self.format == "vw" else own
+
+    @cached_property
     def european(self) -> np.ndarray:
         return np.array([column.european for column in self.columns], np.uint8)
 
@@ -54,7 +65,7 @@ class Layout:
         return encoding.LevelReader(self.fields, self.columns)
 
     @cached_property
-    def converters(self) -> list[tuple[str, Callable[[Any], Any] | None]]:
+    def converters(self) -> list[tuple[str, Converter | None]]:
         """Each column's name, and what makes a cell of its value in a dict."""
         return [(column.name, converter_of(column)) for column in self.columns]
 

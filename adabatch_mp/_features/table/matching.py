@@ -4,19 +4,20 @@ Exports and loaders change the case of letters, drop the zeros of 01003, and wri
 column is matched across such changes only if its training values never differed by them alone.
 """
 
-import unicodedata
 from collections.abc import Iterable
 from dataclasses import replace
 from difflib import SequenceMatcher
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..._errors import warn
 from ..._kernels import encoding
+from ..._parallel.threads import cached_property
 from .layout import Layout
 from .parts import Strings, Target
+from .values import Converter, as_list, namer_of
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -46,7 +47,7 @@ def _all_folded(array: "pa.Array") -> "pa.Array":
 
 
 class Matcher:
-    """For one field of categories."""
+    """For one field of categories, or of a list's items."""
 
     def __init__(self, layout: Layout, number: int) -> None:
         field = layout.fields[number]
@@ -55,24 +56,30 @@ class Matcher:
         levels = {folded(text[ends[i] : ends[i + 1]]): i + 1 for i in range(field.n_known)}
         if len(levels) < field.n_known:  # the spelling matters in this column
             levels = {}
+        self.spellings = {key: text[ends[at - 1] : ends[at]] for key, at in levels.items()}
         meant = [[word for word in words if word in levels] for words in _FLAGS]
-        if sum(map(len, meant)) == len(levels) and max(map(len, meant)) == 1:
+        is_flag = sum(map(len, meant)) == len(levels) and max(map(len, meant)) == 1
+        if is_flag and not field.gives_bags:
             for words, known in zip(_FLAGS, meant, strict=True):
                 levels |= {word: levels[known[0]] for word in words if known}
-        self.by_value = levels
+        self.by_value, self.name_of = levels, namer_of(layout.columns[field.column])
         offsets = np.cumsum([0, *map(len, levels)], dtype=np.int32)
         values = Strings(offsets, np.frombuffer(b"".join(levels) + b"\0", np.uint8))
-        own = field._replace(column=0, known=values, buckets=1)
+        own = field._replace(column=0, reading="categories", known=values, buckets=1, scales=None)
         self.layout = replace(
             layout, columns=(layout.columns[field.column],), fields=(own,), terms=()
         )
         self.levels = np.array([0, *levels.values(), 0], np.int32)  # 0 where nothing matches
 
     def match_one(self, cell: str) -> int:
-        value = folded(unicodedata.normalize("NFC", cell).encode(errors="replace").strip())
+        value = folded(self.name_of(cell).strip())
         if value in (b"true", b"false") or b"." in value:  # the kernel has rules for these
             return int(self._read(value, 1)[0])
         return self.by_value.get(value, 0)
+
+    def respelt(self, item: Any) -> bytes:
+        name = self.name_of(item)
+        return self.spellings.get(folded(name.strip()), name)
 
     def match_all(self, cells: Strings, rows: np.ndarray) -> np.ndarray:
         import pyarrow as pa
@@ -94,14 +101,26 @@ class Matching:
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        self.fields = [
+        matched = [
             (number, field.column, field.n_known)
             for number, field in enumerate(layout.fields)
-            if field.reading == "categories"
-            and 0 < field.n_known <= MOST_MATCHED
-            and not layout.columns[field.column].opaque
+            if 0 < field.n_known <= MOST_MATCHED and not layout.columns[field.column].opaque
         ]
+        self.fields, self.lists = (
+            [each for each in matched if layout.fields[each[0]].reading == reading]
+            for reading in ("categories", "items")
+        )
+        self.lists = [each for each in self.lists if not layout.columns[each[1]].vector]
         self.matchers: dict[int, Matcher] = {}  # made when first needed
+
+    @cached_property
+    def converters(self) -> list[tuple[str, Converter | None]]:
+        """The layout's, but a list's items get their known spelling."""
+        converters = list(self.layout.converters)
+        for number, place, _ in self.lists:
+            column = self.layout.columns[place]
+            converters[place] = column.name, partial(as_list, column, self._matcher(number).respelt)
+        return converters
 
     def mend_row(self, levels: encoding.Levels, record: dict[str, Any]) -> None:
         own = levels.single.ravel().tolist()
@@ -117,6 +136,24 @@ class Matching:
             if len(new := np.flatnonzero(own > known)):
                 found = self._matcher(number).match_all(cells[column], new)
                 own[new] = np.where(found, found, own[new])
+
+    def respell_items(self, levels: encoding.Levels, cells: list[Any]) -> bool:
+        """Whether any cell has changed. It must be read again, as a level has its own scale."""
+        changed = False
+        for number, column, size in self.lists:
+            own, known = cells[column], self.layout.fields[number].known
+            new = np.flatnonzero(levels.bag(number)[0] > size)
+            if not len(new) or not (found := self._matcher(number).match_all(own, new)).any():
+                continue
+            assert isinstance(known, Strings)
+            head = known.text[: known.offsets[-1]]
+            offsets = np.append(known.offsets[:-1], own.offsets - own.offsets[0] + len(head))
+            both = Strings(offsets, np.append(head, own.text[own.offsets[0] :]))
+            places = size + np.arange(own.size)
+            places[new[found > 0]] = found[found > 0] - 1
+            cells[column] = both.take(places)._replace(lists=own.lists, amounts=own.amounts)
+            changed = True
+        return changed
 
     def _matcher(self, number: int) -> Matcher:
         if number not in self.matchers:

@@ -9,6 +9,8 @@ import numpy as np
 KINDS = ("category", "number", "date", "text", "list", "ignore")
 HOUR, DAY, YEAR = 3600.0, 86400.0, 365.2425 * 86400
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+FEWEST_ROWS = 8  # that can be found to differ from the training rows
+NO_BREAK_SPACES = "\u00a0\u202f"
 _DIRECTIVES = "YymdjbBaAHIMSfpzZ%"
 
 
@@ -76,7 +78,7 @@ class Column(NamedTuple):
     european: bool = False  # in strings: a decimal comma, or the day before the month
     gaps: tuple[str, ...] = ()  # words among the numbers or dates that stand for a missing value
     opaque: bool = False  # its names are just bytes: none is missing, or another way to spell one
-    revised: bool = False  # numbers may have a currency's code, and dates follow dates.py
+    revised: bool = False  # read as version 3 of the format has it, and not as version 2
     spelling: str = ""  # "clock" for times of day and durations; of dates, a pattern or a unit
     unit: str = ""  # a word that follows the numbers, such as "kg"
     orders: tuple[str, ...] = ()  # of day and month in training, such as "d/m" and "m.d"
@@ -84,6 +86,7 @@ class Column(NamedTuple):
     vector: bool | None = None  # a list's numbers are amounts by position; None: if they are floats
     naive: bool = False  # the training rows had times of day, and no zone
     thousands: bool = False  # the training rows had whole numbers, some of four digits or more
+    optional: bool = False  # the training rows named their own columns, and often lacked this one
 
     @property
     def has_local_dates(self) -> bool:

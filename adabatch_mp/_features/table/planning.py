@@ -15,6 +15,7 @@ from ..._method.losses import Loss
 from ..._parallel.threads import map_threads
 from ..._readers.tables import Chunk, TableSource
 from ..._readers.tables.names import find_column, shown
+from ..._readers.tables.stored import names_rows
 from .cells import decoded, is_string, strings_array
 from .choice import Choice
 from .fields import Sample, fields_of
@@ -31,8 +32,8 @@ DESCRIBED_ROWS = 2**13  # of the sample, whose combinations name the features of
 LEAST_ROWS_TO_JUDGE = 50
 MOST_WEIGHTS = 2**22  # of all buckets together, over all outputs
 FINEST_SPREAD = 1e-3  # of the labels, over their size, for which float32 is enough
-_ID_NAME = re.compile(r"(?i:(^|[^a-z])(g?u{0,2}id|key|index|hash))$|[a-z](Id|ID)$")
 _ID_VALUE = re.compile(rb"[0-9a-fA-F-]{16,}|[A-Za-z]+[-_ #]?\d+")  # a hash, or a row's number
+OFTEN_ABSENT = 0.05  # the share of rows without a key from which a dict may lack it
 GIVEAWAY = 0.99  # of the label's variance
 
 
@@ -123,6 +124,7 @@ class Planner:
         picks = self._sample_rows()
         size = sum(map(len, picks))
         crossed = {name for cross in self.wishes.crosses for name in cross}
+        has_keys = source.ragged or source.of_dicts
 
         def plan(number: int) -> tuple[Column, list[Field]]:
             name, kind = names[number], self.wishes.kinds.get(names[number])
@@ -130,6 +132,8 @@ class Planner:
                 return Column(name, kind), []
             array = self.sample[name] = self._sample_of(name, picks)
             column = infer_column(name, array, kind, source.decimal_comma)
+            optional = has_keys and array.null_count >= OFTEN_ABSENT * size
+            column = column._replace(revised=True, optional=optional)
             if source.format == "vw" and column.kind == "list":
                 column = column._replace(opaque=True)
             fields = fields_of(Sample(number, size, self.rows / size), column, array)
@@ -230,7 +234,8 @@ def _names_rows(fields: list[Field], rows: int) -> bool:
 def _warn_of_no_repeats(name: str, array: pa.Array) -> None:
     """Unless it is plainly an id, the column may hold dates or amounts in an unknown spelling."""
     cells = strings_array(array.drop_null()[:20]).cast(pa.binary()).to_pylist()
-    if not (_ID_NAME.search(name) or all(map(_ID_VALUE.fullmatch, cells))):
+    is_id = names_rows(name) or name.lower().endswith(("key", "index", "hash"))
+    if not (is_id or all(map(_ID_VALUE.fullmatch, cells))):
         warn(
             f"the column {shown(name)} is left out, as its values never repeat, such as "
             f"{shown(cells[0].decode(errors='replace'))}. If they are numbers, dates or text, say "

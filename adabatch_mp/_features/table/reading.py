@@ -15,7 +15,7 @@ from .cells import cells_of
 from .layout import Layout, Part
 from .matching import Matching
 from .parts import Column, Target
-from .targets import bad_cell, read_labels, read_offsets, read_weights, refuse
+from .targets import described_cell, read_labels, read_offsets, read_weights, refuse
 
 SURELY_WRONG = 100  # odd cells that end the reading at once, if they are most of a chunk
 
@@ -77,21 +77,25 @@ def read_levels(layout: Layout, chunk: Chunk, matching: Matching | None = None) 
     # A file may show that it writes numbers in another way than the training data did.
     switched = chunk.decimal_comma not in (None, bool(layout.decimal_comma))
     european = layout.european.copy()
+    any_dots = matching is not None and chunk.decimal_comma is None
     for place, column in enumerate(layout.columns):
         if column.kind == "ignore":
             cells.append(b"")
             continue
-        cells.append(cells_of(chunk.columns[column.name], column))
+        cells.append(cells_of(chunk.columns[column.name], column, any_dots=any_dots))
         if switched and column.kind == "number":
             european[place] = chunk.decimal_comma
     levels = layout.reader.read(cells, european, chunk.n_rows, lenient=True)
     assert isinstance(levels, encoding.Levels)
     if matching:
+        if matching.respell_items(levels, cells):
+            levels = layout.reader.read(cells, european, chunk.n_rows, lenient=True)
+            assert isinstance(levels, encoding.Levels)
         matching.mend_rows(levels, cells)
     # The chunk's cells are let go of, so the first odd ones are described now.
     firsts = {}
     for place, count, row in levels.unreadable:
-        firsts[place] = str(bad_cell(chunk, layout.columns[place].name, row, "")).rstrip(", ")
+        firsts[place] = described_cell(chunk, layout.columns[place].name, row)
         if count > max(SURELY_WRONG, chunk.n_rows / 2):
             raise _wrong_kind(layout.columns[place], firsts[place])
     return Part(levels, chunk.where, firsts)

@@ -35,7 +35,7 @@ class Scoring:
             expected=[*layout.inputs, *([IGNORED, *ignored] if by_position else [])],
             usual_format=layout.format,
             csv=csv,
-            typed_keys=self.matching is not None,  # models of version 2 learnt hour=07 as "07"
+            typed_keys=layout.revised,
         )
 
     def read(self, chunk: Chunk) -> Part:

@@ -169,8 +169,12 @@ def refuse(unfit: np.ndarray, chunk: Chunk, name: str, cause: str) -> None:
 
 
 def bad_cell(chunk: Chunk, name: str, row: int, cause: str) -> ValueError:
+    return ValueError(f"{described_cell(chunk, name, row)}, {cause}")
+
+
+def described_cell(chunk: Chunk, name: str, row: int) -> str:
     cell = chunk.columns[name][int(row)].as_py()
     found = (
         "a gap" if cell in (None, "") else shown(cell) if isinstance(cell, str) else str(cell)[:40]
     )
-    return ValueError(f"{chunk.where(int(row))}: the column {shown(name)} has {found}, {cause}")
+    return f"{chunk.where(int(row))}: the column {shown(name)} has {found}"

@@ -10,7 +10,9 @@ import numpy as np
 
 from ..._kernels import encoding
 from . import dates
-from .parts import Column, Strings, spelt
+from .parts import NO_BREAK_SPACES, Column, Strings, spelt
+
+Converter = Callable[[Any], Any]
 
 _INTEGERS = int, np.integer
 _REALS = float, int, np.floating, np.integer
@@ -22,14 +24,14 @@ class Unusual(Exception):
     """The dict must go the long way, which reads anything and explains what it cannot."""
 
 
-def converter_of(column: Column) -> Callable[[Any], Any] | None:
+def converter_of(column: Column) -> Converter | None:
     if column.kind == "ignore":
         return None
     if column.kind == "list":
-        return partial(_as_list, column.vector, _as_bytes if column.opaque else _as_text)
+        return partial(as_list, column, namer_of(column))
     if column.kind in ("category", "text"):
-        return _as_bytes if column.opaque else _as_text
-    convert: Callable[[Any], Any] = _as_number
+        return namer_of(column)
+    convert: Converter = _as_number
     if column.has_local_dates:
         convert = _LocalDate(column).read
     elif column.kind == "date":
@@ -37,7 +39,13 @@ def converter_of(column: Column) -> Callable[[Any], Any] | None:
     return partial(_without_words, column, convert) if column.gaps or column.unit else convert
 
 
-def _without_words(column: Column, convert: Callable[[Any], Any], value: Any) -> Any:
+def namer_of(column: Column) -> Callable[[Any], bytes]:
+    if column.opaque:
+        return _as_bytes
+    return _as_name if column.revised and column.kind != "text" else _as_text
+
+
+def _without_words(column: Column, convert: Converter, value: Any) -> Any:
     if isinstance(value, str):
         value = value.strip(" \t\n\v\f\r")
         value = None if value in column.gaps else value.removesuffix(column.unit)
@@ -54,6 +62,15 @@ def _as_text(value: Any) -> bytes:
     if isinstance(value, _INTEGERS) and type(value) is not np.timedelta64:
         return b"%d" % value
     raise Unusual
+
+
+def _as_name(value: Any) -> bytes:
+    if isinstance(value, str):
+        if value.isascii():
+            return value.encode()
+        for space in NO_BREAK_SPACES:
+            value = value.replace(space, " ")
+    return _as_text(value)
 
 
 def _as_bytes(value: Any) -> bytes:
@@ -125,19 +142,27 @@ class _LocalDate:
         return clock, offset
 
 
-def _as_list(vector: bool | None, name_of: Callable[[Any], bytes], value: Any) -> Strings:
+def items_of(column: Column, value: Any) -> list[tuple[Any, Any]]:
+    """The names and amounts in a list's cell."""
+    vector = column.vector
     if isinstance(value, list | tuple):
         if vector is None:
             vector = all(isinstance(item, float) for item in value)
         elif vector and not all(isinstance(item, _REALS) or item is None for item in value):
             raise Unusual
-        items = list(enumerate(value)) if vector else [(item, 1.0) for item in value]
-    elif isinstance(value, dict) or value is None:
+        return list(enumerate(value)) if vector else [(item, 1.0) for item in value]
+    if isinstance(value, dict) or value is None:
         items = list((value or {}).items())
-        if any(isinstance(amount, str) for _, amount in items):  # a name such as zip=10115
-            raise Unusual
-    else:
-        raise Unusual
+        if column.revised and any(isinstance(amount, str) for _, amount in items):
+            raise Unusual  # a name such as zip=10115
+        return items
+    if isinstance(value, str) and value[:1].isalnum() and not vector:
+        return [(value, 1.0)]
+    raise Unusual
+
+
+def as_list(column: Column, name_of: Callable[[Any], bytes], value: Any) -> Strings:
+    items = items_of(column, value)
     names = [name_of(name) for name, _ in items]
     return Strings(
         np.cumsum([0, *map(len, names)], dtype=np.int32),

@@ -53,6 +53,8 @@ class Reader(ABC):
     rereadable = True
     # Whether each row names its own columns. A column that rows lack is then a gap, not a fault.
     ragged = False
+    of_dicts = False  # the rows came as Python's dicts
+    verbatim = False  # see plain.py
 
     @abstractmethod
     def pieces(self, part: Part, wanted: Sequence[str] | None) -> Iterator[Piece]:

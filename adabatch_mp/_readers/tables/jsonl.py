@@ -36,12 +36,14 @@ class JsonLinesReader(TextReader):
 
     def parse(self, block: Block, wanted: Sequence[str] | None) -> Chunk:
         lines, where = lines_of(block)
-        table = _read_with_arrow(block.text) if len(lines) and not _may_be_deep(lines) else None
+        is_safe = len(lines) and not _may_be_deep(lines)
+        table = _read_with_arrow(block.text, self.verbatim) if is_safe else None
         if table is None or table.num_rows != len(lines) or not table.num_columns:
             # Python reads what Arrow refuses, such as "n/a" among numbers, or names the bad line.
             records = [_record(line, where, row) for row, line in enumerate(lines.to_pylist())]
-            table = table_of_records(records)
-        arrays = StoredColumns(table.schema, self._expected).arrays(table.column, len(lines), None)
+            table = table_of_records(records, self.verbatim)
+        stored = StoredColumns(table.schema, self._expected)
+        arrays = stored.arrays(table.column, len(lines), None, self.verbatim)
         return Chunk(arrays, len(lines), where, self.decimal_comma)
 
 
@@ -51,7 +53,7 @@ def _may_be_deep(lines: pa.Array) -> bool:
     return (pc.max(brackets).as_py() or 0) > _SAFE_DEPTH
 
 
-def _read_with_arrow(text: bytes) -> pa.Table | None:
+def _read_with_arrow(text: bytes, may_round: bool) -> pa.Table | None:
     def read(schema: pa.Schema | None) -> pa.Table:
         return pyarrow.json.read_json(
             pa.py_buffer(text)[: len(text) - len(PADDING)],
@@ -70,7 +72,7 @@ def _read_with_arrow(text: bytes) -> pa.Table | None:
     except pa.ArrowException:
         return None
     # Arrow rounds integers to floats if one of them is beyond 2**63, or is beside a fraction.
-    may_be_rounded = any(
+    may_be_rounded = not may_round and any(
         _has_huge_floats(each) for column in table.columns for each in column.chunks
     )
     return None if may_be_rounded and _LONG_INTEGER.search(text) else table

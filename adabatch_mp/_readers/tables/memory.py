@@ -21,11 +21,15 @@ _LARGEST_CHUNK_BYTES = 2**24
 class MemoryReader(Reader):
     name, format = "the table", "memory"
 
-    def __init__(self, data: Any, expected: Sequence[str] = ()):
+    def __init__(self, data: Any, expected: Sequence[str], verbatim: bool):
         expected = list(map(str, expected))
         records = records_of(data)
-        self._table = _to_arrow(data, expected) if records is None else table_of_records(records)
-        self._stored = StoredColumns(self._table.schema, expected, records is not None)
+        self.verbatim, self.of_dicts = verbatim, records is not None
+        if records is None:
+            self._table = _to_arrow(data, expected, verbatim)
+        else:
+            self._table = table_of_records(records, verbatim)
+        self._stored = StoredColumns(self._table.schema, expected, self.of_dicts)
         self.columns = self._stored.names
         self.index = self._stored.index or _levels_left_out(data, self.columns)
         check_width(self.name, len(self.columns))
@@ -44,7 +48,7 @@ class MemoryReader(Reader):
 
     def _parse(self, start: int, stop: int, wanted: Sequence[str] | None) -> Chunk:
         table = self._table.slice(start, stop - start)
-        arrays = self._stored.arrays(table.column, stop - start, wanted)
+        arrays = self._stored.arrays(table.column, stop - start, wanted, self.verbatim)
         return Chunk(arrays, stop - start, partial(row_place, self.name, start))
 
 
@@ -92,19 +96,19 @@ def records_of(data: Any) -> Sequence[Mapping[Any, Any]] | None:
     return None
 
 
-def _to_arrow(data: Any, expected: Sequence[str]) -> pa.Table:
+def _to_arrow(data: Any, expected: Sequence[str], verbatim: bool) -> pa.Table:
     pandas, polars = sys.modules.get("pandas"), sys.modules.get("polars")
     if pandas and isinstance(data, pandas.DataFrame):
         check_width("the table", data.shape[1])
-        return table_of(_columns_of_frame(data, expected))
+        return table_of(_columns_of_frame(data, expected), verbatim)
     if isinstance(data, Mapping):
-        return table_of((column_name(name), column) for name, column in data.items())
+        return table_of(((column_name(name), each) for name, each in data.items()), verbatim)
     if isinstance(data, np.ndarray) and data.dtype.names:
-        return table_of((name, data[name]) for name in data.dtype.names)
+        return table_of(((name, data[name]) for name in data.dtype.names), verbatim)
     if hasattr(data, "collect_schema") and hasattr(data, "collect"):  # polars' LazyFrame
         data = data.collect()
     if polars and isinstance(data, polars.DataFrame):
-        return table_of((column.name, column) for column in data.get_columns())
+        return table_of(((column.name, column) for column in data.get_columns()), verbatim)
     if hasattr(data, "__dask_graph__"):
         raise TypeError(
             "this table is Dask's, and may not fit in memory. To score it, call "

@@ -69,5 +69,6 @@ class ParquetReader(Reader):
             lambda place: table.column(place if is_whole else self._names[place]),
             table.num_rows,
             wanted,
+            self.verbatim,
         )
         return Chunk(arrays, table.num_rows, partial(row_place, self.name, first))

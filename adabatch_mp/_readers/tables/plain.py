@@ -4,6 +4,9 @@ Those are null, bool, integers, float32, float64, string, binary, a dictionary o
 timestamps (with their zone) and times in microseconds, and lists of such values or of (name,
 amount) structs. A duration is a float of seconds, and a struct gives columns such as "user.city".
 Integers keep their width, as a copy of a frame's narrow columns would be several times its size.
+
+Models of format version 2 learnt names as the stored types spell them, as "1.50" for a decimal.
+For them the reading is `verbatim`: the types that they could read stay as they are.
 """
 
 from collections.abc import Iterator
@@ -18,7 +21,6 @@ from .lists import plain_list, sizes_of
 from .names import shown
 from .values import array_of
 
-_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _DAY = 86400.0
 _MONTH = 365.2425 / 12 * _DAY
 _RECAST = {
@@ -50,12 +52,14 @@ def leaf_types(field: pa.Field) -> list[tuple[str, pa.DataType]]:
     return [(field.name, kind)]
 
 
-def leaves_of(field: pa.Field, column: pa.ChunkedArray) -> list[tuple[str, pa.Array]]:
+def leaves_of(
+    field: pa.Field, column: pa.ChunkedArray, verbatim: bool = False
+) -> list[tuple[str, pa.Array]]:
     """The plain columns that one stored column gives."""
     if field.type.id in _PLAIN and column.num_chunks == 1 and not field.metadata:
         return [(field.name, column.chunk(0))]
     try:
-        return list(_dotted(field.name, _whole(field, column)))
+        return list(_dotted(field.name, _whole(field, column, verbatim)))
     except RecursionError:
         raise ValueError(f"the column {shown(field.name)} is nested too deeply") from None
     except (pa.ArrowException, KeyError, TypeError, ValueError) as error:
@@ -67,13 +71,13 @@ def leaves_of(field: pa.Field, column: pa.ChunkedArray) -> list[tuple[str, pa.Ar
         ) from None
 
 
-def _whole(field: pa.Field, column: pa.ChunkedArray) -> pa.Array:
+def _whole(field: pa.Field, column: pa.ChunkedArray, verbatim: bool) -> pa.Array:
     chunks = column.chunks or [pa.nulls(0, field.type)]
     try:
         array = chunks[0] if len(chunks) == 1 else pa.concat_arrays(chunks)
     except pa.ArrowException:  # Arrow cannot merge every kind of dictionary
-        return pa.concat_arrays([decoded(_plain(chunk, field)) for chunk in chunks])
-    return _plain(array, field)
+        return pa.concat_arrays([decoded(_plain(chunk, field, verbatim)) for chunk in chunks])
+    return _plain(array, field, verbatim)
 
 
 def _dotted(name: str, array: pa.Array) -> Iterator[tuple[str, pa.Array]]:
@@ -86,9 +90,11 @@ def _dotted(name: str, array: pa.Array) -> Iterator[tuple[str, pa.Array]]:
             yield from _dotted(f"{name}.{field.name}" if field.name else name, inner)
 
 
-def _plain(array: pa.Array, field: pa.Field | None = None) -> pa.Array:
+def _plain(array: pa.Array, field: pa.Field | None = None, verbatim: bool = False) -> pa.Array:
     """Of a plain type, or a struct of such."""
     kind = array.type
+    if verbatim and _was_readable(kind):
+        return decoded(array)
     if isinstance(kind, pa.BaseExtensionType):
         return _plain(meaning_of(array.storage, *extension_of(pa.field("", kind))))
     if pa.types.is_dictionary(kind):
@@ -101,7 +107,8 @@ def _plain(array: pa.Array, field: pa.Field | None = None) -> pa.Array:
         runs = np.searchsorted(ends, array.offset + np.arange(len(array)), "right")
         return _plain(array.values.slice(first, count)).take(runs)
     if pa.types.is_struct(kind) and kind.num_fields:
-        fields = [decoded(_plain(*each)) for each in zip(array.flatten(), kind, strict=True)]
+        pairs = zip(array.flatten(), kind, strict=True)
+        fields = [decoded(_plain(inner, own, verbatim)) for inner, own in pairs]
         return pa.StructArray.from_arrays(fields, [each.name for each in kind])
     if pa.types.is_map(kind) or isinstance(kind, _LISTS):
         return _plain_lists(array)
@@ -110,6 +117,19 @@ def _plain(array: pa.Array, field: pa.Field | None = None) -> pa.Array:
         values = array.to_pylist()
         return _plain(array_of([str(v) if isinstance(v, dict) else v for v in values]))
     return _plain_values(array)
+
+
+def _was_readable(kind: pa.DataType) -> bool:
+    """By a model of version 2. Strings are left out, as making them plain changes no value."""
+    if pa.types.is_dictionary(kind):
+        return _was_readable(kind.value_type)
+    if isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType):
+        item = kind.value_type
+        is_pair = pa.types.is_struct(item) and item.num_fields == 2
+        return not any(map(pa.types.is_nested, [each.type for each in item] if is_pair else [item]))
+    if isinstance(kind, pa.BaseExtensionType):
+        return not pa.types.is_nested(kind.storage_type)
+    return pa.types.is_primitive(kind) or pa.types.is_decimal(kind)
 
 
 def _plain_dictionary(array: pa.Array, field: pa.Field | None) -> pa.Array:
@@ -144,7 +164,7 @@ def _plain_values(array: pa.Array) -> pa.Array:
         return plain_decimals(array)
     if pa.types.is_duration(kind):
         ticks = array.view(pa.int64()).cast(pa.float64(), safe=False)
-        return pc.divide(ticks, _PER_SECOND[kind.unit])
+        return pc.divide(ticks, np.timedelta64(1, "s") / np.timedelta64(1, kind.unit))
     if pa.types.is_interval(kind):
         spans = array.to_pylist()
         seconds = [s and s.months * _MONTH + s.days * _DAY + s.nanoseconds / 1e9 for s in spans]

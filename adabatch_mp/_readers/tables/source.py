@@ -50,8 +50,8 @@ def open_table(
 
     `expected` are names of columns that the caller will ask for, which help to find a header.
     `usual_format` is that of a model's training data. `part` is (i, n), for the i-th of n readers.
-    `csv` overrules what is recognised of each CSV file. Without `typed_keys`, the folder hour=07
-    gives the string "07", which is what older models have learnt.
+    `csv` overrules what is recognised of each CSV file. Without `typed_keys`, values are as models
+    of version 2 learnt them: the folder hour=07 gives "07", and plain.py reads verbatim.
     """
     if isinstance(data, TableSource):
         return data
@@ -59,7 +59,8 @@ def open_table(
     data = [data] if _is_member(data) else data
     if isinstance(data, list | tuple) and data and all(map(_is_member, data)):
         data = members_of(data, typed_keys)
-    return TableSource(data, expected, usual_format, part, min(threads or 1, _MAX_THREADS), csv)
+    threads = min(threads or 1, _MAX_THREADS)
+    return TableSource(data, expected, usual_format, part, threads, csv, not typed_keys)
 
 
 class TableSource:
@@ -73,9 +74,10 @@ class TableSource:
         part: Part,
         threads: int,
         csv: CsvOptions,
+        verbatim: bool,
     ):
         self._part, self._threads, self._closing = part, threads, ExitStack()
-        self.csv = csv
+        self.csv, self._verbatim = csv, verbatim
         self._survey: Survey | None = None
         if isinstance(data, list) and data and isinstance(data[0], Member):
             names = list(map(str, expected))
@@ -83,9 +85,11 @@ class TableSource:
                 self._survey = Survey(data, names, usual_format, csv, threads, stack)
                 self._closing = stack.pop_all()
             first = self._survey.first
+        elif isinstance(data, Chunk):
+            first = ChunkReader(data)
         else:
-            first = ChunkReader(data) if isinstance(data, Chunk) else MemoryReader(data, expected)
-        self._first, self.index = first, first.index
+            first = MemoryReader(data, expected, verbatim)
+        self._first, self.index, self.of_dicts = first, first.index, first.of_dicts
         self.members = self._survey.members if self._survey else []
         others, whole = self.members[1:], self._survey or first
         self.name = f"{first.name} and {len(others):,} more" if others else first.name
@@ -200,6 +204,7 @@ class TableSource:
         for index, size in zip(indices, sizes, strict=True):
             with self._survey.reader(index) as reader:
                 self._warn_of_late_columns(reader)
+                reader.verbatim = self._verbatim
                 for parse, done in reader.pieces(part, _own_names(reader, names)):
                     overall = None if done is None else (before + done * size) / total
                     yield _Task(Piece(parse, overall), reader, self.members[index].constants)

@@ -14,7 +14,7 @@ from .names import match_columns, unique_names
 from .plain import decoded, leaf_types, leaves_of
 
 _UNNAMED = ("__index_level_", "__null_dask_index")
-_NAME_OF_ROWS = re.compile(r"(?i:(.*[\W_])?(id|uuid)|index|key|row)|.*[a-z]I[dD]")
+_NAME_OF_ROWS = re.compile(r"(?i:(^|[^a-z])g?u{0,2}id|^(index|key|row))$|[a-z]I[dD]$")
 
 
 class _Origin(NamedTuple):
@@ -79,10 +79,16 @@ class StoredColumns:
         return sorted({self._origins[name].place for name in sources if name in self._origins})
 
     def arrays(
-        self, column_at: Callable[[int], pa.ChunkedArray], n_rows: int, wanted: Sequence[str] | None
+        self,
+        column_at: Callable[[int], pa.ChunkedArray],
+        n_rows: int,
+        wanted: Sequence[str] | None,
+        verbatim: bool,
     ) -> dict[str, pa.Array]:
         """`column_at` gives some rows of the stored column at each of `places(wanted)`."""
-        leaves = {at: leaves_of(self._fields[at], column_at(at)) for at in self.places(wanted)}
+        leaves = {
+            at: leaves_of(self._fields[at], column_at(at), verbatim) for at in self.places(wanted)
+        }
 
         def array(name: str) -> pa.Array:
             if name in self._origins:
@@ -97,9 +103,9 @@ class StoredColumns:
         return {n: array(n) for n in names if n in self._origins or n in self._implied}
 
 
-def names_rows(index: str) -> bool:
-    """Whether the name of an index shows that nobody will miss it as a column."""
-    return index.startswith(_UNNAMED) or bool(_NAME_OF_ROWS.fullmatch(index))
+def names_rows(name: str) -> bool:
+    """Whether the name is that of an id, which nobody will miss as a column."""
+    return name.startswith(_UNNAMED) or bool(_NAME_OF_ROWS.search(name))
 
 
 def _parents(name: str) -> list[str]:

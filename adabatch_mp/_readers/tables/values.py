@@ -19,12 +19,13 @@ _NOT_CONVERTED = (pa.ArrowException, OverflowError, TypeError, ValueError)
 _COLLECTIONS = list, tuple, set, frozenset
 
 
-def table_of_records(records: Sequence[Mapping[Any, Any]]) -> pa.Table:
+def table_of_records(records: Sequence[Mapping[Any, Any]], verbatim: bool = False) -> pa.Table:
     keys = {key: None for record in records for key in record}
     check_width("the table", len(keys))
     if not keys:  # a table without columns could not have rows
         return pa.table({"": pa.nulls(len(records))})
-    return table_of((column_name(key), [record.get(key) for record in records]) for key in keys)
+    columns = ((column_name(key), [record.get(key) for record in records]) for key in keys)
+    return table_of(columns, verbatim)
 
 
 def column_name(key: Any) -> str:
@@ -32,12 +33,12 @@ def column_name(key: Any) -> str:
     return _encodable(str(tuple(map(str, key))) if isinstance(key, tuple) else str(key))
 
 
-def table_of(columns: Iterable[tuple[str, Any]]) -> pa.Table:
+def table_of(columns: Iterable[tuple[str, Any]], verbatim: bool) -> pa.Table:
     names, arrays = [], []
     for name, values in columns:
         names.append(name)
         try:
-            arrays.append(array_of(values))
+            arrays.append(array_of(values, verbatim))
         except RecursionError:
             raise ValueError(f"the column {shown(name)} is nested too deeply") from None
         if len(arrays[-1]) != len(arrays[0]):
@@ -48,7 +49,7 @@ def table_of(columns: Iterable[tuple[str, Any]]) -> pa.Table:
     return pa.Table.from_arrays(arrays, names)
 
 
-def array_of(values: Any) -> pa.Array | pa.ChunkedArray:
+def array_of(values: Any, verbatim: bool = False) -> pa.Array | pa.ChunkedArray:
     if isinstance(values, pa.Array | pa.ChunkedArray):
         return values
     polars = sys.modules.get("polars")
@@ -59,11 +60,25 @@ def array_of(values: Any) -> pa.Array | pa.ChunkedArray:
         values = values.to_list()
     if hasattr(values, "sparse"):  # pandas has this attribute on sparse columns only
         values = values.sparse.to_dense()
+    if verbatim:
+        return _whole_or_spelt(values)
     with suppress(*_NOT_CONVERTED):
         array = pa.array(values, from_pandas=True)
         if not (_mixes_clocks(values, array.type) or _has_tuples(values, array.type)):
             return array
     return _one_by_one([_usual(value) for value in values])
+
+
+def _whole_or_spelt(values: Any) -> pa.Array | pa.ChunkedArray:
+    """Models of version 2 learnt whatever Arrow refuses, such as [(0, "a")], as it is printed."""
+    with suppress(*_NOT_CONVERTED):
+        array = pa.array(values, from_pandas=True)
+        if not isinstance(array.type, pa.BaseExtensionType):
+            return array
+    if all(isinstance(value, Mapping | None) for value in values):
+        return table_of_records([value or {} for value in values], True).to_struct_array()
+    cells = (v if isinstance(v, np.generic | np.ndarray) else _usual(v) for v in values)
+    return pa.array(list(map(_text_of, cells)), pa.string())
 
 
 def _has_tuples(values: Any, kind: pa.DataType) -> bool:
