@@ -58,7 +58,11 @@ cdef const char *quoted_end(
     if p[0] != c'"':
         return cell
     while True:
-        p = <const char *>memchr(p + 1, c'"', end - p - 1)
+        p += 1 + plain_bytes(p + 1, c'"')  # this spares a short cell the call below
+        if p >= end:
+            return NULL
+        if p[0] != c'"':
+            p = <const char *>memchr(p, c'"', end - p)
         if not p:
             return NULL
         if escapes and is_escaped(p):
@@ -78,3 +82,22 @@ cdef int32_t unquote(const char *p, char *target, bint escapes) noexcept nogil:
         size += 1
         p += 1
     return size
+
+
+cdef inline int32_t copy_cell(
+    const char *text, const int32_t *bound, char *target, char separator, bint escapes
+) noexcept nogil:
+    """Write the value between two bounds, and up to 8 more bytes. Return the value's size."""
+    cdef const char *cell = text + bound[0] + 1
+    cdef const char *end = text + bound[1]
+    cdef Py_ssize_t done = 8
+    if <uint8_t>cell[0] <= c'"' and separator != c"\n":  # a quote or a blank may be first
+        if separator == c" ":
+            cell = after_spaces(cell, separator)
+        if cell < end and quoted_end(cell, end, separator, escapes) == end:
+            return unquote(after_spaces(cell, separator) + 1, target, escapes)
+    memcpy(target, cell, 8)
+    while done < end - cell:
+        memcpy(target + done, cell + done, 8)
+        done += 8
+    return end - cell

@@ -296,7 +296,10 @@ cdef class Cells:
         written = text[self.bounds[first] + 1:self.bounds[last]]
         room = bytearray(len(written) + PADDING)
         cdef char *cell = room
-        return written, [cell[:self.copy(&self.bounds[i], cell)] for i in range(first, last)]
+        return written, [
+            cell[:copy_cell(text, &self.bounds[i], cell, self.separator, self.escapes)]
+            for i in range(first, last)
+        ]
 
     def columns(self, const int64_t[::1] wanted):
         """Return a row of offsets for each wanted column, and the bytes that they point into."""
@@ -317,27 +320,16 @@ cdef class Cells:
                 ends[k + 1] += ends[k] + PADDING  # room for the last cell's whole words
                 offsets[k, 0] = ends[k]
         cdef uint8_t[::1] data = np.empty(ends[n] + 1, np.uint8)
+        # In locals, since the compiler must reload a field after each byte that is written.
+        cdef const char *text = <const char *>&self.text[0]
+        cdef char separator = self.separator
+        cdef bint escapes = self.escapes
         with nogil:
             for row in range(n_rows):
                 bound = &self.bounds[self.firsts[row]]
                 for k in range(n):
-                    ends[k] += self.copy(bound + wanted[k], <char *>&data[ends[k]])
+                    ends[k] += copy_cell(
+                        text, bound + wanted[k], <char *>&data[ends[k]], separator, escapes
+                    )
                     offsets[k, row + 1] = ends[k]
         return np.asarray(offsets), np.asarray(data)
-
-    cdef inline int32_t copy(self, const int32_t *bound, char *target) noexcept nogil:
-        """Write a cell's value, and up to 8 more bytes. Return the value's size."""
-        cdef const char *cell = <const char *>&self.text[0] + bound[0] + 1
-        cdef int32_t done = 8, size = bound[1] - bound[0] - 1
-        cdef const char *end = cell + size
-        if self.separator == c" ":
-            cell = after_spaces(cell, c" ")
-            size = end - cell
-        if (cell[0] == c'"' or cell[0] == c" ") and self.quoting:
-            if quoted_end(cell, end, self.separator, self.escapes) == end:
-                return unquote(after_spaces(cell, self.separator) + 1, target, self.escapes)
-        memcpy(target, cell, 8)
-        while done < size:
-            memcpy(target + done, cell + done, 8)
-            done += 8
-        return size
