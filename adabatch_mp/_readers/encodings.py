@@ -38,8 +38,7 @@ def wide_encoding(head: bytes) -> str | None:
 
 def decoded(pieces: Iterator[bytes], head: bytes, given: str | None) -> Iterator[bytes]:
     """The pieces in UTF-8. `given` is the encoding that the caller named, if any."""
-    wide = wide_encoding(head)
-    if wide:
+    if wide := wide_encoding(head):
         # A broken character is harmless in a comment, and the parser refuses it elsewhere.
         yield from (text.encode() for text in codecs.iterdecode(pieces, wide, "replace"))
     elif given:
@@ -54,13 +53,11 @@ def _decoded_as(pieces: Iterator[bytes], encoding: str) -> Iterator[bytes]:
         for piece in pieces:
             if only_ascii and not piece.isascii():
                 # With the next piece, in case this one ends inside its only such character.
-                sample, only_ascii = piece + next(pieces, b""), False
-                if _is_utf8(sample, encoding):
-                    yield sample
+                piece, only_ascii = piece + next(pieces, b""), False
+                if _is_utf8(piece, encoding):
+                    yield piece
                     yield from pieces
                     return
-                yield decoder.decode(sample).encode(errors="replace")
-                continue
             yield decoder.decode(piece).encode(errors="replace")
         yield decoder.decode(b"", final=True).encode(errors="replace")
     except UnicodeError as error:

@@ -142,3 +142,73 @@ def test_a_model_of_the_first_header_row_keeps_its_columns():
     file = b"a,a,y\nv,k,\n1,2,0\n3,4,1\n"
     with open_table(io.BytesIO(file), expected=["a", "a.2"]) as source:
         assert source.columns == ["a", "a.2", "y"]
+
+
+def two_levels(names, index):
+    columns = [np.arange(120) % 6 + 0.5, np.arange(120) / 8, Y.astype(int)]
+    frame = pd.DataFrame(dict(zip(names, columns, strict=True)))
+    frame.index.name = index if index == "visit" else None
+    return frame, frame.to_csv(index=bool(index)).encode()
+
+
+@pytest.mark.parametrize("index", [False, True, "visit"])
+@pytest.mark.parametrize(
+    "names",
+    [
+        [("a", "mean"), ("b", "mean"), ("y", "")],
+        [("a", 2023), ("a", 2024), ("y", "")],
+        [("a", 0.25), ("a", 0.75), ("y", "")],
+        [("a", 0), ("b", 1), ("y", 2)],
+        [("a", "x"), ("b", "z"), ("y", "t")],
+    ],
+)
+def test_no_level_of_the_header_becomes_a_row(names, index):
+    frame, text = two_levels(names, index)
+    label = str(names[2]) if names[2][1] else "y"
+    model = train_table(io.BytesIO(text), label, columns={1: "number"}, workers=1)
+    scored = frame.reset_index(names=["visit" if index == "visit" else "unnamed 1"])
+    assert model.decision_function(io.BytesIO(text)) == pytest.approx(
+        model.decision_function(scored)
+    )
+
+
+@pytest.mark.parametrize("index", [False, True, "visit"])
+def test_the_first_level_may_be_enough_to_name_the_columns(index):
+    _, text = two_levels([("time", "s"), ("heat", "K"), ("y", "class")], index)
+    model = train_table(io.BytesIO(text), "y", workers=1)
+    assert list(model.columns)[-2:] == ["time", "heat"]
+    assert len(model.predict(io.BytesIO(text))) == 120
+
+
+@pytest.mark.parametrize("levels", [(1, 2, ""), ("x", "x", "")])
+def test_a_row_that_may_be_a_level_is_kept_with_a_warning(levels):
+    _, text = two_levels(list(zip("aby", levels, strict=True)), False)
+    with open_table(io.BytesIO(text)) as source, pytest.warns(UserWarning, match="line 2.*header"):
+        assert sum(chunk.n_rows for chunk in source.chunks()) == 121
+
+
+@pytest.mark.parametrize("row", [",,", "0,0,0", "#N/A,#DIV/0!,", "NA,null,", "unknown,2.5,1"])
+def test_an_odd_first_row_is_data(row):
+    with open_table(io.BytesIO(f"a,b,y\n{row}\n1.5,2.5,0\n3.5,4.5,1\n".encode())) as source:
+        assert sum(chunk.n_rows for chunk in source.chunks()) == 3
+
+
+def test_a_row_that_equals_a_level_is_data():
+    with open_table(io.BytesIO(b"a,a\n0,1\n0,1\n1,1\n"), expected=["('a', 0)"]) as source:
+        assert sum(chunk.n_rows for chunk in source.chunks()) == 2
+
+
+@pytest.mark.parametrize(
+    ("other", "value"),
+    [("31.12.2024", 1), ("1.234.567", 1), ("2,5 %", 1), ("2.5", 1000), ("1,234,567", 1000)],
+)
+def test_other_cells_tell_what_a_comma_before_three_digits_is(other, value):
+    rows = [f"{1 + n // 20},{n * 8:03};{other};{int(n > 60)}\n" for n in range(120)]
+    text = "".join(["x;other;y\n", *rows]).encode()
+    model = train_table(io.BytesIO(text), "y", columns={"other": "ignore"}, workers=1)
+    assert model.predict({"x": [1.1 * value, 6.9 * value]}).tolist() == [0, 1]
+    # So slight a sign does not overrule a model that has read such numbers in the other way.
+    unclear = io.BytesIO(text.replace(other.encode(), b""))
+    with pytest.warns(UserWarning, match="two ways"):
+        model = train_table(unclear, "y", columns={"other": "ignore"}, workers=1)
+    assert model.predict(io.BytesIO(text))[[0, -1]].tolist() == [0, 1]

@@ -9,18 +9,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..._errors import warn
 from ..._kernels.delimited import Cells, Quotes
 from ..._kernels.svmlight import PADDING
 from ..dialect import CsvOptions, option
 from ..formats import Recognised
 from ..sources import Writing
 from .chunk import Chunk, Part, Roles
-from .layout import column_names, find_layout
-from .names import match_columns, shown
+from .layout import find_layout
+from .names import column_names, match_columns, shown
 from .notes import LaterHeaders, is_prose, is_row_count, is_rule
 from .quoting import mend_stray_quotes, uses_escapes
-from .text import MAX_QUOTED_BYTES, WHOLE, Block, TextReader, rest_of, row_places, strings
+from .text import MAX_QUOTED_BYTES, WHOLE, Block, TextReader, place_of, rest_of, row_places, strings
 
 _TOTAL = re.compile(rb" *(grand )?(totals?|sum):? *", re.IGNORECASE)
 _PROBE_BYTES = 2**18
@@ -35,7 +34,8 @@ class _Style(NamedTuple):
     escapes: bool
     header: bytes
     widths: tuple[int, int]  # without and with the separators that may end a row
-    places: dict[str, int] | None = None  # of the columns, if a later header has moved them
+    places: dict[str, int]  # of the columns
+    is_moved: bool = False  # by a later header
 
 
 class DelimitedReader(TextReader):
@@ -48,11 +48,11 @@ class DelimitedReader(TextReader):
         self._separator_advice = option("separator", ";")
         layout = find_layout(self.first_block().text, expected, self.name, csv.separator)
         self.layout, self.columns = layout, layout.columns
-        self.decimal_comma = layout.decimal_comma
+        self.decimal_comma = layout.likely_decimal_comma
         if layout.has_row_names:
             self.roles = Roles(row_names=layout.columns[0])
         self._missing = pa.array(csv.missing, pa.string()) if csv.missing else None
-        self._style = _Style(layout.escapes, layout.header, (len(layout.columns), layout.width))
+        self._widths = len(layout.columns), layout.width
         self._headers = LaterHeaders(layout.names, layout.separator) if layout.header else None
         self._can_cut: dict[int, bool] = {}
 
@@ -70,7 +70,7 @@ class DelimitedReader(TextReader):
         for block in itertools.islice(self.line_blocks(part, _PROBE_BYTES), 1):
             escapes = uses_escapes(block.text, separator, self.layout.escapes)
             cells = Cells(block.text, separator, b"", escapes)
-            if cells.open_line is not None or not np.isin(cells.widths, self._style.widths).all():
+            if cells.open_line is not None or not np.isin(cells.widths, self._widths).all():
                 return False
             return not Quotes(block.text, separator, escapes).loose
         return True
@@ -85,7 +85,7 @@ class DelimitedReader(TextReader):
 
     def share(self, part: Part) -> Iterator[Block]:
         for block in super().share(part):
-            if block.style.places is not None:
+            if block.style.is_moved:
                 raise ValueError(
                     f"{block.where(0)}: this header differs from the first, and the readers of "
                     "later shares cannot know that; give the joined files one by one"
@@ -93,7 +93,13 @@ class DelimitedReader(TextReader):
             yield block
 
     def whole_rows(self, blocks: Iterator[Block], from_start: bool) -> Iterator[Block]:
-        style = self._style
+        if from_start and (line := self.layout.doubtful_line) is not None:
+            self.warn_once(
+                "levels",
+                f"{self.name}, line {line + 1}: this row is read as data, but looks like a second "
+                "row of the header; if it is one, remove it, or join the two rows' names",
+            )
+        style = self._first_style(self.layout.escapes, self.layout.header)
         for block in self._closed(blocks, self.layout.first_line if from_start else 0):
             style = style._replace(escapes=block.style)
             found = self._headers.within(block.text, *style[:2]) if self._headers else ()
@@ -105,6 +111,10 @@ class DelimitedReader(TextReader):
                 block, done = rest_of(block, start - done), start
                 style = self._style_under(header, names, style.escapes, block.where)
             yield block._replace(style=style)
+
+    def _first_style(self, escapes: bool, header: bytes) -> _Style:
+        places = {name: index for index, name in enumerate(self.columns)}
+        return _Style(escapes, header, self._widths, places)
 
     def _closed(self, blocks: Iterator[Block], skipped: int) -> Iterator[Block]:
         """Blocks that end outside quotes. Each one's style says whether it uses escapes."""
@@ -126,7 +136,7 @@ class DelimitedReader(TextReader):
             if stray is not None:
                 self.warn_once(
                     "stray",
-                    f"{_place_of(block, stray)}: a quote would make one cell of lines that look "
+                    f"{place_of(block, stray)}: a quote would make one cell of lines that look "
                     "like rows, so it is read as an ordinary character",
                 )
             if doubts:
@@ -145,7 +155,7 @@ class DelimitedReader(TextReader):
     def _warn_of_quotes(self, block: Block, start: int, end: int) -> None:
         self.warn_once(
             "quotes",
-            f"{_place_of(block, start)}: a quote opens a cell of "
+            f"{place_of(block, start)}: a quote opens a cell of "
             f"{len(block.text[start:end].splitlines()):,} lines that look like rows. They are "
             'read as one cell; if the quote is part of the text, write the cell as """like this"',
         )
@@ -161,9 +171,8 @@ class DelimitedReader(TextReader):
             width = len(cells)
         names = column_names(cells[:width])
         own = match_columns(self.columns, names)
-        if new := [
-            n for n, cell in zip(names, cells, strict=False) if cell and n not in own.values()
-        ]:
+        added = (name for name, cell in zip(names, cells, strict=False) if cell)
+        if new := [name for name in added if name not in own.values()]:
             self.warn_once(
                 "columns",
                 f"{where(0)}: this header adds the column {shown(new[0])}, which is not read; "
@@ -171,9 +180,9 @@ class DelimitedReader(TextReader):
             )
         places = {name: names.index(spelt) for name, spelt in own.items()}
         if list(places.values()) == list(range(width)) and width == len(self.columns):
-            return self._style._replace(escapes=escapes, header=header)
+            return self._first_style(escapes, header)
         surplus = layout.width - len(layout.columns)
-        return _Style(escapes, header, (width, max(width + surplus, len(cells))), places)
+        return _Style(escapes, header, (width, max(width + surplus, len(cells))), places, True)
 
     def parse(self, block: Block, wanted: Sequence[str] | None) -> Chunk:
         style: _Style = block.style
@@ -182,9 +191,12 @@ class DelimitedReader(TextReader):
         )
         self._keep_data(cells, block)
         where = row_places(block, cells.lines)
-        if block.done in (None, 1) and len(cells.lines) > 1:
-            _warn_of_totals(cells, block, where)
-        places = style.places or {name: index for index, name in enumerate(self.columns)}
+        if block.done in (None, 1) and (last := len(cells.lines) - 1) > 0:
+            word = cells.row(last)[1][0]
+            if _TOTAL.fullmatch(word) and block.text.count(word) == 1:
+                message = "this looks like a row of totals, but it is read as data"
+                self.warn_once("totals", f"{where(last)}: {message}")
+        places = style.places
         names = self.columns if wanted is None else wanted
         present = [name for name in names if name in places]
         if len(present) < len(names) and len(cells.lines):
@@ -198,7 +210,7 @@ class DelimitedReader(TextReader):
         read = {name: strings(ends, data) for name, ends in zip(present, offsets, strict=True)}
         n_rows = len(cells.lines)
         columns = {n: self._tidied(read[n]) if n in read else pa.repeat("", n_rows) for n in names}
-        return Chunk(columns, n_rows, where, self.decimal_comma)
+        return Chunk(columns, n_rows, where, self.layout.decimal_comma)
 
     def _tidied(self, column: pa.Array) -> pa.Array:
         if self.layout.is_ruled:  # such a table is padded to its rules
@@ -251,8 +263,7 @@ class DelimitedReader(TextReader):
             )
 
     def _width_fault(self, cells: list[bytes], style: _Style) -> str:
-        places = style.places or {name: index for index, name in enumerate(self.columns)}
-        names = {index: shown(name) for name, index in places.items()}
+        names = {index: shown(name) for name, index in style.places.items()}
         width, model = style.widths[0], "header" if style.header else "first row"
         counts = f"the row has {len(cells):,} cell{'s' * (len(cells) > 1)}, "
         counts += f"but the {model} has {width:,}"
@@ -269,17 +280,6 @@ class DelimitedReader(TextReader):
         if self.layout.rows_are_wider:
             return f"{fault}, and if each row starts with its name, the header needs one for that"
         return f"{fault}. {other}" if width == 1 else fault
-
-
-def _warn_of_totals(cells: Cells, block: Block, where: Callable[[int], str]) -> None:
-    last = len(cells.lines) - 1
-    first_cell = cells.row(last)[1][0]
-    if _TOTAL.fullmatch(first_cell) and block.text.count(first_cell) == 1:
-        warn(f"{where(last)}: this looks like a row of totals, but it is read as data")
-
-
-def _place_of(block: Block, offset: int) -> str:
-    return block.where(len((block.text[:offset] + b".").splitlines()) - 1)
 
 
 def _without_lines(block: Block, count: int) -> Block:

@@ -89,9 +89,7 @@ def _reader(
     # Rows without labels are hard to tell from other text, so the format of training decides.
     if found.format == "vw" or (usual_format == "vw" and found.format == "csv"):
         return VowpalReader(found)
-    if found.format == "fasttext":
-        return FastTextReader(found)
-    if usual_format == "fasttext" and not has_text_header(found):
+    if found.format == "fasttext" or (usual_format == "fasttext" and not has_text_header(found)):
         return FastTextReader(found)
     # Among CSV files, 1,12:30,0 is a row with a time, and not some labels with a weight.
     is_row = usual_format == "csv" and "," in found.first_line and " " not in found.first_line

@@ -45,9 +45,8 @@ _KEY_TYPES = {
 }
 
 
-def lake_around(folder: Path) -> Path | None:
-    """The root of the lake table that a folder is, or is a partition of."""
-    real = folder.resolve()
+def lake_around(real: Path) -> Path | None:
+    """The root of the lake table that a resolved folder is, or is a partition of."""
     while True:
         if _is_iceberg(real) or (real / _LOG).is_dir() or (real / ".hoodie").is_dir():
             return real

@@ -9,10 +9,10 @@ from typing import NamedTuple
 from ..._kernels.delimited import Cells
 from ..._kernels.svmlight import PADDING
 from .chunk import check_width
-from .names import IGNORED, folded, match_columns, positions, unique_names
+from .levels import Header, find_header
+from .names import IGNORED, column_names, folded, positions
 from .notes import is_row_count, is_rule
 from .quoting import FIGURE, GAPS, mend_stray_quotes, uses_escapes
-from .stored import as_expected
 
 # Where two fit equally well, the earlier is less likely to be part of a value.
 _SEPARATORS = b"\t;,|"
@@ -20,9 +20,14 @@ _SEPARATORS = b"\t;,|"
 _RARE_SEPARATORS = b"\x01 ~^:"
 _SAMPLE_ROWS = 100
 _SAMPLE_CELLS = 20_000
-_MOST_HEADER_ROWS = 4
 _EXCEL_HINT = re.compile(rb'(?:\xef\xbb\xbf)?"?sep=([\t;,|~^:])"?[\r\n]')
 _ONLY_DECIMAL_COMMA = re.compile(r"[-+]?(\d+,(\d{1,2}|\d{4,})|(0|\d{4,}|\d+(\.\d{3})+),\d+)")
+_EITHER_COMMA = re.compile(r"[-+]?\d{1,3},\d{3}")
+# By how they group millions, write dates, or mark decimals.
+_EUROPEAN = re.compile(
+    rf"[-+]?\d{{1,3}}(\.\d{{3}}){{2}}|\d\d?\.\d\d?\.\d{{4}}( .*)?|{_ONLY_DECIMAL_COMMA.pattern}"
+)
+_ENGLISH = re.compile(r"[-+]?(\d{1,3}(,\d{3}){2,}|[\d,]+\.(\d\d?|\d{4,})|0\.\d+)")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)([eE][-+]?\d+)?")
 _NAME_OF_ID = re.compile(r"(?i:(.*[\W_])?(id|index|key|no|nr|number|row)|n)|.*[a-z]I[dD]")
 
@@ -34,8 +39,10 @@ class Layout(NamedTuple):
     columns: list[str]
     header: bytes  # as it was written, or empty
     names: list[str]  # the header's cells
-    first_line: int  # of the header, or else of the first row; counted from 0
+    first_line: int  # of a header of one row, or else of the first row; counted from 0
+    doubtful_line: int | None  # of a first row that may belong to the header
     decimal_comma: bool | None
+    likely_decimal_comma: bool | None  # enough to plan a model by, but not to overrule one
     has_quoted_lines: bool
     has_row_names: bool  # in the first column, as pandas and R write them
     header_is_short: bool  # it leaves out the row names
@@ -177,10 +184,9 @@ def find_layout(text: bytes, expected: Sequence[str], name: str, given: str | No
     expected = [name for name in expected if name != IGNORED]
     by_position = bool(expected) and all(name.isdecimal() for name in expected)
     first, has_header = sample.first_row(numbered=by_position and len(expected) > 1)
-    top = sample.rows[first]
-    if has_header and (stacked := _stacked_header(sample.rows[first:], expected)):
-        top, first = stacked[0], first + stacked[1] - 1
-    body = sample.rows[first + has_header :]
+    header = find_header(sample.rows[first:], expected) if has_header else Header([], 0)
+    top, start = header.cells or sample.rows[first], first + header.depth
+    body, starts = sample.rows[start:], [*sample.lines, sample.lines[-1] + 1]
     ends_empty = has_header and sample.rows_end_empty(first)
     is_short = has_header and not ends_empty and sample.rows_start_named(first)
     width = sample.width if ends_empty or is_short else len(top)
@@ -197,61 +203,24 @@ def find_layout(text: bytes, expected: Sequence[str], name: str, given: str | No
         columns = sorted(expected[:width], key=int)  # a file with no header, less its label
     else:
         columns = positions(width)
+    shown = _has_decimal_commas(body, separator)
     return Layout(
         separator=separator,
         escapes=sample.escapes,
         width=width,
         columns=columns,
         header=sample.written[first] if has_header else b"",
-        names=top if has_header else [],
-        first_line=sample.lines[first],
-        decimal_comma=_has_decimal_commas(body, separator),
+        names=header.cells,
+        first_line=starts[start if header.depth > 1 else first],
+        doubtful_line=starts[start] if header.may_go_on else None,
+        decimal_comma=shown,
+        likely_decimal_comma=_likely_decimal_commas(body) if shown is None else shown,
         has_quoted_lines=any("\n" in cell or "\r" in cell for row in body for cell in row),
         has_row_names=has_row_names,
         header_is_short=is_short,
         rows_are_wider=has_header and sample.width == width + 1,
-        is_ruled=has_header and first in sample.ruled,
+        is_ruled=has_header and start - 1 in sample.ruled,
     )
-
-
-def _stacked_header(rows: list[list[str]], expected: Sequence[str]) -> tuple[list[str], int] | None:
-    """The names and the number of rows of a header that has a row for each level of a MultiIndex.
-
-    Either the caller expects such names, or the first row repeats names that the next tell apart.
-    """
-    top = rows[0]
-    words = list(filter(None, top))
-    repeats = len(set(words)) < len(words)
-    if not (repeats or any(name.startswith("(") for name in expected)):
-        return None
-    for depth in range(min(_MOST_HEADER_ROWS, len(rows)), 1, -1):
-        levels, body = rows[:depth], rows[depth:]
-        if any(len(row) != len(top) for row in levels) or (not top[0] and _is_title(levels[-1])):
-            continue
-        spelt = [str(cells) if any(cells) else "" for cells in zip(*levels, strict=True)]
-        if not spelt[0] and body and _is_title(body[0]):  # the index's name has a row of its own
-            spelt[0], body = body[0][0], body[1:]
-        names = as_expected(spelt, expected)
-        found = match_columns(expected, names)
-        if not set(match_columns(expected, column_names(top))) <= set(found):
-            continue  # the caller knows the columns by the first row alone
-        is_asked = any(name.startswith("(") and name not in top for name in found)
-        are_words = all(_stands_over_figures(row, body) for row in levels[1:])
-        if is_asked or (repeats and are_words and len(set(spelt)) == len(spelt)):
-            return names, len(rows) - len(body)
-    return None
-
-
-def _stands_over_figures(row: list[str], body: list[list[str]]) -> bool:
-    """Whether a row has no figure, and has a word in a column that holds only figures below."""
-    if any(map(FIGURE.fullmatch, row)):
-        return False
-    columns = zip(row, *(each for each in body if len(each) == len(row)), strict=True)
-    for word, *cells in columns:
-        values = [cell for cell in cells if cell.lower() not in GAPS]
-        if word.lower() not in GAPS and values and all(map(FIGURE.fullmatch, values)):
-            return True
-    return False
 
 
 def _best_sample(text: bytes, names: set[str], name: str) -> _Sample:
@@ -306,11 +275,16 @@ def _without_empty_end(top: list[str], body: list[list[str]]) -> list[str]:
     return top[:width]
 
 
-def column_names(header: list[str]) -> list[str]:
-    return unique_names(name or f"unnamed {index + 1}" for index, name in enumerate(header))
-
-
 def _has_decimal_commas(body: list[list[str]], separator: int) -> bool | None:
     if any(_ONLY_DECIMAL_COMMA.fullmatch(cell) for row in body for cell in row):
         return True if separator != ord(",") else None
     return False if separator == ord(",") else None
+
+
+def _likely_decimal_commas(body: list[list[str]]) -> bool | None:
+    """What the other cells tell of a number such as 1,234."""
+    cells = {cell.strip("%$€£ \xa0") for row in body for cell in row}
+    if not any(map(_EITHER_COMMA.fullmatch, cells)):
+        return None
+    european, english = (any(map(signs.fullmatch, cells)) for signs in (_EUROPEAN, _ENGLISH))
+    return None if european == english else european

@@ -29,6 +29,10 @@ def unique_names(names: Iterable[str]) -> list[str]:
     return given
 
 
+def column_names(header: list[str]) -> list[str]:
+    return unique_names(name or f"unnamed {index + 1}" for index, name in enumerate(header))
+
+
 def match_columns(names: Sequence[str], columns: Sequence[str]) -> dict[str, str]:
     """Map each name to the column that has it, or else to the only one that is spelt like it."""
     exact = set(columns)
@@ -64,13 +68,17 @@ def no_such_column(name: str, columns: Sequence[str], table: str) -> ValueError:
         hint = f"the nearest {'is' if len(near) == 1 else 'are'} "
         hint += ", ".join(shown(by_folded[match]) for match in near)
     else:
-        hint = "it has " + ", ".join(map(shown, columns[:10])) + ", ..." * (len(columns) > 10)
+        hint = f"it has {first_of(columns, 10)}"
     return ValueError(f"{table} has no column {shown(name)}; {hint}")
 
 
 def positions(width: int) -> list[str]:
     """The names of the columns of a file that has no header."""
     return [str(position + 1) for position in range(width)]
+
+
+def first_of(names: Sequence[str], count: int) -> str:
+    return ", ".join(map(shown, names[:count])) + ", ..." * (len(names) > count)
 
 
 def shown(text: str) -> str:

@@ -8,7 +8,7 @@ from ..._parallel.threads import map_threads
 from ..dialect import CsvOptions
 from .chunk import Reader
 from .files import Member, is_blank, is_compressed, open_reader
-from .names import folded, match_columns, positions, shown
+from .names import first_of, folded, match_columns, positions
 
 # A footer is quick to read again, and those of very many files would fill the memory.
 _FOOTERS_KEPT = 256
@@ -143,10 +143,7 @@ def _lacks_header(reader: Reader) -> bool:
 
 
 def _unrelated(name: str, columns: list[str], other: str, theirs: list[str]) -> ValueError:
-    def listed(names: list[str]) -> str:
-        return ", ".join(map(shown, names[:5])) + ", ..." * (len(names) > 5)
-
     return ValueError(
-        f"{name} has no column in common with the other files: it has {listed(columns)}, and "
-        f"{other} has {listed(theirs)}; give it a header that matches, or leave it out"
+        f"{name} has no column in common with the other files: it has {first_of(columns, 5)}, and "
+        f"{other} has {first_of(theirs, 5)}; give it a header that matches, or leave it out"
     )

@@ -3,7 +3,8 @@
 import itertools
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, BinaryIO, NamedTuple, cast
 
@@ -23,6 +24,20 @@ from .names import shown
 
 MAX_QUOTED_BYTES = 2**26
 WHOLE = (0, 1)
+
+Warnings = dict[tuple[str, str], str]  # by file and topic
+_held: ContextVar[Warnings | None] = ContextVar("held", default=None)
+
+
+@contextmanager
+def holding_warnings() -> Iterator[Warnings]:
+    """Collect what the readers on this thread would warn of, for a worker to send it home."""
+    held: Warnings = {}
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
 
 
 class Block(NamedTuple):
@@ -61,7 +76,9 @@ class TextReader(Reader):
 
     def warn_once(self, topic: str, message: str) -> None:
         """A file is read in several passes, and on several threads."""
-        if self._warned.setdefault(topic, mine := object()) is mine:
+        if (held := _held.get()) is not None:
+            held.setdefault((self.name, topic), message)
+        elif self._warned.setdefault(topic, mine := object()) is mine:
             warn(message)
 
     def first_block(self) -> Block:
@@ -87,18 +104,16 @@ class TextReader(Reader):
 
     def _in_utf8(self, block: Block) -> Block:
         text = as_utf8(block.text)
-        if (
-            text is not block.text
-            and "encoding" not in self._warned
-            and (word := garbled_word(text))
-        ):
-            line = len((text[: text.find(word.encode())] + b".").splitlines()) - 1
+        is_new = text is not block.text and "encoding" not in self._warned
+        block = block._replace(text=text)
+        if is_new and (word := garbled_word(text)):
+            place = place_of(block, text.find(word.encode()))
             self.warn_once(
                 "encoding",
-                f"{block.where(line)}: the file is not UTF-8, and as Windows-1252 it has words "
+                f"{place}: the file is not UTF-8, and as Windows-1252 it has words "
                 f"such as {shown(word)}; {self.encoding_advice}",
             )
-        return block._replace(text=text)
+        return block
 
     def estimate_rows(self) -> int | None:
         if not self.rereadable:
@@ -144,6 +159,10 @@ def rest_of(block: Block, start: int) -> Block:
     """What follows the first `start` bytes, which are whole lines."""
     skipped = count_lines(block.text[:start] + PADDING) if start else 0
     return Block(block.text[start:], lambda line: block.where(skipped + line), block.done)
+
+
+def place_of(block: Block, offset: int) -> str:
+    return block.where(len((block.text[:offset] + b".").splitlines()) - 1)
 
 
 def row_places(block: Block, lines: np.ndarray) -> Callable[[int], str]:
