@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from .._errors import warn
 from .._features.table.layout import Layout, Part
 from .._features.table.reading import OddCells
 from .._training.tables.intake import Batch, Intake
@@ -13,6 +14,7 @@ class Remarks(NamedTuple):
     odd_cells: dict[int, tuple[int, str]]  # as in `OddCells`
     unlabelled: int
     gap_words: set[str]  # that rows without a label have in its place
+    warnings: Sequence[tuple[tuple[str, str], str]] = ()  # the readers', each with file and topic
 
 
 def remarks_on(layout: Layout, parts: Sequence[Part], batch: Batch, gap_words: set[str]) -> Remarks:
@@ -24,6 +26,11 @@ def remarks_on(layout: Layout, parts: Sequence[Part], batch: Batch, gap_words: s
 
 def warn_of(intake: Intake, layout: Layout, remarks: Sequence[Remarks]) -> None:
     """The warnings that one machine would give for all these rows."""
+    said = set()
+    for topic, message in (pair for each in remarks for pair in each.warnings):
+        if topic not in said:
+            said.add(topic)
+            warn(message)
     odd = OddCells(layout)
     for each in remarks:
         intake.gap_words |= each.gap_words

@@ -25,6 +25,7 @@ from ..._readers.formats import Recognised
 from ..._readers.tables import Chunk, TableSource, open_table
 from ..._readers.tables.files import Member
 from ..._readers.tables.names import match_columns, no_such_column
+from ..._readers.tables.text import Warnings, holding_warnings
 from ..._training.tables.intake import Intake, batch_of, problem_of, read_validation
 from ..remarks import Remarks, remarks_on, warn_of
 from .sources import Encoding, Opener, Piece, Source
@@ -98,6 +99,7 @@ class TablePiece(Piece):
     numbers: np.ndarray  # of its rows in the partition
     label: str | None  # if its values are classes
     columns: list[str]  # that the partition has
+    warnings: Warnings
 
     def __post_init__(self) -> None:
         """A reader's own way to name a row could not be sent to the client."""
@@ -152,11 +154,13 @@ class TableOpener(Opener):
         options: dict[str, Any] = {"expected": self.expected, "usual_format": self.format}
         with (
             blaming(f"partition {number}"),
+            holding_warnings() as warnings,
             open_table(partition, part=part, workers=1, csv=self.csv, **options) as source,
         ):
             chunks = chunks_with_gaps(source, self.needed)
         numbers = np.arange(sum(chunk.n_rows for chunk in chunks))
-        return TablePiece(name, chunks, numbers, self.label, [*source.columns, *source.columns_met])
+        columns = [*source.columns, *source.columns_met]
+        return TablePiece(name, chunks, numbers, self.label, columns, warnings)
 
 
 @dataclass(frozen=True)
@@ -175,10 +179,10 @@ class TableEncoding(Encoding):
             parts.append(read_levels(layout, kept))
             truths.append(truth)
         batch = batch_of(layout, parts, Truth.join(truths), threads=1)
+        warnings = tuple(each for piece in pieces for each in piece.warnings.items())
+        remarks = remarks_on(layout, parts, batch, gap_words)._replace(warnings=warnings)
         with blaming(pieces[0].name if len(pieces) == 1 else "the sample of the partitions"):
-            return problem_of(batch, request, self.task), remarks_on(
-                layout, parts, batch, gap_words
-            )
+            return problem_of(batch, request, self.task), remarks
 
 
 class Tables(Source):
