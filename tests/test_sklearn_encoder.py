@@ -83,3 +83,12 @@ def test_rows_unlike_those_of_fit_get_a_warning():
     with pytest.warns(UserWarning, match="do not look like the training rows") as caught:
         encoder.transform(pd.DataFrame({"city": ["Rome", "Nice"] * 100}))
     assert len(caught) == 1
+
+
+def test_an_index_that_pandas_wrote_is_no_feature(tmp_path):
+    FRAME.to_csv(path := tmp_path / "a.csv")
+    frame, expected = pd.read_csv(path), TableEncoder().fit_transform(FRAME, y)
+    for table in path, frame:
+        assert same(TableEncoder().fit_transform(table, y), expected)
+    assert TableEncoder().fit(frame).n_features_in_ == 3
+    assert TableEncoder({"Unnamed: 0": "number"}).fit(frame).columns_["Unnamed: 0"] == "number"
