@@ -16,13 +16,12 @@ from ..._readers.tables import Chunk
 from ..._readers.tables.names import shown
 from .cells import cells_of, parsed
 from .layout import Layout
-from .parts import DAY, FEWEST_ROWS, YEAR, Column, Field, Strings
+from .parts import DAY, FEWEST_ROWS, Column, Field, Strings
+from .ranges import TAIL, Range
 
 ROWS_LOOKED_AT = 256  # in each chunk
 # A share is far from the usual one if it is larger by MARGIN + DOUBT / √rows.
 MARGIN, DOUBT = 0.3, 1.5
-TAIL = 0.01  # the share of the training rows at either end that counts as extreme
-ANOTHER_ERA = 30 * YEAR
 # Numbers within one of these ranges may be years, days as 20240413, or epoch times.
 _CLOCKS = [(1900, 2100), (19e6, 21e6), *((5e8 * unit, 4.2e9 * unit) for unit in (1, 1e3, 1e6, 1e9))]
 
@@ -40,6 +39,7 @@ class Drift:
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.rows, self.lock = layout, 0, threading.Lock()
+        self.ends = np.array([each[:2] for each in layout.ranges], np.int32).reshape(-1, 2)
         self.findings: dict[tuple[int, str], Finding] = {}
 
     def see(self, chunk: Chunk, levels: encoding.Levels) -> None:
@@ -48,22 +48,29 @@ class Drift:
         else:  # steps of the golden ratio are spread evenly, and follow no period of the rows
             steps = np.arange(ROWS_LOOKED_AT) * 0.6180339887 % 1
             rows = np.unique((steps * chunk.n_rows).astype(int))
-        found = {}
+        single = levels.single[:, rows]
+        gaps = np.count_nonzero(single == 0, axis=1)
+        outer = (single <= self.ends[:, :1]) | (single >= self.ends[:, 1:])
+        # Only where many rows are in the outer levels is it worth reading their cells again.
+        suspect = (outer.sum(axis=1) - gaps > MARGIN / 2 * len(rows)).tolist()
+        found: dict[tuple[int, str], Finding] = {}
         for number, field in enumerate(self.layout.fields):
-            if field.part in ("", "hour"):
+            if gaps[number] and not (field.part or field.gives_bags):
+                found[number, "missing"] = Finding(int(gaps[number]), float(field.shares[0]))
+            if field.gives_bags or field.part == "hour" or (suspect[number] and not field.part):
                 column = self.layout.columns[field.column]
                 look = _Look(field, column, chunk.columns[column.name], rows)
                 if field.gives_bags:
                     findings = look.at_bags(*levels.bag(number))
                 else:
-                    findings = look.at_levels(levels.single[number, rows])
-                for way, each in findings:
-                    found[number, way] = each._replace(rows=each.rows * chunk.n_rows / len(rows))
+                    findings = look.at_levels(single[number], self.layout.ranges[number])
+                found.update(((number, way), finding) for way, finding in findings)
         with self.lock:
             self.rows += chunk.n_rows
             for key, new in found.items():
-                old = self.findings.get(key, new._replace(rows=0))
-                self.findings[key] = old._replace(rows=old.rows + new.rows)
+                count, usual, example = self.findings.get(key) or (0, *new[1:])
+                count += new.rows * chunk.n_rows / len(rows)
+                self.findings[key] = Finding(count, usual, example)
 
     def report(self) -> dict[str, str]:
         """For each column that is far from its training values, what to say of it."""
@@ -107,24 +114,19 @@ class _Look(NamedTuple):
                 held = np.isin(range(len(rows)), holders[extreme])
                 yield "out of range", self._finding(held, TAIL)
 
-    def at_levels(self, own: np.ndarray) -> Iterator[tuple[str, Finding]]:
+    def at_levels(self, own: np.ndarray, usual: Range) -> Iterator[tuple[str, Finding]]:
         field, column, shares = self.field, self.column, self.field.shares
         if field.part:
             if (own == 1).all():
                 yield "without a time of day", self._finding(self._values() % DAY == 0, shares[1])
-            return
-        if gaps := len(own) - np.count_nonzero(own):
-            yield "missing", Finding(gaps, float(shares[0]))
-        if field.reading == "categories" and _are_many(unknown := own > field.n_known):
-            yield "new", self._finding(unknown, shares[-1])
-        elif field.reading == "bins" and shares[0] < 1:
-            low, high = _usual_bins(field)
-            if _are_many((own > 0) & ((own <= low) | (own >= high))):
-                extreme, usual = _extreme(field, column, self._values()), column.kind != "date"
-                if extreme.any():
-                    yield "out of range", self._finding(extreme, TAIL * usual)
-        elif field.reading == "bins" and own.any():
+        elif field.reading == "categories":
+            yield "new", self._finding(own > field.n_known, shares[-1])
+        elif field.reading == "bins" and shares[0] >= 1:
             yield "new", self._finding(own > 0, 0)
+        elif field.reading == "bins":
+            extreme = _extreme(field, column, usual, self._values())
+            if extreme.any():
+                yield "out of range", self._finding(extreme, 0 if column.kind == "date" else TAIL)
 
     def _values(self) -> np.ndarray:
         whole = len(self.rows) == len(self.array)
@@ -135,19 +137,7 @@ class _Look(NamedTuple):
         return Finding(float(share_by_row.sum()), float(usual), _shown_cell(cell))
 
 
-def _are_many(unusual: np.ndarray) -> bool:
-    """Whether enough rows of a chunk are unusual to be worth reading their cells again."""
-    return int(np.count_nonzero(unusual)) > MARGIN / 2 * len(unusual)
-
-
-def _usual_bins(field: Field) -> tuple[int, int]:
-    """The lowest and highest levels that are not wholly in a tail."""
-    totals = np.cumsum(field.shares[1:], dtype=float)
-    low, high = np.searchsorted(totals, totals[-1] * np.array([TAIL, 1 - TAIL])).tolist()
-    return low + 1, high + 1
-
-
-def _extreme(field: Field, column: Column, values: np.ndarray) -> np.ndarray:
+def _extreme(field: Field, column: Column, usual: Range, values: np.ndarray) -> np.ndarray:
     edges = field.known
     assert isinstance(edges, np.ndarray)
     if len(edges) < 2:  # two values, of which only the midpoint is known
@@ -156,27 +146,15 @@ def _extreme(field: Field, column: Column, values: np.ndarray) -> np.ndarray:
             len(edges) and len(found) > 1 and (found[0] < edges[0]) == (found[-1] < edges[0])
         )
         return ~np.isnan(values) & bool(on_one_side and column.kind == "number")
-    # An outer bin that is not in a tail has one value, which is no further out than this.
-    with np.errstate(over="ignore"):
-        bounds = np.concatenate([[2 * edges[0] - edges[1]], edges, [2 * edges[-1] - edges[-2]]])
-    if column.kind == "date":
-        return (values < bounds[0] - ANOTHER_ERA) | (values > bounds[-1] + ANOTHER_ERA)
-    low, high = _usual_bins(field)
-    lowest, highest = bounds[low - 1], bounds[high]
-    if (
-        (values > highest).all()
-        and (values[1:] > values[:-1]).all()
-        and (values.round() == values).all()
-    ):
-        return np.zeros(len(values), bool)  # the rows are numbered, and come after those trained on
-    if any(first <= lowest and highest <= last for first, last in _CLOCKS):
-        highest *= 1.5  # time passes
-    extreme = (values < lowest) | (values > highest)
-    if edges[0] > 0 and np.mean(values == 0) > field.shares[1] / 2 > TAIL:
-        # Zeros fill the first bin whatever the unit, so the lower tail is that of the other values.
-        totals = np.cumsum(field.shares[2:], dtype=float)
-        extreme |= (values > 0) & (values < edges[np.searchsorted(totals, TAIL * totals[-1])])
-    return extreme
+    above, below = values > usual.highest, values < usual.lowest
+    if column.kind != "date" and above.any():
+        if above.all() and (values[1:] > values[:-1]).all() and (values.round() == values).all():
+            return ~above  # the rows are numbered, and come after those trained on
+        if any(first <= usual.lowest and usual.highest <= last for first, last in _CLOCKS):
+            above = values > 1.5 * usual.highest  # time passes
+    if usual.least_positive and np.count_nonzero(values == 0) > field.shares[1] / 2 * len(values):
+        below |= (values > 0) & (values < usual.least_positive)
+    return above | below
 
 
 def _extreme_item(field: Field, levels: np.ndarray, amounts: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from ..._kernels import encoding
 from ..._parallel.threads import cached_property, map_threads
 from ..._readers.dialect import CsvOptions
 from .parts import Column, Field, Term
+from .ranges import Range, range_of
 from .values import Converter, converter_of
 
 LARGEST_CROSS = 100_000  # entries in one row
@@ -68,6 +69,10 @@ class Layout:
     def converters(self) -> list[tuple[str, Converter | None]]:
         """Each column's name, and what makes a cell of its value in a dict."""
         return [(column.name, converter_of(column)) for column in self.columns]
+
+    @cached_property
+    def ranges(self) -> list[Range]:
+        return [range_of(field, self.columns[field.column]) for field in self.fields]
 
     @cached_property
     def writer(self) -> encoding.RowWriter:

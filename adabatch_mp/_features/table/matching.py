@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 MOST_MATCHED = 2**16  # known values; a column with more holds ids, which programs write
+FEW_CELLS = 48  # which Python matches in less time than Arrow's calls take
 _FLAGS = (b"0", b"f", b"n", b"no", b"off"), (b"1", b"t", b"y", b"yes", b"on")
 
 
@@ -82,6 +83,9 @@ class Matcher:
         return self.spellings.get(folded(name.strip()), name)
 
     def match_all(self, cells: Strings, rows: np.ndarray) -> np.ndarray:
+        if len(rows) <= FEW_CELLS:
+            return np.array([self.match_one(cells.string(row)) for row in rows.tolist()], np.int32)
+
         import pyarrow as pa
 
         from .cells import strings_of

@@ -234,7 +234,7 @@ def _names_rows(fields: list[Field], rows: int) -> bool:
 def _warn_of_no_repeats(name: str, array: pa.Array) -> None:
     """Unless it is plainly an id, the column may hold dates or amounts in an unknown spelling."""
     cells = strings_array(array.drop_null()[:20]).cast(pa.binary()).to_pylist()
-    is_id = names_rows(name) or name.lower().endswith(("key", "index", "hash"))
+    is_id = names_rows(name) or re.split("[^a-z]", name.lower())[-1] in ("key", "index", "hash")
     if not (is_id or all(map(_ID_VALUE.fullmatch, cells))):
         warn(
             f"the column {shown(name)} is left out, as its values never repeat, such as "

@@ -185,7 +185,9 @@ def numbers_of(array: pa.Array) -> np.ndarray:
     if is_clock(array.type):
         ticks = array.view(pa.int32() if array.type.bit_width == 32 else pa.int64())
         return numbers_of(ticks) / PER_SECOND[array.type.unit]
-    return array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    if array.type != pa.float64():
+        array = array.cast(pa.float64(), safe=False)
+    return array.to_numpy(zero_copy_only=False)
 
 
 def is_clock(kind: pa.DataType) -> bool:

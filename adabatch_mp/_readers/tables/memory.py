@@ -12,7 +12,7 @@ from ..._parallel.threads import share
 from .chunk import CHUNK_ROWS, Chunk, Part, Piece, Reader, check_width
 from .names import match_columns
 from .stored import StoredColumns, names_rows
-from .values import column_name, table_of, table_of_records
+from .values import OF_DICTS, column_name, table_of, table_of_records
 
 # Long texts make chunks of fewer rows, which keeps their offsets within 32 bits.
 _LARGEST_CHUNK_BYTES = 2**24
@@ -24,12 +24,12 @@ class MemoryReader(Reader):
     def __init__(self, data: Any, expected: Sequence[str], verbatim: bool):
         expected = list(map(str, expected))
         records = records_of(data)
-        self.verbatim, self.of_dicts = verbatim, records is not None
         if records is None:
             self._table = _to_arrow(data, expected, verbatim)
         else:
             self._table = table_of_records(records, verbatim)
-        self._stored = StoredColumns(self._table.schema, expected, self.of_dicts)
+        self.verbatim, self.of_dicts = verbatim, self._table.schema.metadata == OF_DICTS
+        self._stored = StoredColumns(self._table.schema, expected, records is not None)
         self.columns = self._stored.names
         self.index = self._stored.index or _levels_left_out(data, self.columns)
         check_width(self.name, len(self.columns))

@@ -15,6 +15,7 @@ from .chunk import check_width
 from .lists import list_of
 from .names import shown
 
+OF_DICTS = {b"rows": b"dicts"}  # the metadata of a table whose rows named their own columns
 _NOT_CONVERTED = (pa.ArrowException, OverflowError, TypeError, ValueError)
 _COLLECTIONS = list, tuple, set, frozenset
 
@@ -25,7 +26,7 @@ def table_of_records(records: Sequence[Mapping[Any, Any]], verbatim: bool = Fals
     if not keys:  # a table without columns could not have rows
         return pa.table({"": pa.nulls(len(records))})
     columns = ((column_name(key), [record.get(key) for record in records]) for key in keys)
-    return table_of(columns, verbatim)
+    return table_of(columns, verbatim).replace_schema_metadata(OF_DICTS)
 
 
 def column_name(key: Any) -> str:
