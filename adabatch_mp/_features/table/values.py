@@ -4,6 +4,7 @@ import unicodedata
 from collections.abc import Callable
 from datetime import date, datetime, time, timedelta, timezone
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ _INTEGERS = int, np.integer
 _REALS = float, int, np.floating, np.integer
 _SECOND, _EPOCH = np.timedelta64(1, "s"), np.datetime64(0, "s")
 _FIRST_DAY = date(1970, 1, 1).toordinal()
+_NO_ITEMS = Strings(*(np.zeros(2, kind) for kind in (np.int32, np.uint8, np.int32, np.float32)))
 
 
 class Unusual(Exception):
@@ -162,10 +164,12 @@ def items_of(column: Column, value: Any) -> list[tuple[Any, Any]]:
 
 
 def as_list(column: Column, name_of: Callable[[Any], bytes], value: Any) -> Strings:
+    if value is None:
+        return _NO_ITEMS
     items = items_of(column, value)
     names = [name_of(name) for name, _ in items]
     return Strings(
-        np.cumsum([0, *map(len, names)], dtype=np.int32),
+        np.array([0, *accumulate(map(len, names))], np.int32),
         np.frombuffer(b"".join(names) + b"\0", np.uint8),
         np.array([0, len(names)], np.int32),
         np.array([amount or 0 if amount == amount else 0 for _, amount in items], np.float32),
