@@ -14,6 +14,7 @@ LINE_BYTES = 64
 MOST_BYTES = 2**17  # of a replica, which must stay in cache
 # Each worker's replica of a line of weights costs about as much as this many entries that race.
 REPLICA_COST = 4
+FEW_WORKERS = 3  # each then reads all posts, which spares a barrier
 GAP = 32  # rows of the table that keep what one worker writes off the cache lines of another
 
 
@@ -34,7 +35,7 @@ def replica_rows(plan: Plan, workers: int) -> int:
 def make_common_arrays(team: Team, plan: Plan) -> CommonArrays:
     room, outputs = replica_rows(plan, team.size) - GAP, plan.layout.outputs
     posts = -(-(room + 1) * (outputs + 1) // GAP) * GAP
-    weights = team.empty((room, outputs), plan.dtype)
+    weights = team.empty((room + 1, outputs), plan.dtype)
     return CommonArrays(weights, team.empty((team.size, posts), plan.dtype))
 
 
@@ -51,15 +52,21 @@ def common_features(plan: Plan, counts: np.ndarray, rows: int, workers: int) -> 
 
 
 class CommonFeatures:
-    """One worker's view of them. During an epoch, `weights` stands in for the table's."""
+    """One worker's view of them. During an epoch, `weights` stands in for the table's.
+
+    The intercept, which is the table's last row, is the last of them.
+    """
 
     def __init__(self, plan: Plan, arrays: CommonArrays, features: np.ndarray, rank: int) -> None:
-        self.features, self.weights, self.posts = features, *arrays
-        self.outputs, workers = plan.layout.outputs, len(self.posts)
+        self.features, self.posts = np.append(features, -1), arrays.posts
+        self.outputs, workers, size = plan.layout.outputs, len(self.posts), len(self.features)
         self.first_slot = plan.n_features + GAP + rank * replica_rows(plan, workers)
         self.index: np.ndarray | None = loops.index_places(features, plan.n_features)
-        own = share(-(-len(features) // GAP), rank, workers)  # the places that this worker merges
-        self.own = slice(min(GAP * own.start, len(features)), min(GAP * own.stop, len(features)))
+        lines = share(-(-size // GAP), rank, workers)
+        self.stored = slice(min(GAP * lines.start, size), min(GAP * lines.stop, size))
+        self.divided = workers > FEW_WORKERS
+        self.own = self.stored if self.divided else slice(0, size)  # the places that it merges
+        self.weights = arrays.weights if self.divided else np.empty_like(arrays.weights)
 
     def redirect(self, rows: Rows, n_features: int) -> None:
         """These rows are this worker's share of a copy of X."""
@@ -73,4 +80,4 @@ class CommonFeatures:
         self.weights[self.own] = states[self.own, : self.outputs]
 
     def store(self, table: np.ndarray) -> None:
-        table[self.features[self.own], : self.outputs] = self.weights[self.own]
+        table[self.features[self.stored], : self.outputs] = self.weights[self.stored]

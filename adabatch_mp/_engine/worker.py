@@ -120,8 +120,7 @@ class Worker:
         """Let go of the last training's arrays."""
         member = Membership(self.rank, self.size, self.barrier, self.cpus)
         vars(self).clear()
-        self.rank, self.size, self.barrier, self.cpus = member
-        self.tick = None
+        Worker.__init__(self, member)
 
     def adopt(self, barrier: Any) -> None:
         self.barrier = barrier
@@ -228,11 +227,11 @@ class Worker:
         weight, and its largest weight.
         """
         plan, count = self.plan, self.plan.batches(len(self.data.rows), self.size)
-        if self.common:
+        if self.common or self.kept:
             self._meet()  # the others have finished writing their features to the table
+        if self.common:
             self.common.load(self.table.array)
         if self.kept:
-            self._meet()
             batches = shuffle_runs(plan, self.kept, count, number)
         else:
             batches = self._draw_batches(number)

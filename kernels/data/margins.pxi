@@ -6,6 +6,7 @@ cdef extern from "data/pairs.h" nogil:
     ctypedef struct Four:
         pass
     Four four_zeros()
+    void set_firsts(float* pairs, const float* firsts, int64_t size)
     void store_four(float* target, Four four)
     Four visit_four(float** states, const float* values, bint counted, uint32_t stamp, Four sums)
     void move_four(

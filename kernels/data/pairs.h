@@ -49,3 +49,16 @@ typedef float Four;
 #define visit_four(states, values, counted, stamp, sums) (__builtin_trap(), 0)
 #define move_four(states, values, scale, counted, by_count, stamp) __builtin_trap()
 #endif
+
+/* pairs[2 * i] = firsts[i]. Whole pairs are stored, which compilers turn into vector code. */
+static inline void set_firsts(float *restrict pairs, const float *restrict firsts, int64_t size) {
+    int first = __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__ ? 0 : 32;
+    for (int64_t i = 0; i < size; i++) {
+        uint64_t pair;
+        uint32_t bits;
+        memcpy(&pair, pairs + 2 * i, sizeof pair);
+        memcpy(&bits, firsts + i, sizeof bits);
+        pair = (pair & ~(0xFFFFFFFFULL << first)) | (uint64_t)bits << first;
+        memcpy(pairs + 2 * i, &pair, sizeof pair);
+    }
+}

@@ -70,17 +70,22 @@ static inline int spin_until_released(Barrier *barrier, uint32_t round, int64_t 
     return 0;
 }
 
-/* The caller must then check `barrier_is_broken`. */
-static void barrier_wait(Barrier *barrier, uint32_t parties, int64_t spin_nanoseconds) {
+/* Returns the round to pass to `barrier_wait`. A worker may do private work between the two. */
+static uint32_t barrier_arrive(Barrier *barrier, uint32_t parties) {
     uint32_t round = __atomic_load_n(&barrier->round, __ATOMIC_ACQUIRE);
-    if (barrier_is_broken(barrier)) return;
     if (__atomic_add_fetch(&barrier->arrived, 1, __ATOMIC_ACQ_REL) == parties) {
         __atomic_store_n(&barrier->arrived, 0, __ATOMIC_RELAXED);
         __atomic_store_n(&barrier->round, round + 1, __ATOMIC_SEQ_CST);
         if (__atomic_load_n(&barrier->sleepers, __ATOMIC_SEQ_CST))
             syscall(SYS_futex, &barrier->round, SHARED_FUTEX_WAKE, INT_MAX, NULL, NULL, 0);
-        return;
     }
+    return round;
+}
+
+/* The caller must then check `barrier_is_broken`. */
+static void barrier_wait(Barrier *barrier, uint32_t round, int64_t spin_nanoseconds) {
+    if (barrier_is_broken(barrier) || __atomic_load_n(&barrier->round, __ATOMIC_ACQUIRE) != round)
+        return;
     if (spin_nanoseconds && spin_until_released(barrier, round, spin_nanoseconds)) return;
     __atomic_add_fetch(&barrier->sleepers, 1, __ATOMIC_SEQ_CST);
     while (__atomic_load_n(&barrier->round, __ATOMIC_SEQ_CST) == round)
@@ -96,5 +101,6 @@ static void barrier_break(Barrier *barrier) {
 #else
 #define HAS_NATIVE_BARRIER 0
 #define barrier_break(barrier) (void)(barrier)
-#define barrier_wait(barrier, parties, spin_nanoseconds) __builtin_trap()
+#define barrier_arrive(barrier, parties) 0
+#define barrier_wait(barrier, round, spin_nanoseconds) __builtin_trap()
 #endif

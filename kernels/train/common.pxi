@@ -2,7 +2,7 @@
 #
 # If workers wrote their weights entry by entry, the cache lines would change cores all the time,
 # and most updates would race. So each worker's entries are redirected to its own replica of them.
-# After a batch it posts how far its replica has moved, and one worker adds up each feature's moves.
+# After a batch it posts how far its replica has moved, and each feature's moves are added up.
 # A batch's gradient is taken at one w, so that is the same update, with none of it lost.
 #
 # The moves of a penalty would not add up: all workers may take a weight to 0. So under one they
@@ -13,9 +13,8 @@
 
 cdef Common common_of(common) except *:
     return Common(
-        len(common.features), Span(common.own.start, common.own.stop), common.first_slot,
-        <const int32_t*>address(common.features), address(common.weights), address(common.posts),
-        common.posts.shape[1],
+        len(common.features) - 1, Span(common.own.start, common.own.stop), common.divided,
+        common.first_slot, address(common.weights), address(common.posts), common.posts.shape[1],
     )
 
 
@@ -27,8 +26,11 @@ cdef inline void refresh_replica(
     const Job* job, const real* weights, Py_ssize_t outputs, Py_ssize_t stride
 ) noexcept nogil:
     cdef real* replica = <real*>job.table + job.common.first_slot * stride
-    cdef int64_t place, c
-    for place in range(job.common.size):
+    cdef int64_t place, c, size = job.common.size + 1
+    if real is float and outputs == 1 and stride == 2:
+        set_firsts(<float*>replica, <const float*>weights, size)
+        return
+    for place in range(size):
         for c in range(outputs):
             replica[place * stride + c] = weights[place * outputs + c]
 
@@ -99,14 +101,14 @@ cdef inline int64_t total_of(
 
 
 cdef inline void merge_common(Job* job, real step, bint linear, Py_ssize_t outputs) noexcept nogil:
-    """Move this worker's share of the common features. The last worker also has the intercept."""
-    cdef Span own = job.common.own
+    """Move this worker's share of the common features, which may end with the intercept."""
+    cdef Span own = Span(job.common.own.begin, min(job.common.own.end, job.common.size))
     cdef real* weights = <real*>job.common.weights
     cdef real* gradient = <real*>job.scratch
     cdef real* state
     cdef int64_t place, count
     cdef int worker
-    if linear:
+    if linear and own.begin < own.end:
         for worker in range(job.seat.size):
             add_scaled(
                 weights + own.begin * outputs,
@@ -117,9 +119,10 @@ cdef inline void merge_common(Job* job, real step, bint linear, Py_ssize_t outpu
         for place in range(own.begin, own.end):
             count = total_of(job, place, gradient, outputs)
             if count:
-                state = <real*>job.table + job.common.features[place] * job.layout.stride
+                state = <real*>job.table + (job.common.first_slot + place) * job.layout.stride
                 descend(job, state, outputs, gradient, count, step, True)
                 memcpy(weights + place * outputs, state, outputs * sizeof(real))
-    if job.method.intercept_rate > 0 and job.seat.rank == job.seat.size - 1:
+    if job.method.intercept_rate > 0 and own.begin <= job.common.size < job.common.own.end:
         count = total_of(job, job.common.size, gradient, outputs)
         descend_intercept(job, gradient, count, step, outputs)
+        memcpy(weights + job.common.size * outputs, job.intercept, outputs * sizeof(real))

@@ -4,7 +4,8 @@
 cdef extern from "platform/barrier.h" nogil:
     ctypedef struct Barrier:
         pass
-    void barrier_wait(Barrier* barrier, uint32_t parties, int64_t spin_nanoseconds)
+    uint32_t barrier_arrive(Barrier* barrier, uint32_t parties)
+    void barrier_wait(Barrier* barrier, uint32_t round, int64_t spin_nanoseconds)
     void barrier_break(Barrier* barrier)
     bint barrier_is_broken(Barrier* barrier)
 
@@ -81,12 +82,12 @@ cdef enum:
 
 # The common features of the lock-free modes: see common.pxi.
 cdef struct Common:
-    int64_t size
+    int64_t size  # the intercept follows them
     Span own  # the places of those that this worker merges
+    bint divided  # they share that work out
     int64_t first_slot  # of its replica
-    const int32_t* features
-    void* weights  # shared: each writes its own between a batch's last two meetings
-    void* posts  # shared: worker r writes row r just before those
+    void* weights  # private if it merges them all; else each writes its own between two barriers
+    void* posts  # shared: worker r writes row r just before the first of those
     int64_t posts_stride
 
 cdef struct Job:

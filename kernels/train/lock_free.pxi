@@ -14,6 +14,7 @@ cdef inline int sweep_lock_free(
     cdef Span batch, rows
     cdef real* margins
     cdef real step
+    cdef uint32_t arrival = 0
     for turn in range(job.sweep.batches):
         batch, step = batches_at(job, turn, 1), step_at(job, turn)
         size, margins = batch.end - batch.begin, margins_of(job, turn, 0, <real*>job.margins)
@@ -23,17 +24,23 @@ cdef inline int sweep_lock_free(
 
         # The gradient of this worker's rows. Under Algorithm 2 no weight moves meanwhile.
         take_margins(job, rows, margins, True, outputs, stride, 0)
+        if sliced:
+            arrival = arrive(job)
         take_derivatives(job, turn, batch, 1, derivatives, False, outputs)
         if sliced:
-            meet(job, turn)
+            wait_for_others(job, arrival, turn)
 
         # The update. Workers race on the rare features, by design.
         update_features(job, rows, derivatives, step, sliced, linear, outputs, stride, 0, factor)
         if sliced:
             post_common(job, rows, derivatives, linear, outputs, stride)
-            meet(job, turn)
+            arrival = arrive(job)
+            if turn + 1 < job.sweep.batches:  # gather the next rows while the others finish
+                first_in_block(job, gatherer, turn + 1, batches_at(job, turn + 1, 1))
+            wait_for_others(job, arrival, turn)
             merge_common(job, step, linear, outputs)
-            meet(job, turn)
+            if job.common.divided:
+                meet(job, turn)
             refresh_replica(job, <const real*>job.common.weights, outputs, stride)
         elif job.method.intercept_rate > 0 and size:
             update_intercept(job, derivatives, size, step, False, outputs)

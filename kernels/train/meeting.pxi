@@ -10,14 +10,22 @@ cdef inline int stop_if_broken(Barrier* barrier) except -1 nogil:
     return 0
 
 
-cdef inline int meet(Job* job, int64_t batch) except -1 nogil:
+cdef inline uint32_t arrive(Job* job) noexcept nogil:
+    return 0 if job.barrier == NULL else barrier_arrive(job.barrier, job.seat.size)
+
+
+cdef inline int wait_for_others(Job* job, uint32_t arrival, int64_t batch) except -1 nogil:
     if job.barrier != NULL:
-        barrier_wait(job.barrier, job.seat.size, job.seat.spin_nanoseconds)
+        barrier_wait(job.barrier, arrival, job.seat.spin_nanoseconds)
         stop_if_broken(job.barrier)
     elif job.meet != NULL:
         with gil:
             (<object>job.meet)(batch)
     return 0
+
+
+cdef inline int meet(Job* job, int64_t batch) except -1 nogil:
+    return wait_for_others(job, arrive(job), batch)
 
 
 cdef inline int poll(Job* job, int64_t work) except -1 nogil:
@@ -44,7 +52,7 @@ cdef inline Span rows_to_derive(const Job* job, int64_t rows) noexcept nogil:
 def wait_at_barrier(barrier, uint32_t parties, int64_t spin_nanoseconds):
     cdef Barrier* words = <Barrier*>address(barrier)
     with nogil:
-        barrier_wait(words, parties, spin_nanoseconds)
+        barrier_wait(words, barrier_arrive(words, parties), spin_nanoseconds)
     stop_if_broken(words)
 
 

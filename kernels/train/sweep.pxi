@@ -38,6 +38,7 @@ def run_sweep(
     job.common.first_slot = INT64_MAX
     if common is not None:
         job.common = common_of(common)
+        job.intercept = address(buffers.table[job.common.first_slot + job.common.size])
     job.losses, job.points = <double*>address(curve.losses), len(curve.losses)
     job.rows_at_point = <int64_t*>address(curve.rows)
     job.barrier = <Barrier*>address(buffers.barrier)

@@ -5,7 +5,8 @@ socket. Each point here is a whole call of `train`, set-up included. The test lo
 beside it, as speed counts only if the model stays as good. The default sets need 6 GB of memory.
 
 For the most workers, the calls are also sorted by the time of a cache line's trip, into near and
-far. "First call" has no idle workers to use. "Side by side" is what separate fits gain from the
+far, and those are picked out from which the host took no core away.
+"First call" has no idle workers to use. "Side by side" is what separate fits gain from the
 same cores, which is all that the machine allows.
 """
 
@@ -28,6 +29,7 @@ from tools.support.timing import interleave, medians, take_turns, timed, timed_w
 from tools.support.trips import FAR_NANOSECONDS
 
 PAPER_CORES = 12
+UNDISTURBED = 0.02  # the share of a call for which the host may take a core away
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -63,6 +65,7 @@ def run(args: Namespace, report: Report) -> None:
                 ("all", most),
                 ("near", [r for r in most if r not in far]),
                 ("far", far),
+                ("undisturbed", [r for r in most if r["stolen"] < UNDISTURBED]),
             ):
                 ratio = alone / medians(own)["seconds"] if own else None
                 report.add(set=data.name, comparison=f"{mode}, {name}", ratio=ratio, calls=len(own))

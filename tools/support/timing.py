@@ -24,10 +24,16 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def timed_with_trips(call: Callable[[], Any]) -> tuple[dict[str, float], Any]:
-    """Also give a cache line's trip: the longer of those before and after the call."""
-    before = trip_nanoseconds()
+    """Also give a cache line's trip, the longer of those before and after the call; and the share
+    of the call for which the host ran something else on one of our cores."""
+    before, stolen = trip_nanoseconds(), _stolen_seconds()
     seconds, result = timed(call)
-    return {"seconds": seconds, "trip_ns": max(before, trip_nanoseconds())}, result
+    figures = {"seconds": seconds, "stolen": (_stolen_seconds() - stolen) / seconds}
+    return figures | {"trip_ns": max(before, trip_nanoseconds())}, result
+
+
+def _stolen_seconds() -> float:
+    return getattr(psutil.cpu_times(), "steal", 0.0)
 
 
 def take_turns(
