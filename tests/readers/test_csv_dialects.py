@@ -260,3 +260,10 @@ def test_a_first_line_of_text_is_told_from_a_header(tmp_path, name, line, is_hea
 def test_a_url_is_told_from_a_missing_file(kind):
     with pytest.raises(FileNotFoundError, match=r"/example.invalid/a is a URL.*download it"):
         load_svmlight(kind("https://me:secret@example.invalid/a?token=1"))
+
+
+def test_a_label_has_the_decimal_mark_that_the_other_cells_show(tmp_path):
+    path = tmp_path / "rents.csv"
+    path.write_text("day;rent\n" + "".join(f"{1 + i % 28}.12.2024;2,345\n" for i in range(60)))
+    model = train_table(path, "rent", loss="squared", workers=1)
+    assert model.predict(path) == pytest.approx(2.345, rel=1e-3)

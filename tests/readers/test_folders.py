@@ -50,7 +50,7 @@ def test_keys_are_typed_as_by_pyarrow(tmp_path, written, values):
 
 
 def test_keys_stay_as_written_for_an_older_model(tmp_path):
-    assert columns_of(fill(tmp_path, numbered("k=07/p")), typed_keys=False)["k"] == ["07"]
+    assert columns_of(fill(tmp_path, numbered("k=07/p")), verbatim=True)["k"] == ["07"]
 
 
 def test_a_label_in_the_folders_names_has_whole_numbers_as_classes(tmp_path):

@@ -28,8 +28,9 @@ def test_a_null_object_is_a_gap_in_each_of_its_columns():
     for row, margin in zip(rows, model.decision_function(rows), strict=True):
         for alone in row, [row], json_lines([row]):
             assert model.decision_function(alone) == pytest.approx([margin])
-    for row in {"user": "ann", "page": "home"}, {"page": "home"}:
-        with pytest.raises(ValueError, match=r"has no column 'user\."):
+    assert model.decision_function({"page": "home"}) == model.decision_function(rows[0])
+    for row in {"user": "ann", "page": "home"}, {"user": users[1]}:
+        with pytest.raises(ValueError, match=r"has no column '(user\.|page)"):
             model.predict(row)
 
 

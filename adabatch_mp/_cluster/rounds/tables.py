@@ -145,6 +145,7 @@ class TableOpener(Opener):
     needed: list[str] | None
     format: str
     csv: CsvOptions
+    verbatim: bool
     label: str | None
 
     def open(self, partition: Any, number: int) -> TablePiece:
@@ -152,6 +153,7 @@ class TableOpener(Opener):
         if isinstance(partition, FileShare):
             name, partition, part = f"{name} ({partition})", partition.member, partition.part
         options: dict[str, Any] = {"expected": self.expected, "usual_format": self.format}
+        options["verbatim"] = self.verbatim
         with (
             blaming(f"partition {number}"),
             holding_warnings() as warnings,
@@ -192,7 +194,9 @@ class Tables(Source):
             raise TypeError("the label, the weight and the exposure must be names of columns")
         self.intake, self.extras, source = intake, extras, intake.source
         label = intake.target.label if intake.target.classifies else None
-        self.opener = TableOpener(source.columns, intake.needed, source.format, source.csv, label)
+        self.opener = TableOpener(
+            source.columns, intake.needed, source.format, source.csv, source.verbatim, label
+        )
 
     def plan(self, sample: Sequence[Any], rows: int) -> TableEncoding:
         intake, init = self.intake, self.extras.init

@@ -56,10 +56,6 @@ class TableEncoder(Encoder):
     def inputs(self) -> list[str]:
         return self.layout.inputs
 
-    @property
-    def matches_spellings(self) -> bool:
-        return self.layout.revised
-
     @cached_property
     def matching(self) -> Matching | None:
         return Matching(self.layout) if self.layout.revised else None

@@ -35,7 +35,7 @@ class Scoring:
             expected=[*layout.inputs, *([IGNORED, *ignored] if by_position else [])],
             usual_format=layout.format,
             csv=csv,
-            typed_keys=layout.revised,
+            verbatim=not layout.revised,
         )
 
     def read(self, chunk: Chunk) -> Part:

@@ -20,7 +20,7 @@ _TYPED = ("memory", "parquet", "jsonl")  # the formats that tell a string from a
 
 def learn_target(target: Target, chunks: Sequence[Chunk], source: TableSource) -> Target:
     """Find how the columns are spelt. In a typed table, a label that is a string stays one."""
-    european = tuple(name for name in target.names if _has_decimal_commas(name, chunks))
+    european = tuple(name for name in target.names if _has_decimal_commas(name, chunks, source))
     target = target._replace(european=european)
     if target.label is None or not target.classifies:
         return target
@@ -67,8 +67,8 @@ def _holds_numbers(kind: pa.DataType) -> bool:
     return any(check(kind) for check in checks)
 
 
-def _has_decimal_commas(name: str, chunks: Sequence[Chunk]) -> bool:
-    array, usual = decoded(chunks[0].columns[name]), bool(chunks[0].decimal_comma)
+def _has_decimal_commas(name: str, chunks: Sequence[Chunk], source: TableSource) -> bool:
+    array, usual = decoded(chunks[0].columns[name]), bool(source.decimal_comma)
     if not is_string(array.type):
         return usual
     glance = array.slice(0, 1000)

@@ -21,7 +21,7 @@ _WHOLE_NUMBER = re.compile(r"-?0*[0-9]{1,10}")
 _Keys = dict[str, str | pa.Scalar]
 
 
-def members_of(files: Sequence[File | Recognised | Member], typed_keys: bool) -> list[Member]:
+def members_of(files: Sequence[File | Recognised | Member], verbatim: bool) -> list[Member]:
     found: list[tuple[Member, _Keys]] = []
     for file in files:
         if isinstance(file, str | os.PathLike) and file != "-":
@@ -36,7 +36,7 @@ def members_of(files: Sequence[File | Recognised | Member], typed_keys: bool) ->
         key
         for _, keys in found
         for key, value in keys.items()
-        if isinstance(value, str) and value and not (typed_keys and _is_int32(value))
+        if isinstance(value, str) and value and (verbatim or not _is_int32(value))
     }
 
     def typed(key: str, value: str | pa.Scalar) -> pa.Scalar:

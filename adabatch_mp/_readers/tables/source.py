@@ -44,13 +44,13 @@ def open_table(
     part: Part = (0, 1),
     workers: int | None = None,
     csv: CsvOptions = _RECOGNISE_ALL,
-    typed_keys: bool = True,
+    verbatim: bool = False,
 ) -> "TableSource":
     """Open a frame, a dict, a list of dicts, a file, a folder, a pipe or a list of files.
 
     `expected` are names of columns that the caller will ask for, which help to find a header.
     `usual_format` is that of a model's training data. `part` is (i, n), for the i-th of n readers.
-    `csv` overrules what is recognised of each CSV file. Without `typed_keys`, values are as models
+    `csv` overrules what is recognised of each CSV file. With `verbatim`, values are as models
     of version 2 learnt them: the folder hour=07 gives "07", and plain.py reads verbatim.
     """
     if isinstance(data, TableSource):
@@ -58,9 +58,9 @@ def open_table(
     threads = usable_cpu_count() if workers in (None, -1) else workers
     data = [data] if _is_member(data) else data
     if isinstance(data, list | tuple) and data and all(map(_is_member, data)):
-        data = members_of(data, typed_keys)
+        data = members_of(data, verbatim)
     threads = min(threads or 1, _MAX_THREADS)
-    return TableSource(data, expected, usual_format, part, threads, csv, not typed_keys)
+    return TableSource(data, expected, usual_format, part, threads, csv, verbatim)
 
 
 class TableSource:
@@ -77,7 +77,7 @@ class TableSource:
         verbatim: bool,
     ):
         self._part, self._threads, self._closing = part, threads, ExitStack()
-        self.csv, self._verbatim = csv, verbatim
+        self.csv, self.verbatim = csv, verbatim
         self._survey: Survey | None = None
         if isinstance(data, list) and data and isinstance(data[0], Member):
             names = list(map(str, expected))
@@ -204,7 +204,7 @@ class TableSource:
         for index, size in zip(indices, sizes, strict=True):
             with self._survey.reader(index) as reader:
                 self._warn_of_late_columns(reader)
-                reader.verbatim = self._verbatim
+                reader.verbatim = self.verbatim
                 for parse, done in reader.pieces(part, _own_names(reader, names)):
                     overall = None if done is None else (before + done * size) / total
                     yield _Task(Piece(parse, overall), reader, self.members[index].constants)

@@ -97,7 +97,7 @@ def open_for_training(
         part=part,
         workers=request.workers,
         csv=options,
-        typed_keys=not known or known.matches_spellings,  # as in `Scoring.open`
+        verbatim=bool(known and not known.layout.revised),
     )
 
 
@@ -286,10 +286,6 @@ def read_batch(
     return batch_of(encoder.layout, parts, truth, intake.threads)
 
 
-def read_problem(encoder: TableEncoder, data: Any, request: Request, task: Task | None) -> Problem:
-    return problem_of(read_batch(encoder, data, request), request, task)
-
-
 def read_validation(
     encoder: TableEncoder, validation: Any, request: Request, part: tuple[int, int] = (0, 1)
 ) -> Batch | None:
@@ -304,26 +300,6 @@ def read_validation(
         if not batch.rows and part[1] == 1:
             raise ValueError("there are no rows with a label")
     return batch._replace(truth=batch.truth._replace(weights=None))
-
-
-def plan_table(
-    sample: Any,
-    label: Any,
-    request: Request,
-    *,
-    rows: float | None = None,
-    columns: Any = None,
-    crosses: Any = "auto",
-    weight: Any = None,
-    exposure: Any = None,
-    csv: Any = None,
-) -> TableEncoder:
-    """Fix an encoder on a sample of a table that has so many rows in all."""
-    roles = Roles(label, weight, exposure)
-    with open_for_training(sample, roles, request, None, csv=csv, columns=columns) as source:
-        intake = Intake(source, roles, request, None, columns, crosses)
-        chunks, truth = intake.examples(list(source.chunks(intake.needed)))
-    return intake.plan(chunks, truth, max(rows or 0, len(truth.y)))[0]
 
 
 def plan_features(data: Any, y: Any, request: Request, columns: Any, crosses: Any) -> TableEncoder:
