@@ -1,6 +1,5 @@
 """A table's encoding as a scikit-learn transformer. `adabatch_mp.sklearn` makes it public."""
 
-import os
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +15,6 @@ from ._features.table.naming import feature_name
 from ._method.options import check_arguments
 
 MOST_NUMBERED_CLASSES = 30  # more distinct numbers than this are taken for amounts
-_INDEX = "Unnamed: 0"  # what pandas.read_csv calls the index that to_csv wrote
 
 
 class TableEncoder(TransformerMixin, BaseEstimator):
@@ -45,13 +43,14 @@ class TableEncoder(TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Any:
         """Fix the encoding. Return self."""
-        from ._training.tables.intake import plan_features
+        from ._training.tables.reader import plan_features
+        from ._training.tables.spec import TableSpec
 
         request, _ = check_arguments({"loss": self.loss or _usual_loss(y)})
         array, names = self._as_array(X), _frame_names(X)
         table = X if array is None else dict(zip(_numbered(array.shape[1]), array.T, strict=True))
-        columns = self._ignoring_row_names(table)
-        self._encoder = plan_features(table, y, request, columns, self.crosses)
+        spec = TableSpec(y, columns=self.columns, crosses=self.crosses)
+        self._encoder = plan_features(table, spec, request)
         self.columns_ = self._encoder.kinds
         names = names or list(self.columns_)
         self.n_features_in_ = len(names)
@@ -84,27 +83,6 @@ class TableEncoder(TransformerMixin, BaseEstimator):
             columns = (each._replace(name=new.get(each.name, each.name)) for each in layout.columns)
             layout = replace(layout, columns=tuple(columns))
         return np.array([feature_name(layout, each) for each in range(layout.starts[-1])], object)
-
-    def _ignoring_row_names(self, table: Any) -> Any:
-        """`columns`. An index that pandas wrote is left out unless it or `crosses` names that."""
-        from ._features.table.planning import Wishes
-        from ._readers.tables import open_table
-        from ._readers.tables.layout import are_row_names
-
-        names = _frame_names(table) or (list(table) if isinstance(table, dict) else [])
-        is_path = isinstance(table, str | os.PathLike) and table != "-" and os.path.isfile(table)
-        if not (is_path or _INDEX in names[:1]):
-            return self.columns
-        with open_table(table) as source:
-            first, *others = source.columns
-            wishes = Wishes.checked(self.columns, self.crosses, source.columns, source.name)
-            is_index = first == source.roles.row_names or any(
-                are_row_names(list(map(str, chunk.columns[first][:100].to_pylist())))
-                for chunk in (source.head(1) if first == _INDEX else ())
-            )
-        if is_index and others and not any(first in cross for cross in wishes.crosses):
-            return {first: "ignore"} | wishes.kinds
-        return self.columns
 
     def _has_names(self) -> bool:
         """An earlier release's pickle has x0, x1... as the names of an array's columns."""

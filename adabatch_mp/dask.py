@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,8 @@ from ._cluster.rounds.tables import Tables, columns_in, share_out, table_without
 from ._cluster.rounds.training import check_round_arguments, fit_in_rounds
 from ._model.model import Model
 from ._readers.formats import is_file
-from ._training.tables.intake import Intake, open_for_training, table_encoder
-from ._training.tables.train import roles_of
+from ._training.tables.reader import TableReader
+from ._training.tables.spec import TableSpec
 
 __all__ = ["train", "train_table"]
 
@@ -60,7 +59,7 @@ def train_table(
     The encoding is fixed from a sample of all partitions. The options are those of `train` here.
     """
     request, extras = check_round_arguments(options)
-    roles, known = roles_of(label, weight, exposure, extras), table_encoder(extras.init)
+    spec = TableSpec(label, weight, exposure, columns, crosses, csv).with_options(options)
     paths = list(data) if isinstance(data, list | tuple) else [data]
     is_frame = hasattr(data, "to_delayed") and hasattr(data, "columns")
     if not (is_frame or (paths and all(map(is_file, paths)))):
@@ -68,20 +67,16 @@ def train_table(
             f"data must be a Dask DataFrame or paths; got {type(data).__name__} "
             "(adabatch_mp.train_table takes a table in memory)"
         )
-    opened = partial(
-        open_for_training, roles=roles, request=request, known=known, csv=csv, columns=columns
-    )
     like = data._meta if is_frame else paths
     if is_frame and any(dtype == np.dtype(object) for dtype in data.dtypes):
-        with opened(like) as declared:
+        with spec.open(like, request) as declared:
             named_index = [name for name in declared.columns if name not in data.columns]
         like = _columns_of(data, named_index)
-    with opened(like) as source:
+    with spec.open(like, request) as source:
         runner = DaskRunner(data.to_delayed() if is_frame else share_out(source))
         extras = replace(extras, validation=computed(extras.validation))
-        intake = Intake(source, roles, request, known, columns, crosses)
-    intake.classes_are_meant = "loss" in options
-    return fit_in_rounds(runner, Tables(intake, extras), request, extras)
+        reader = TableReader(source, spec, request)
+    return fit_in_rounds(runner, Tables(reader, extras), request, extras)
 
 
 def _columns_of(frame: Any, expected: list[str]) -> Any:

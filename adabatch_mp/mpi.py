@@ -6,6 +6,7 @@ from ._cluster.mpi import MPI
 from ._cluster.mpi.group import open_group
 from ._cluster.mpi.shares import set_up
 from ._model.model import Model
+from ._training.observer import ReadObserver
 
 __all__ = ["train", "train_table"]
 
@@ -45,8 +46,9 @@ def train_table(
     `data` and `validation` are paths that every rank passes, and of which each reads a part; or
     tables in memory, each rank's own. The options are those of `train` above.
     """
-    from ._cluster.mpi.tables import Roles, Tally, set_up_table
+    from ._cluster.mpi.tables import set_up_table
+    from ._training.tables.spec import TableSpec
 
     with open_group(comm) as group:
-        roles = Roles(label, weight, exposure)
-        return set_up_table(group, data, roles, columns, crosses, options, Tally(), csv)()
+        spec = TableSpec(label, weight, exposure, columns, crosses, csv)
+        return set_up_table(group, data, spec, options, ReadObserver())()

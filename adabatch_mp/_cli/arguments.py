@@ -36,7 +36,7 @@ EXAMPLES = {
 }
 
 
-class Parser(argparse.ArgumentParser):
+class CommandParser(argparse.ArgumentParser):
     def __init__(self, *, examples: list[str], **settings: Any) -> None:
         super().__init__(
             epilog="\n  ".join(["examples:", *examples]),
@@ -58,8 +58,8 @@ class ShowVersion(argparse.Action):
         parser.exit()
 
 
-def make_parser() -> Parser:
-    parser = Parser(
+def make_parser() -> CommandParser:
+    parser = CommandParser(
         prog="adabatch",
         description="Train large sparse linear models from tables, text or svmlight files.",
         examples=[lines[0] for lines in EXAMPLES.values()],
@@ -67,7 +67,7 @@ def make_parser() -> Parser:
     parser.add_argument("--version", action=ShowVersion, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str, **settings: Any) -> Parser:
+    def command(name: str, summary: str, **settings: Any) -> CommandParser:
         return commands.add_parser(
             name, help=summary, description=summary, examples=EXAMPLES[name], **settings
         )
@@ -112,7 +112,7 @@ def make_parser() -> Parser:
     return parser
 
 
-def _add_scoring(parser: Parser) -> Parser:
+def _add_scoring(parser: CommandParser) -> CommandParser:
     parser.add_argument("model", metavar="MODEL", help="a saved model")
     parser.add_argument("files", metavar="FILE", nargs="+", help="rows; - for standard input")
     _add_index_base(parser, "for a model that was not trained from a file")
@@ -120,7 +120,7 @@ def _add_scoring(parser: Parser) -> Parser:
     return parser
 
 
-def _add_csv(parser: Parser, default: str) -> None:
+def _add_csv(parser: CommandParser, default: str) -> None:
     flag = parser.add_argument_group(f"CSV files (default: {default})").add_argument
     flag("--separator", metavar="CHARACTER", help=r"what stands between cells; '\t' for a tab")
     flag("--encoding", metavar="NAME", help="the text's encoding, such as cp1251 or shift_jis")
@@ -151,7 +151,7 @@ class TrainOption(argparse.Action):
         namespace.options = {**namespace.options, self.dest: value}
 
 
-def _add_training(parser: Parser) -> None:
+def _add_training(parser: CommandParser) -> None:
     parser.set_defaults(options={})
     flag = parser.add_argument
     flag("files", metavar="FILE", nargs="+", help=f"{FORMATS}; - for standard input")

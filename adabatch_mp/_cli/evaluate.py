@@ -8,10 +8,11 @@ import numpy as np
 
 from .._model.metrics import Bin, Evaluation, Scored
 from .._model.model import Model, load_model, margin_blocks
+from .._readers.labels import indicators, unknown_label
 from .._readers.svmlight import Labels
 from . import plot
 from .paths import check_outputs
-from .reading import indicators, read_for_model, unknown_label
+from .reading import read_for_model
 
 
 def run(args: Namespace) -> None:
@@ -34,12 +35,12 @@ def run(args: Namespace) -> None:
         listed = {"calibration": [each._asdict() for each in bins]} if bins else {}
         print(json.dumps(results | listed))
     else:
-        _print_table(results, bins)
+        _print_results(results, bins)
     if args.plot:
         plot.draw_calibration(model, evaluation.calibration(), args.plot)
 
 
-def _print_table(results: dict[str, float | None], bins: list[Bin]) -> None:
+def _print_results(results: dict[str, float | None], bins: list[Bin]) -> None:
     width = max(20, *(len(name) + 2 for name in results))
     for name, value in results.items():
         shown = "undefined" if value is None else format(value, "d" if name == "rows" else ".6g")
@@ -58,9 +59,9 @@ def _scored(args: Namespace, model: Model) -> Iterator[Scored]:
         return
     if args.label:
         raise ValueError("--label names a table's column, and svmlight files have none")
-    for table in read_for_model(args, model):
-        for place, margins in margin_blocks(model, model._encoder.encode(table.X)):
-            yield Scored(margins, _truth(model, table.y[place]))
+    for parsed in read_for_model(args, model):
+        for place, margins in margin_blocks(model, model._encoder.encode(parsed.X)):
+            yield Scored(margins, _truth(model, parsed.y[place]))
 
 
 def _truth(model: Model, labels: Labels) -> np.ndarray:

@@ -11,8 +11,9 @@ import numpy as np
 from .._features.table.encoder import TableEncoder
 from .._model.explain import importances
 from .._model.model import Model, load_model
+from .._readers.labels import label_text
 from . import plot
-from .messages import label_text, printable
+from .messages import printable
 from .paths import check_outputs
 
 _NAME_WIDTH = 70

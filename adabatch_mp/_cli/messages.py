@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from .._errors import Dialect
+from .._readers.labels import label_text
 
 _SINGULAR = {"columns": "column", "crosses": "cross"}  # these flags are repeated
 # Control characters, line separators, and the marks that reverse the direction of writing.
@@ -59,12 +60,3 @@ def printable(text: str, width: int | None = None) -> str:
     if width and len(text) > width:
         text = text[: width - 3] + "..."
     return _NOT_PRINTED.sub(lambda found: ascii(found[0])[1:-1], text)
-
-
-def label_text(label: object) -> str:
-    """A label as a file has it: 1, not 1.0 or True."""
-    if isinstance(label, bytes):
-        return label.decode(errors="backslashreplace")
-    if isinstance(label, bool) or (isinstance(label, float) and label.is_integer()):
-        return str(int(label))
-    return str(label)

@@ -12,7 +12,8 @@ from .._method.losses import Quantile, loss_of
 from .._model.explain import Effect, effects, importances
 from .._model.metrics import Bin
 from .._model.model import Model
-from .messages import label_text, printable
+from .._readers.labels import label_text
+from .messages import printable
 
 MOST_PANELS, MOST_LEVELS, MOST_CLASSES = 24, 14, 6
 _LABEL_WIDTH = 28

@@ -17,8 +17,9 @@ from .._model.model import (
     predictions_of,
     probabilities_of,
 )
+from .._readers.labels import label_text
 from .csv_output import CsvOutput
-from .messages import label_text, printable
+from .messages import printable
 from .reading import read_for_model
 
 if TYPE_CHECKING:
@@ -50,8 +51,8 @@ def run(args: Namespace) -> None:
 def _from_svmlight(model: Model, args: Namespace) -> Iterator[Predicted]:
     if args.id:
         raise ValueError("--id names a table's columns, and svmlight files have none")
-    for table in read_for_model(args, model, needs_labels=False):
-        for _, margins in margin_blocks(model, model._encoder.encode(table.X)):
+    for parsed in read_for_model(args, model, needs_labels=False):
+        for _, margins in margin_blocks(model, model._encoder.encode(parsed.X)):
             yield Predicted(_results(model, margins, args), {})
 
 

@@ -1,8 +1,9 @@
 """What `adabatch train` says of the labels that it read, and of the model that it made."""
 
 from argparse import Namespace
-from collections import Counter
-from collections.abc import Mapping
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
@@ -10,28 +11,50 @@ import numpy as np
 
 from .._errors import named, warn
 from .._method.losses import loss_of
-from .._method.options import Request
+from .._model.explain import importances
 from .._model.model import Model
-from .messages import label_text, say
+from .._readers.labels import label_text
+from .._training.observer import ReadObserver
+from .messages import say
 
 SETTINGS = (
     "mode", "loss", "workers", "epochs", "batch_size", "step_size", "schedule", "l2", "l1", "tol"
 )  # fmt: skip
-CLASSES_LISTED = 10
+CLASSES_LISTED, NAMES_LISTED = 10, 12
 FEW_CLASSES = 5  # with more, the labels may be amounts
 RARE = 1 / 20  # of the commonest class: the thin end of a range of amounts
 STRAY = 1 / 100  # of the second commonest class: probably a slip
 
 
-def count_classes(request: Request, labels: Any) -> Counter[Any]:
-    """The rows of each class. There are none for regression, or with several labels a row."""
-    if not request.loss_traits.classifies or not isinstance(labels, np.ndarray) or labels.ndim > 1:
-        return Counter()
-    classes, counts = np.unique(labels, return_counts=True)
-    return Counter(dict(zip(classes.tolist(), counts.tolist(), strict=True)))
+@dataclass
+class ReadReport(ReadObserver):
+    args: Namespace
+    classifies: bool
+    is_table: bool
+    total: Callable[[Any], Any]  # sums over the ranks of MPI, and gives None on all but the root
+    rows: int = 0
+    counts: Counter[Any] = field(default_factory=Counter)
+
+    def see_matrix(self, X: Any, seconds: float) -> None:
+        if not self.args.quiet:
+            size = f"{X.shape[0]:,} rows, {X.shape[1]:,} features and {X.nnz:,} non-zeros"
+            say(f"read {size} in {seconds:.2f} s")
+
+    def see_labels(self, labels: Any) -> None:
+        self.rows += len(labels)
+        if self.classifies and isinstance(labels, np.ndarray) and labels.ndim == 1:
+            classes, counts = np.unique(labels, return_counts=True)
+            self.counts.update(dict(zip(classes.tolist(), counts.tolist(), strict=True)))
+
+    def finish(self) -> None:
+        rows, counts = self.total(self.rows), self.total(self.counts)
+        if rows:
+            if self.is_table and not self.args.quiet:
+                say(f"read {rows:,} rows")
+            _report_classes(self.args, counts, self.is_table)
 
 
-def report_classes(args: Namespace, counts: Mapping[Any, int], is_table: bool = False) -> None:
+def _report_classes(args: Namespace, counts: Mapping[Any, int], is_table: bool) -> None:
     """List the classes, and warn if they hold a slip or look like amounts.
 
     `train_table` gives the second warning itself.
@@ -61,6 +84,18 @@ def report_classes(args: Namespace, counts: Mapping[Any, int], is_table: bool = 
             f"only {sizes[0]:,} of {sum(sizes):,} rows {'has' if sizes[0] == 1 else 'have'} the "
             f"label {label_text(rarest)}, which makes {len(classes)} classes; is it a mistake?"
         )
+
+
+def report_columns(model: Model) -> None:
+    by_kind = defaultdict[str, list[str]](list)
+    for name, kind in (model.columns or {}).items():
+        by_kind["ignored" if kind == "ignore" else kind].append(name)
+    for name, kind, _ in importances(model):
+        if kind == "cross":
+            by_kind["crosses"].append(name)
+    for kind, names in by_kind.items():
+        more = len(names) - NAMES_LISTED
+        say(f"{kind}: {', '.join(names[:NAMES_LISTED])}" + f" and {more:,} more" * (more > 0))
 
 
 def report_model(model: Model, ranks: int | None = None) -> None:

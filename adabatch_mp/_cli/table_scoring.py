@@ -19,10 +19,10 @@ from .._features.table.targets import read_offsets, refuse
 from .._model.metrics import Scored
 from .._model.model import Model, margin_blocks
 from .._readers.dialect import check_csv
+from .._readers.labels import listed_labels
 from .._readers.tables import Chunk, TableSource
 from .._readers.tables.names import match_columns, no_such_column, shown
 from .arguments import csv_of
-from .reading import listed_labels
 
 Result = TypeVar("Result")
 

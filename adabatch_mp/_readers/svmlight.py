@@ -1,7 +1,7 @@
 """Read svmlight and LIBSVM files.
 
 The calling thread cuts the input into blocks of lines, threads parse them, and the calling thread
-appends the results in order. No thread outlives a table, so the caller is free to fork.
+appends the results in order. No thread outlives a call, so the caller is free to fork.
 """
 
 import itertools
@@ -28,6 +28,7 @@ from .compression import SourceError
 from .sources import File, Source, open_source
 
 MAX_HASH_BITS = 30
+CHUNK_BYTES = 2**25
 _MAX_INT32_ENTRIES = 2**31 - 1
 # One thread reads and appends, and cannot feed more parsers than this.
 _MAX_THREADS = 8
@@ -56,7 +57,7 @@ _BLANK_LINES = "blank lines are skipped; write 0 on a line for a row that has no
 Labels = np.ndarray | list[tuple[float, ...]]
 
 
-class Table(NamedTuple):
+class ParsedRows(NamedTuple):
     """A file's rows. `ignored` counts entries outside the width; `lowest_index` is as written."""
 
     X: csr_matrix
@@ -101,30 +102,36 @@ def load_svmlight(
     """
     options = _options(n_features, zero_based, dtype, multilabel, hash_bits, like, workers)
     with open_source(path, (0, 1), sources.BLOCK_BYTES) as source:
-        table = _Reader(source, options).read(source.blocks, source.size)
+        parsed = _Reader(source, options).read(source.blocks, source.size)
     if like is not None and like.index_base is None and options.base is None:
-        _warn_of_guess(source.name, table)
-    if table.ignored:
-        first = table.column_map.index_base
+        _warn_of_guess(source.name, parsed)
+    if parsed.ignored:
+        first = parsed.column_map.index_base
         warn(
-            f"{source.name}: ignored {table.ignored:,} "
-            f"{'entry' if table.ignored == 1 else 'entries'} with an index outside "
-            f"{first} to {first + table.X.shape[1] - 1}"
+            f"{source.name}: ignored {parsed.ignored:,} "
+            f"{'entry' if parsed.ignored == 1 else 'entries'} with an index outside "
+            f"{first} to {first + parsed.X.shape[1] - 1}"
         )
-    return table.X, table.y
+    return parsed.X, parsed.y
 
 
-def _warn_of_guess(name: str, table: Table) -> None:
+def _warn_of_guess(name: str, parsed: ParsedRows) -> None:
     """For a model that was trained on a slice or a copy, and so does not know how it was read."""
-    bits = table.X.shape[1].bit_length() - 1
-    doubts = [f"hash_bits={bits} if its data was hashed"] * (table.X.shape[1] == 2**bits)
-    if doubts or table.column_map.index_base == 1:
+    bits = parsed.X.shape[1].bit_length() - 1
+    doubts = [f"hash_bits={bits} if its data was hashed"] * (parsed.X.shape[1] == 2**bits)
+    if doubts or parsed.column_map.index_base == 1:
         doubts.append("zero_based=True or False, as its data was read")
         remedy = ", or else ".join(doubts)
         warn(f"{name}: the model does not know how its data was read; pass {remedy}")
 
 
-def read_table(path: File, *, part: tuple[int, int] = (0, 1), **options: Any) -> Table:
+def warn_of_ignored(path: str, count: int) -> None:
+    if count:
+        entries = "entry" if count == 1 else "entries"
+        warn(f"{path}: ignored {count:,} {entries} with an index outside the model's range")
+
+
+def read_rows(path: File, *, part: tuple[int, int] = (0, 1), **options: Any) -> ParsedRows:
     """Read the lines that start in the i-th of n byte ranges, with `load_svmlight`'s options.
 
     With several parts "auto" means base 0, since parts that guessed could disagree.
@@ -136,12 +143,12 @@ def read_table(path: File, *, part: tuple[int, int] = (0, 1), **options: Any) ->
         return _Reader(source, checked).read(source.blocks, source.size)
 
 
-def read_chunks(path: File, *, chunk_bytes: int = 2**25, **options: Any) -> Iterator[Table]:
+def read_chunks(path: File, *, chunk_bytes: int = 0, **options: Any) -> Iterator[ParsedRows]:
     """Yield the rows of about `chunk_bytes` of text at a time, with `load_svmlight`'s options.
 
-    "auto" means base 0, since a stream cannot be scanned ahead. No table is empty.
+    "auto" means base 0, since a stream cannot be scanned ahead. No chunk is empty.
     """
-    checked = _options(**options)
+    checked, chunk_bytes = _options(**options), chunk_bytes or CHUNK_BYTES
     checked = checked._replace(base=checked.base or 0)
     n_blocks = -(-chunk_bytes // sources.BLOCK_BYTES)
     with open_source(path, (0, 1), chunk_bytes // n_blocks) as source:
@@ -149,12 +156,12 @@ def read_chunks(path: File, *, chunk_bytes: int = 2**25, **options: Any) -> Iter
         while True:
             lines = reader.lines
             size = None if source.size is None else min(source.size, chunk_bytes)
-            table = reader.read(itertools.islice(source.blocks, n_blocks), size)
+            parsed = reader.read(itertools.islice(source.blocks, n_blocks), size)
             if reader.lines == lines:
                 return
-            if len(table.y):
-                yield table
-            del table  # or it would live on while the next one is read
+            if len(parsed.y):
+                yield parsed
+            del parsed  # or it would live on while the next one is read
 
 
 class _Options(NamedTuple):
@@ -208,7 +215,7 @@ def _options(
 
 
 class _Rows:
-    """The parsed blocks of one table, laid end to end."""
+    """The parsed blocks of one file or chunk, laid end to end."""
 
     def __init__(self, options: _Options):
         self.options = options
@@ -236,7 +243,7 @@ class _Rows:
         if (lowest := parser.lowest_index) is not None:
             self.lowest = lowest if self.lowest is None else min(lowest, self.lowest)
 
-    def finish(self) -> Table:
+    def finish(self) -> ParsedRows:
         values, columns, indptr = self.values.finish(), self.columns.finish(), self.indptr.finish()
         width, base = self.options.width, self.options.base
         if base is None:
@@ -253,11 +260,11 @@ class _Rows:
         column_map = ColumnMap(base, self.options.hash_bits)
         mark(X, column_map)
         y = self.label_sets if self.options.multilabel else self.labels.finish()
-        return Table(X, y, column_map, self.ignored, self.lowest)
+        return ParsedRows(X, y, column_map, self.ignored, self.lowest)
 
 
 class _Reader:
-    """Parses a source's blocks into tables, and counts its lines for error messages."""
+    """Parses a source's blocks, and counts its lines for error messages."""
 
     def __init__(self, source: Source, options: _Options):
         self.source, self.options, self.lines = source, options, 0
@@ -278,8 +285,8 @@ class _Reader:
             for _ in range(options.threads + 2 if options.threads > 1 else 1)
         ]
 
-    def read(self, blocks: Iterator[bytes], size: int | None) -> Table:
-        """Make one table of blocks that hold about `size` bytes."""
+    def read(self, blocks: Iterator[bytes], size: int | None) -> ParsedRows:
+        """Make one matrix of blocks that hold about `size` bytes."""
         rows, done = _Rows(self.options), 0
         try:
             with ThreadPoolExecutor(self.options.threads) as pool:

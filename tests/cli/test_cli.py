@@ -15,7 +15,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from adabatch_mp import load_model, load_svmlight, train
-from adabatch_mp._cli import reading
+from adabatch_mp._readers import svmlight
+from adabatch_mp._training.svmlight import estimate_rows
 from adabatch_mp.datasets import make_sparse_classification
 
 COMMAND = [sys.executable, "-m", "adabatch_mp"]
@@ -35,7 +36,7 @@ def write(name, rows, labels, base=1):
 @pytest.fixture(autouse=True)
 def _folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(reading, "CHUNK_BYTES", 2**14)
+    monkeypatch.setattr(svmlight, "CHUNK_BYTES", 2**14)
     write("train", X[:1000], y[:1000])
     write("test", X[1000:], y[1000:])
 
@@ -227,9 +228,9 @@ def test_stream(adabatch, model):
 
 def test_rows_are_estimated_throughout_the_file():
     Path("uneven").write_text("1 1:1\n" * 300_000 + ("1" + " 1:1" * 100 + "\n") * 5000)
-    assert reading.estimate_rows(["uneven", "train"]) == pytest.approx(306_000, rel=0.1)
+    assert estimate_rows(["uneven", "train"]) == pytest.approx(306_000, rel=0.1)
     Path("packed").write_bytes(gzip.compress(b"1 1:1\n"))
-    assert reading.estimate_rows(["train", "packed"]) is None
+    assert estimate_rows(["train", "packed"]) is None
 
 
 def test_plot(adabatch):

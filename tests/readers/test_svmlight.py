@@ -21,7 +21,7 @@ from scipy import sparse
 from adabatch_mp._parallel import topology
 from adabatch_mp._readers import sources, svmlight
 from adabatch_mp._readers.columns import column_map_of
-from adabatch_mp._readers.svmlight import load_svmlight, read_chunks, read_table
+from adabatch_mp._readers.svmlight import load_svmlight, read_chunks, read_rows
 from tests.support.shared_data import DATA, needs_data
 
 CLEAN = "1 1:2 3:0.5\n-1 2:1\n"
@@ -338,7 +338,7 @@ def test_parts_and_chunks_make_the_file(tmp_path, small_blocks, end):
     path.write_bytes(many_lines(end, 12))
     X, y = load_svmlight(path, zero_based=True)
     size, options = path.stat().st_size, {"n_features": X.shape[1]}
-    splits = [[read_table(path, part=(i, n), **options) for i in range(n)] for n in (3, size + 1)]
+    splits = [[read_rows(path, part=(i, n), **options) for i in range(n)] for n in (3, size + 1)]
     splits += [list(read_chunks(path, chunk_bytes=n, **options)) for n in (1, 50)]
     for tables in splits:
         assert len(tables) > 2
@@ -353,7 +353,7 @@ def test_line_numbers_hold_in_parts_and_chunks(tmp_path, small_blocks, end):
     path.write_bytes(many_lines(end) + f"{end}1 x{end}1 y".encode())
     for n in (1, 2, 7):
         with pytest.raises(ValueError, match="line 61: "):
-            read_table(path, part=(n - 1, n), workers=3)
+            read_rows(path, part=(n - 1, n), workers=3)
     with pytest.raises(ValueError, match="line 61: "):
         list(read_chunks(path, chunk_bytes=100))
 
@@ -364,7 +364,7 @@ def test_parts_need_a_plain_file(tmp_path):
     with gzip.open(tmp_path / "packed") as unpacked:
         for file in (tmp_path / "packed", tmp_path / "wide", unpacked):
             with pytest.raises(ValueError, match="only a plain file"):
-                read_table(file, part=(0, 2))
+                read_rows(file, part=(0, 2))
 
 
 def test_the_default_threads_heed_a_cpu_quota(monkeypatch):

@@ -9,7 +9,8 @@ from adabatch_mp._cluster.rounds.matrices import Matrices
 from adabatch_mp._cluster.rounds.runner import Runner
 from adabatch_mp._cluster.rounds.tables import Tables
 from adabatch_mp._cluster.rounds.training import check_round_arguments, fit_in_rounds
-from adabatch_mp._training.tables.intake import Intake, Roles, open_for_training
+from adabatch_mp._training.tables.reader import TableReader
+from adabatch_mp._training.tables.spec import TableSpec
 
 
 class Here(Runner):
@@ -42,10 +43,11 @@ def train_here(X, y, cuts, sample_weight=None, exposure=None, **options):
 
 
 def train_table_here(frame, cuts, label, exposure=None, **options):
-    (request, extras), roles = check_round_arguments(options), Roles(label, None, exposure)
+    request, extras = check_round_arguments(options)
+    spec = TableSpec(label, exposure=exposure).with_options(options)
     parts = [frame.iloc[rows] for rows in np.array_split(np.arange(len(frame)), cuts)]
-    with open_for_training(frame[:0], roles, request, None) as source:
-        tables = Tables(Intake(source, roles, request), extras)
+    with spec.open(frame[:0], request) as source:
+        tables = Tables(TableReader(source, spec, request), extras)
     return fit_in_rounds(Here(parts), tables, request, extras)
 
 

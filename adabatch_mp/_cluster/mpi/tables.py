@@ -9,99 +9,67 @@ import numpy as np
 from ..._data.labels import Task
 from ..._errors import blaming
 from ..._features.table.planning import spread_rows
-from ..._features.table.reading import take_rows, with_columns
+from ..._features.table.reading import take_rows
 from ..._method.options import Request
 from ..._model.model import Model, task_of
 from ..._readers.formats import is_file
 from ..._readers.tables import Chunk, open_table
-from ..._training.tables.intake import (
-    Batch,
-    Intake,
-    Roles,
-    Tally,
-    batch_of,
-    open_for_training,
-    read_validation,
-    table_encoder,
-    targets_of,
-)
+from ..._training.observer import ReadObserver
+from ..._training.tables.reader import TableReader
+from ..._training.tables.rows import EncodedRows, targets_of
+from ..._training.tables.spec import TableSpec
 from ..._training.tables.stream import HEAD_ROWS
 from ..._training.watch import Watch, check_patience
-from ..remarks import remarks_on, warn_of
 from ..rounds.tables import check_present, chunks_with_gaps, table_without_rows
 from .group import MpiGroup
 from .shares import Share, agree_on_arguments, agree_on_task, ready_to_fit
 
 
 def set_up_table(
-    group: MpiGroup,
-    data: Any,
-    roles: Roles,
-    columns: Any,
-    crosses: Any,
-    given: Mapping[str, Any],
-    tally: Tally,
-    csv: Any = None,
+    group: MpiGroup, data: Any, spec: TableSpec, given: Mapping[str, Any], observer: ReadObserver
 ) -> Callable[[], Model]:
     """Return the call that trains."""
     request, extras = agree_on_arguments(group, given)
     with group.together():
-        if roles.has_values or extras.sample_weight is not None:
+        if spec.has_values or extras.sample_weight is not None:
             raise ValueError(
                 "over MPI, the label, weight and exposure must be columns of the table"
             )
         check_patience(extras.validation, request)
-        watch, known = Watch(extras), table_encoder(extras.init)
+        watch, spec = Watch(extras), spec.with_options(given)
         watch.progress.enabled &= group.is_root
     with ExitStack() as stack:
         with group.together():
-            opening = open_for_training(
-                data, roles, request, known, _part_of(data, group), csv, columns
-            )
-            source = own = stack.enter_context(opening)
+            source = own = stack.enter_context(spec.open(data, request, _part_of(data, group)))
         names = group.collect(own.columns)
         with group.together():
             if not own.members and any(theirs != own.columns for theirs in names):
                 source = open_table(table_without_rows(names), csv=own.csv)
-            intake = Intake(source, roles, request, known, columns, crosses)
-            intake.classes_are_meant = "loss" in given
-            chunks = chunks_with_gaps(own, intake.needed)
-    check_present(intake, group.collect([*own.columns, *own.columns_met]))
-    group.agree(
-        {
-            "the columns": (intake.target, intake.wishes),
-            "csv": source.csv,
-            "validation": extras.validation is not None,
-        }
-    )
+            reader = TableReader(source, spec, request)
+            chunks = chunks_with_gaps(own, reader.needed)
+    check_present(reader, group.collect([*own.columns, *own.columns_met]))
+    asked = {"the columns": (reader.target, reader.wishes), "csv": source.csv}
+    group.agree(asked | {"validation": extras.validation is not None})
 
     sample, total = _common_sample(group, chunks)
     with group.together():
-        planned = intake.plan(*intake.examples(sample), total)[0] if group.is_root else None
+        planned = reader.plan(*reader.examples(sample), total)[0] if group.is_root else None
     encoder = group.collect(planned)[0]
+    del sample
     with group.together():
-        intake = Intake(source, Roles(), request, encoder)
-        chunks, truth = intake.examples(
-            [with_columns(chunk, intake.needed or []) for chunk in chunks]
-        )
-        parts = intake.read(encoder.layout, chunks)
-        del chunks, sample
-        batch = batch_of(encoder.layout, parts, truth, 1)
-        remarks = remarks_on(encoder.layout, parts, batch, intake.gap_words)
-        del parts
-        held_out = read_validation(
-            encoder, extras.validation, request, _part_of(extras.validation, group)
-        )
+        reader = TableReader(source, TableSpec(known=encoder), request)
+        encoded, remarks = reader.encode(encoder.layout, chunks)
+        held_out = reader.validation(encoder, extras.validation, _part_of(extras.validation, group))
     all_remarks = group.collect(remarks)
     with group.together():
         if group.is_root:
-            warn_of(intake, encoder.layout, all_remarks)
-    tally.add(truth.y)
-    tally.close()
+            reader.warn_of(encoder.layout, all_remarks)
+    observer.see_labels(y := encoded.truth.y)
+    observer.finish()
 
     classifies = request.loss_traits.classifies
-    task = task_of(extras.init) if extras.init else agree_on_task(group, truth.y, classifies)
-    share = _share_of(group, batch, task, request)
+    task = task_of(extras.init) if extras.init else agree_on_task(group, y, classifies)
+    share = _share_of(group, encoded, task, request)
     with blaming("validation"):
         validation = held_out and _share_of(group, held_out, task, request)
     return ready_to_fit(group, share, validation, encoder, request, extras, watch)
@@ -131,12 +99,12 @@ class _Place(str):
         return f"{self} or soon after"
 
 
-def _share_of(group: MpiGroup, batch: Batch, task: Task, request: Request) -> Share:
-    (_, weights, offsets, _), rows = batch.truth, len(batch.rows)
+def _share_of(group: MpiGroup, encoded: EncodedRows, task: Task, request: Request) -> Share:
+    rows, squared_norms, (y, weights, offsets, _) = encoded
     with group.together():
-        targets = targets_of(batch, task, request)
+        targets = targets_of(y, task, rows.values.dtype, request)
     if group.any(weights is not None) and weights is None:
-        weights = np.ones(rows)
+        weights = np.ones(len(y))
     if group.any(offsets is not None):
-        offsets = (np.zeros(rows) if offsets is None else offsets).astype(targets.dtype)
-    return Share(batch.rows, batch.squared_norms, targets, weights, offsets, task)
+        offsets = (np.zeros(len(y)) if offsets is None else offsets).astype(targets.dtype)
+    return Share(rows, squared_norms, targets, weights, offsets, task)

@@ -15,11 +15,11 @@ from ..._features.encoder import Encoder
 from ..._method.options import Extras, Request
 from ..._model.model import check_width, matrix_encoder, task_of
 from ..._training.watch import check_validation, check_validation_width
-from .sources import Encoding, Opener, Piece, Source
+from .sources import Encoding, Opener, PartitionedData, RawRows
 
 
 @dataclass
-class MatrixPiece(Piece):
+class RawMatrixRows(RawRows):
     X: sp.csr_matrix
     y: np.ndarray
     sample_weight: np.ndarray | None
@@ -29,10 +29,10 @@ class MatrixPiece(Piece):
     def __len__(self) -> int:
         return len(self.y)
 
-    def take(self, rows: np.ndarray) -> "MatrixPiece":
+    def take(self, rows: np.ndarray) -> "RawMatrixRows":
         parts = self.X, self.y, self.sample_weight, self.exposure
         X, y, weight, exposure = (None if part is None else part[rows] for part in parts)
-        return MatrixPiece(X, y, weight, exposure, self.classifies)  # type: ignore[arg-type]
+        return RawMatrixRows(X, y, weight, exposure, self.classifies)  # type: ignore[arg-type]
 
     def first_rows(self) -> dict[Any, int]:
         if not self.classifies or self.y.ndim > 1:
@@ -47,13 +47,15 @@ class MatrixOpener(Opener):
     width: int
     task: Task | None  # of the model that is continued
 
-    def open(self, partition: Any, number: int) -> MatrixPiece:
+    def open(self, partition: Any, number: int) -> RawMatrixRows:
         X, y, sample_weight, exposure = partition
         classifies = self.request.loss_traits.classifies
         if not sp.issparse(X) and hasattr(X, "tocsr"):  # an array of the package `sparse`
             X = X.tocsr()
         if not X.shape[0] and not len(y):
-            return MatrixPiece(sp.csr_matrix((0, self.width)), np.empty(0), None, None, classifies)
+            return RawMatrixRows(
+                sp.csr_matrix((0, self.width)), np.empty(0), None, None, classifies
+            )
         with blaming(f"partition {number}"):
             if X.shape[1:] != (self.width,):
                 raise ValueError(f"X has shape {X.shape}, but should have {self.width} columns")
@@ -63,7 +65,7 @@ class MatrixOpener(Opener):
         n = X.shape[0]
         exposure = None if exposure is None else np.broadcast_to(np.asarray(exposure, float), n)
         y, sample_weight = check_y(y, n, classifies), check_sample_weight(sample_weight, n)
-        return MatrixPiece(sp.csr_matrix(X, dtype=dtype), y, sample_weight, exposure, classifies)
+        return RawMatrixRows(sp.csr_matrix(X, dtype=dtype), y, sample_weight, exposure, classifies)
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ class MatrixEncoding(Encoding):
         return check_problem(X, y, weights, request, self.task, self.dtype, exposure), None
 
 
-class Matrices(Source):
+class Matrices(PartitionedData):
     def __init__(self, width: int, request: Request, extras: Extras) -> None:
         self.request, self.extras, init = request, extras, extras.init
         self.encoder, self.task = matrix_encoder(init), init and task_of(init)
@@ -103,6 +105,6 @@ class Matrices(Source):
         return held_out
 
 
-def _joined(pieces: Sequence[MatrixPiece], name: str) -> Any:
+def _joined(pieces: Sequence[RawMatrixRows], name: str) -> Any:
     arrays = [getattr(piece, name) for piece in pieces]
     return None if arrays[0] is None else np.concatenate(arrays)

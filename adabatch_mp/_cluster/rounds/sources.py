@@ -13,14 +13,14 @@ from ..._method.options import Request
 from .runner import Bulky
 
 
-class Piece(Bulky, ABC):
+class RawRows(Bulky, ABC):
     """A partition, or some of its rows, not yet encoded."""
 
     @abstractmethod
     def __len__(self) -> int: ...
 
     @abstractmethod
-    def take(self, rows: np.ndarray) -> "Piece":
+    def take(self, rows: np.ndarray) -> "RawRows":
         """A copy of these rows. Their numbers must ascend."""
 
     @abstractmethod
@@ -30,7 +30,7 @@ class Piece(Bulky, ABC):
 
 class Opener(ABC):
     @abstractmethod
-    def open(self, partition: Any, number: int) -> Piece:
+    def open(self, partition: Any, number: int) -> RawRows:
         """Read a partition as the engine hands it over. Errors name the partition."""
 
 
@@ -41,17 +41,17 @@ class Encoding(ABC):
     task: Task
 
     @abstractmethod
-    def problem(self, pieces: Sequence[Piece], request: Request) -> tuple[Problem, Any]:
+    def problem(self, pieces: Sequence[RawRows], request: Request) -> tuple[Problem, Any]:
         """The rows that have a label and a weight, and remarks for the source's `review`."""
 
 
-class Source(ABC):
+class PartitionedData(ABC):
     """The client's view of the data. Its opener and its encoding are sent to the workers."""
 
     opener: Opener
 
     @abstractmethod
-    def plan(self, sample: Sequence[Piece], rows: int) -> Encoding:
+    def plan(self, sample: Sequence[RawRows], rows: int) -> Encoding:
         """For data of so many rows in all."""
 
     def review(self, encoding: Any, remarks: Sequence[Any]) -> None:  # noqa: B027
@@ -60,3 +60,7 @@ class Source(ABC):
     @abstractmethod
     def validation(self, encoding: Any, problem: Problem) -> Problem | None:
         """The caller's held-out rows, to go with a problem from the training data."""
+
+
+Source = PartitionedData  # as training.py imports it
+Piece = RawRows  # as sampling.py does

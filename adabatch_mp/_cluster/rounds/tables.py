@@ -16,8 +16,7 @@ from ..._data.problem import Problem
 from ..._errors import blaming
 from ..._features.table.cells import decoded
 from ..._features.table.encoder import TableEncoder
-from ..._features.table.reading import Truth, read_examples, read_levels, with_columns
-from ..._features.table.targets import words_for_no_label
+from ..._features.table.reading import take_rows, with_columns
 from ..._method.options import Extras, Request
 from ..._model.model import task_of
 from ..._readers.dialect import CsvOptions
@@ -26,9 +25,9 @@ from ..._readers.tables import Chunk, TableSource, open_table
 from ..._readers.tables.files import Member
 from ..._readers.tables.names import match_columns, no_such_column
 from ..._readers.tables.text import Warnings, holding_warnings
-from ..._training.tables.intake import Intake, batch_of, problem_of, read_validation
-from ..remarks import Remarks, remarks_on, warn_of
-from .sources import Encoding, Opener, Piece, Source
+from ..._training.tables.reader import TableReader
+from ..._training.tables.rows import Remarks, RowReader
+from .sources import Encoding, Opener, PartitionedData, RawRows
 
 PARTITION_CELLS = 2**24  # a larger file is shared out, so that a worker holds about 200 MB of it
 MOST_CLASSES = 2**14  # that are looked for in a partition; more labels than these are no classes
@@ -83,17 +82,17 @@ def chunks_with_gaps(source: TableSource, needed: list[str] | None) -> list[Chun
     return [with_columns(chunk, needed) for chunk in source.chunks(present)]
 
 
-def check_present(intake: Intake, columns: Sequence[Sequence[str]]) -> None:
+def check_present(reader: TableReader, columns: Sequence[Sequence[str]]) -> None:
     """Each needed column must be among those of some partition."""
     names = list(dict.fromkeys(name for own in columns for name in own))
-    present = {name for own in columns for name in match_columns(intake.needed or (), own)}
-    for name in intake.needed or ():
+    present = {name for own in columns for name in match_columns(reader.needed or (), own)}
+    for name in reader.needed or ():
         if name not in present:
-            raise no_such_column(name, names, intake.source.name)
+            raise no_such_column(name, names, reader.source.name)
 
 
 @dataclass
-class TablePiece(Piece):
+class RawTableRows(RawRows):
     name: str
     chunks: list[Chunk]  # none is empty
     numbers: np.ndarray  # of its rows in the partition
@@ -112,14 +111,13 @@ class TablePiece(Piece):
     def __len__(self) -> int:
         return len(self.numbers)
 
-    def take(self, rows: np.ndarray) -> "TablePiece":
+    def take(self, rows: np.ndarray) -> "RawTableRows":
         chunks, first = [], 0
         for chunk in self.chunks:
             own = rows[slice(*np.searchsorted(rows, [first, first + chunk.n_rows]))] - first
             first += chunk.n_rows
             if len(own):
-                columns = {name: array.take(own) for name, array in chunk.columns.items()}
-                chunks.append(chunk._replace(columns=columns, n_rows=len(own)))
+                chunks.append(take_rows(chunk, own))
         return replace(self, chunks=chunks, numbers=self.numbers[rows])
 
     def first_rows(self) -> dict[Any, int]:
@@ -148,7 +146,7 @@ class TableOpener(Opener):
     verbatim: bool
     label: str | None
 
-    def open(self, partition: Any, number: int) -> TablePiece:
+    def open(self, partition: Any, number: int) -> RawTableRows:
         name, part = f"partition {number}", (0, 1)
         if isinstance(partition, FileShare):
             name, partition, part = f"{name} ({partition})", partition.member, partition.part
@@ -162,7 +160,7 @@ class TableOpener(Opener):
             chunks = chunks_with_gaps(source, self.needed)
         numbers = np.arange(sum(chunk.n_rows for chunk in chunks))
         columns = [*source.columns, *source.columns_met]
-        return TablePiece(name, chunks, numbers, self.label, columns, warnings)
+        return RawTableRows(name, chunks, numbers, self.label, columns, warnings)
 
 
 @dataclass(frozen=True)
@@ -171,46 +169,37 @@ class TableEncoding(Encoding):
     task: Task
 
     def problem(self, pieces: Sequence[Any], request: Request) -> tuple[Problem, Remarks]:
-        layout, target = self.encoder.layout, self.encoder.target
-        parts, truths, gap_words = [], [], set[str]()
-        for chunk in (chunk for piece in pieces for chunk in piece.chunks):
-            chunk = with_columns(chunk, [*layout.inputs, *target.names])
-            kept, truth = read_examples(target, chunk, request.loss_traits)
-            if truth.unlabelled:
-                gap_words.update(words_for_no_label(target, chunk))
-            parts.append(read_levels(layout, kept))
-            truths.append(truth)
-        batch = batch_of(layout, parts, Truth.join(truths), threads=1)
+        chunks = [chunk for piece in pieces for chunk in piece.chunks]
+        encoded, remarks = RowReader(self.encoder.target, request).encode(
+            self.encoder.layout, chunks
+        )
         warnings = tuple(each for piece in pieces for each in piece.warnings.items())
-        remarks = remarks_on(layout, parts, batch, gap_words)._replace(warnings=warnings)
         with blaming(pieces[0].name if len(pieces) == 1 else "the sample of the partitions"):
-            return problem_of(batch, request, self.task), remarks
+            return encoded.problem(request, self.task), remarks._replace(warnings=warnings)
 
 
-class Tables(Source):
-    def __init__(self, intake: Intake, extras: Extras) -> None:
-        """The intake is that of a table with the partitions' columns, and need have no rows."""
-        if intake.roles.has_values:
+class Tables(PartitionedData):
+    def __init__(self, reader: TableReader, extras: Extras) -> None:
+        """The reader is that of a table with the partitions' columns, and need have no rows."""
+        if reader.spec.has_values:
             raise TypeError("the label, the weight and the exposure must be names of columns")
-        self.intake, self.extras, source = intake, extras, intake.source
-        label = intake.target.label if intake.target.classifies else None
+        self.reader, self.extras, source = reader, extras, reader.source
+        label = reader.target.label if reader.target.classifies else None
         self.opener = TableOpener(
-            source.columns, intake.needed, source.format, source.csv, source.verbatim, label
+            source.columns, reader.needed, source.format, source.csv, source.verbatim, label
         )
 
     def plan(self, sample: Sequence[Any], rows: int) -> TableEncoding:
-        intake, init = self.intake, self.extras.init
-        check_present(intake, [intake.source.columns, *(piece.columns for piece in sample)])
-        chunks, truth = intake.examples([chunk for piece in sample for chunk in piece.chunks])
-        encoder, _ = intake.plan(chunks, truth, max(len(truth.y), rows * truth.labelled.mean()))
-        task = task_of(init) if init else find_task(truth.y, intake.target.classifies)
+        reader, init = self.reader, self.extras.init
+        check_present(reader, [reader.source.columns, *(piece.columns for piece in sample)])
+        chunks, truth = reader.examples([chunk for piece in sample for chunk in piece.chunks])
+        encoder, _ = reader.plan(chunks, truth, max(len(truth.y), rows * truth.labelled.mean()))
+        task = task_of(init) if init else find_task(truth.y, reader.target.classifies)
         return TableEncoding(encoder, task)
 
     def review(self, encoding: TableEncoding, remarks: Sequence[Remarks]) -> None:
-        warn_of(self.intake, encoding.encoder.layout, remarks)
+        self.reader.warn_of(encoding.encoder.layout, remarks)
 
     def validation(self, encoding: TableEncoding, problem: Problem) -> Problem | None:
-        request = replace(self.intake.request, class_weight=None)
-        held_out = read_validation(encoding.encoder, self.extras.validation, request)
-        with blaming("validation"):
-            return held_out and problem_of(held_out, request, problem.task)
+        held_out = self.reader.validation(encoding.encoder, self.extras.validation)
+        return held_out and held_out.validation_problem(self.reader.request, problem.task)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -16,8 +15,10 @@ from ..._model.model import Model
 from ..._readers.tables import Chunk, TableSource
 from ..._readers.tables.names import shown
 from ..chunks import ChunkChecker
+from ..observer import ReadObserver
 from ..stream import fit_stream
-from .intake import Batch, Intake, Tally, batch_of, problem_of, read_validation
+from .reader import TableReader
+from .rows import EncodedRows
 
 HEAD_ROWS, HEAD_BYTES = 2**18, 2**28
 ENDLESS = 2**26  # rows; so a stream's encoding and memory do not depend on its length
@@ -30,97 +31,87 @@ def bytes_per_row(source: TableSource) -> float:
     """About what a row takes in memory: as cells, as levels, and as entries."""
     chunks = source.head(1)
     arrays = [array for chunk in chunks for array in chunk.columns.values()]
-    read = (
-        sum(array.nbytes for array in arrays) / sum(chunk.n_rows for chunk in chunks)
-        if chunks
-        else 0
-    )
+    read = sum(array.nbytes for array in arrays) / max(1, sum(chunk.n_rows for chunk in chunks))
     return 3 * read + 32 * len(source.columns) + 200
 
 
-def stream_table(
-    intake: Intake, classes: Any, request: Request, extras: Extras, tally: Tally, chosen: bool
-) -> Model:
-    """`chosen` says that the caller did not ask for a stream."""
-    source = intake.source
+def stream_table(reader: TableReader, extras: Extras, observer: ReadObserver) -> Model:
+    source, request, chosen = reader.source, reader.request, not reader.spec.stream
     with blaming(f"{source.name} is too large for memory" if chosen else named("stream", True)):
-        _check_streamable(intake, request, extras)
-    for name in () if source.ragged else intake.needed or ():
+        _check_streamable(reader, request, extras)
+    for name in () if source.ragged else reader.needed or ():
         source.find(name)
     head = source.head(min(HEAD_ROWS, 1 + int(HEAD_BYTES / bytes_per_row(source))))
-    if intake.needed is not None:
-        head = [with_columns(chunk, intake.needed) for chunk in head]
-    chunks, truth = intake.examples(head)
-    encoder = intake.plan(chunks, truth, ENDLESS)[0]
-    checker = _Checker(request, classes, extras.init, encoder)
-    held_out = read_validation(encoder, extras.validation, request)
+    if reader.needed is not None:
+        head = [with_columns(chunk, reader.needed) for chunk in head]
+    chunks, truth = reader.examples(head)
+    encoder = reader.plan(chunks, truth, ENDLESS)[0]
+    checker = _Checker(request, reader.spec.classes, extras.init, encoder)
+    held_out = reader.validation(encoder, extras.validation)
     checker.meet(np.concatenate([truth.y, held_out.truth.y]) if held_out else truth.y)
-    with blaming("validation"):
-        validation = held_out and problem_of(
-            held_out, replace(request, class_weight=None), checker.task
-        )
+    validation = held_out and held_out.validation_problem(request, checker.task)
     del head, chunks, truth, held_out
-    problems = checker.read(_Batches(intake, encoder, tally))
+    problems = checker.read(_Passes(reader, encoder, observer))
     return fit_stream(problems, source.n_rows, request, replace(extras, validation=validation))
 
 
-def _check_streamable(intake: Intake, request: Request, extras: Extras) -> None:
+def _check_streamable(reader: TableReader, request: Request, extras: Extras) -> None:
     check_incremental(request)
-    if intake.roles.has_values:
+    if reader.spec.has_values:
         raise ValueError("a stream's labels, weights and exposures must be columns of it")
     for name, value in ("patience", request.patience), ("checkpoint", extras.checkpoint):
         if value is not None:
             raise ValueError(f"{named(name)} needs the whole data set in memory")
-    if (request.epochs or 1) > 1 and not intake.source.rereadable:
+    if (request.epochs or 1) > 1 and not reader.source.rereadable:
         raise ValueError(f"{named('epochs', request.epochs)} needs data that can be read again")
 
 
-class _Batches:
+class _Passes:
     """Each pass reads the table again. The threads that parse a chunk also find its levels."""
 
-    def __init__(self, intake: Intake, encoder: TableEncoder, tally: Tally) -> None:
-        self.intake, self.layout, self.target = intake, encoder.layout, encoder.target
+    def __init__(self, reader: TableReader, encoder: TableEncoder, observer: ReadObserver) -> None:
+        self.reader, self.layout, self.target = reader, encoder.layout, encoder.target
         self.names = [*self.layout.inputs, *self.target.names]
-        self.passes, self.tally = 0, tally
+        self.passes, self.observer = 0, observer
         self.empty, self.odd = _EmptyColumns(self.layout), OddCells(self.layout)
 
-    def __iter__(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[EncodedRows]:
         waiting: list[tuple[Part, Truth]] = []
         rows = entries = unlabelled = 0
-        for part, truth in self.intake.source.map(self._read, self.names):
+        for part, truth in self.reader.source.map(self._read, self.names):
             waiting.append((part, truth))
             if not self.passes:
-                self.tally.add(truth.y)
+                self.observer.see_labels(truth.y)
                 self.empty.see(part)
                 self.odd.add(part)
             rows, unlabelled = rows + part.levels.rows, unlabelled + truth.unlabelled
             entries += self.layout.room_for(part)
             if rows >= BATCH_ROWS or entries >= BATCH_ENTRIES:
-                yield self._batch(waiting)
+                yield self._joined(waiting)
                 rows = entries = 0
         if waiting:
-            yield self._batch(waiting)
+            yield self._joined(waiting)
         if not self.passes:
-            self.intake.warn_of_unlabelled(unlabelled)
+            self.reader.warn_of_unlabelled(unlabelled)
             self.odd.warn()
             self._warn_of_late_columns()
-            self.tally.close()
+            self.observer.finish()
         self.passes += 1
 
     def _read(self, chunk: Chunk) -> tuple[Part, Truth]:
-        chunk, truth = self.intake.labelled(chunk)
+        chunk, truth = self.reader.labelled(chunk)
         return read_levels(self.layout, chunk), truth
 
-    def _batch(self, waiting: list[tuple[Part, Truth]]) -> Batch:
+    def _joined(self, waiting: list[tuple[Part, Truth]]) -> EncodedRows:
         parts, truths = zip(*waiting, strict=True)
         waiting.clear()
-        return batch_of(self.layout, parts, Truth.join(truths), self.intake.threads)
+        return EncodedRows.of(self.layout, parts, Truth.join(truths), self.reader.threads)
 
     def _warn_of_late_columns(self) -> None:
-        known = {*self.intake.others, *(column.name for column in self.layout.columns)}
-        if late := sorted(self.intake.source.columns_met - known):
+        known = {*self.reader.others, *(column.name for column in self.layout.columns)}
+        if late := sorted(self.reader.source.columns_met - known):
             warn(
-                f"{self.intake.source.name}: the rows that fixed the encoding lacked the columns "
+                f"{self.reader.source.name}: the rows that fixed the encoding lacked the columns "
                 f"{', '.join(map(shown, late[:10]))}, so these were not used"
             )
 
@@ -160,8 +151,8 @@ class _Checker(ChunkChecker):
         if self.task is None or self.task.lacks_a_class:
             self._learn_task(y)
 
-    def _check(self, chunk: Batch) -> Problem | None:
+    def _check(self, chunk: EncodedRows) -> Problem | None:
         if not chunk.rows:
             return None
         self.meet(chunk.truth.y)
-        return problem_of(chunk, self.request, self.task)
+        return chunk.problem(self.request, self.task)

@@ -1,0 +1,101 @@
+"""From chunks of raw cells to problems, once the encoding is fixed."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._data.labels import Task, check_targets, combine_weights, encode, find_task
+from ..._data.matrix import check_finite_rows
+from ..._data.problem import Problem
+from ..._data.rows import Rows
+from ..._errors import blaming
+from ..._features.table.cells import strings_of
+from ..._features.table.layout import Layout, Part
+from ..._features.table.matching import Matching
+from ..._features.table.parts import Target
+from ..._features.table.reading import OddCells, Truth, read_examples, read_levels, with_columns
+from ..._features.table.targets import words_for_no_label
+from ..._method.options import Request
+from ..._parallel.threads import map_threads
+from ..._readers.tables import Chunk
+
+
+class EncodedRows(NamedTuple):
+    rows: Rows
+    squared_norms: np.ndarray
+    truth: Truth
+
+    @classmethod
+    def of(cls, layout: Layout, parts: Sequence[Part], truth: Truth, threads: int) -> "EncodedRows":
+        rows, squared_norms = layout.write(parts, threads)
+        check_finite_rows(rows, squared_norms)
+        return cls(rows, squared_norms, truth)
+
+    def problem(self, request: Request, task: Task | None = None) -> Problem:
+        """Given a task, the labels must fit it."""
+        y, weights, offsets, _ = self.truth
+        task = task or find_task(y, request.loss_traits.classifies)
+        targets = targets_of(y, task, self.rows.values.dtype, request)
+        offsets = None if offsets is None else offsets.astype(targets.dtype)
+        problem = Problem(self.rows, targets, None, self.squared_norms, task, offsets=offsets)
+        return problem.weighted(*combine_weights(weights, request.class_weight, targets, task))
+
+    def validation_problem(self, request: Request, task: Task | None) -> Problem:
+        with blaming("validation"):
+            return self.problem(replace(request, class_weight=None), task)
+
+
+def targets_of(y: np.ndarray, task: Task, dtype: np.dtype, request: Request) -> np.ndarray:
+    if not len(y):
+        return np.empty((0, task.outputs if task.classes is None or task.multilabel else 1), dtype)
+    targets = encode(y, task, dtype)
+    check_targets(targets, request.loss_traits)
+    return targets
+
+
+class Remarks(NamedTuple):
+    """What is amiss in some rows. Those of a table's parts are added up, and reported once."""
+
+    rows: int
+    odd_cells: dict[int, tuple[int, str]]  # as in `OddCells`
+    unlabelled: int
+    gap_words: set[str]
+    warnings: Sequence[tuple[tuple[str, str], str]] = ()  # the readers', each with file and topic
+
+
+class RowReader:
+    """The part of `TableReader` that needs no open table, and so can run on a remote worker."""
+
+    def __init__(self, target: Target, request: Request, is_csv: bool = False, threads: int = 1):
+        self.target, self.request, self.is_csv, self.threads = target, request, is_csv, threads
+        self.gap_words: set[str] = set()  # that rows without a label have had in its place
+
+    def labelled(self, chunk: Chunk) -> tuple[Chunk, Truth]:
+        kept, truth = read_examples(self.target, chunk, self.request.loss_traits)
+        if truth.unlabelled and self.is_csv:  # bare separators are no loss
+            offsets = [strings_of(array).offsets for array in chunk.columns.values()]
+            filled = np.any([ends[1:] > ends[:-1] for ends in offsets], axis=0)
+            truth = truth._replace(labelled=truth.labelled[filled])
+        if truth.unlabelled:
+            self.gap_words.update(words_for_no_label(self.target, chunk))
+        return kept, truth
+
+    def encode(
+        self, layout: Layout, chunks: list[Chunk], matching: Matching | None = None
+    ) -> tuple[EncodedRows, Remarks]:
+        """The rows that have a label. The list is emptied, so each chunk is freed once read."""
+        unread, names = dict(enumerate(chunks)), [*layout.inputs, *self.target.names]
+        chunks.clear()
+
+        def read(number: int) -> tuple[Part | None, Truth]:
+            chunk, truth = self.labelled(with_columns(unread.pop(number), names))
+            return read_levels(layout, chunk, matching) if chunk.n_rows else None, truth
+
+        done, odd = map_threads(read, range(len(unread)), self.threads), OddCells(layout)
+        parts, truth = [part for part, _ in done if part], Truth.join([own for _, own in done])
+        for part in parts:
+            odd.add(part)
+        remarks = Remarks(odd.rows, odd.found, truth.unlabelled, self.gap_words)
+        return EncodedRows.of(layout, parts, truth, self.threads), remarks

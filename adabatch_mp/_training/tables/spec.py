@@ -1,0 +1,133 @@
+"""What the caller says of a table, and which of its columns that makes the targets."""
+
+import difflib
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._data.labels import check_takes_exposure
+from ..._errors import named, warn
+from ..._features.table.encoder import TableEncoder
+from ..._features.table.parts import Target
+from ..._method.losses import Loss
+from ..._method.options import Request
+from ..._readers.dialect import check_csv
+from ..._readers.tables import TableSource, open_table
+from ..._readers.tables.memory import records_of
+from ..._readers.tables.names import folded, match_columns, shown
+from ..._readers.tables.values import table_of_records
+
+
+class TableSpec(NamedTuple):
+    """The arguments of `train_table` that describe the table."""
+
+    label: Any = None
+    weight: Any = None
+    exposure: Any = None
+    columns: Any = None
+    crosses: Any = "auto"
+    csv: Any = None
+    classes: Any = None
+    stream: bool | None = None
+    rows: int | None = None  # overrules the estimate of a stream's length
+    known: TableEncoder | None = None  # whose reading of the columns is kept
+    names_loss: bool = False  # the default loss classifies, whatever the labels are
+
+    @property
+    def roles(self) -> tuple[Any, ...]:
+        """What is no feature. Each is the name of a column, the values themselves, or None."""
+        return self.label, self.weight, self.exposure
+
+    @property
+    def has_values(self) -> bool:
+        return any(each is not None and not is_name(each) for each in self.roles)
+
+    def with_options(self, options: Mapping[str, Any]) -> "TableSpec":
+        """Add what the checked options of `train` say of the table."""
+        init, weight = options.get("init"), options.get("sample_weight")
+        if init is not None and not isinstance(init._encoder, TableEncoder):
+            raise ValueError(
+                f"{named('init')} was trained on a matrix, so it cannot go on with a table"
+            )
+        if weight is not None and self.weight is not None:
+            raise ValueError(f"pass {named('weight')} or {named('sample_weight')}, not both")
+        weight = self.weight if weight is None else weight
+        known = init and init._encoder
+        return self._replace(weight=weight, known=known, names_loss="loss" in options)
+
+    def open(self, data: Any, request: Request, part: tuple[int, int] = (0, 1)) -> TableSource:
+        """Without `csv`, files are read with the options that `known` was trained with."""
+        layout, csv = self.known.layout if self.known else None, check_csv(self.csv)
+        expected = [str(each) for each in self.roles if is_name(each)]
+        expected += layout.inputs if layout else []
+        expected += [
+            each.name for each in self.roles if isinstance(getattr(each, "name", None), str)
+        ]
+        if isinstance(self.columns, dict):  # which may name the index of a frame
+            expected += [str(name) for name, kind in self.columns.items() if kind != "ignore"]
+        if not layout and (records := records_of(data)) is not None:
+            data = table_of_records(records)  # a nested key that no training row has is a mistake
+        return open_table(
+            data,
+            expected=expected,
+            usual_format=layout.format if layout else None,
+            part=part,
+            workers=request.workers,
+            csv=layout.csv if layout and csv == check_csv(None) else csv,
+            verbatim=bool(layout and not layout.revised),
+        )
+
+
+def is_name(given: Any) -> bool:
+    return isinstance(given, str | int | np.integer) and not isinstance(given, bool)
+
+
+def find_target(source: TableSource, spec: TableSpec, loss: Loss) -> Target:
+    """The columns that the caller names, or else those of the `known` encoder or of the format."""
+    known = spec.known
+    before = known.target if known else Target()
+
+    def find(role: str, own: str | None) -> str | None:
+        given, earlier = getattr(spec, role, None), getattr(before, role)
+        if given is not None and not is_name(given):
+            return None
+        if given is None and earlier in match_columns([earlier] if earlier else [], source.columns):
+            return earlier
+        return own if given is None else source.find(given)
+
+    own = source.roles
+    target = before._replace(
+        label=find("label", own.label),
+        weight=find("weight", own.weight),
+        exposure=find("exposure", None),
+        base=find("base", own.base),
+        classifies=loss.classifies,
+    )
+    if target.label is None and spec.label is None:
+        if before.label is not None:
+            source.find(before.label)  # which raises, with the nearest names
+        listed = ", ".join(map(shown, source.columns[:10])) + ", ..." * (len(source.columns) > 10)
+        raise ValueError(
+            f"name the column to predict with {named('label')}; {source.name} has {listed}"
+        )
+    if before.exposure is not None and target.exposure is None and spec.exposure is None:
+        source.find(before.exposure)
+    if known and before.weight is not None and target.weight is None and spec.weight is None:
+        _warn_if_misspelt(before.weight, source, known)
+    if target.exposure is not None:
+        check_takes_exposure(loss)
+    if len(set(target.names)) < len(target.names):
+        raise ValueError("the label, the weight and the exposure must be different columns")
+    return target
+
+
+def _warn_if_misspelt(weight: str, source: TableSource, known: TableEncoder) -> None:
+    """More rows for a model need not be weighted as the first were."""
+    used = {*known.kinds, *known.target.names}
+    others = {folded(name)[:100]: name for name in source.columns if name not in used}
+    if near := difflib.get_close_matches(folded(weight), others, 1, cutoff=0.8):
+        warn(
+            f"{source.name} has no column {shown(weight)}, so its rows are not weighted; "
+            f"if {shown(others[near[0]])} is meant, pass {named('weight', others[near[0]])}"
+        )
