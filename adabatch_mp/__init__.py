@@ -9,9 +9,9 @@ if TYPE_CHECKING:
     from ._errors import DivergenceError, WorkerError
     from ._model.model import Model, load_model
     from ._readers.svmlight import load_svmlight
-    from ._training.fit import train
     from ._training.stream import train_stream
     from ._training.tables.train import train_table
+    from ._training.train import train
 
 __all__ = [
     "DivergenceError",
@@ -31,7 +31,7 @@ _HOMES = {
     "WorkerError": "._errors",
     "load_model": "._model.model",
     "load_svmlight": "._readers.svmlight",
-    "train": "._training.fit",
+    "train": "._training.train",
     "train_stream": "._training.stream",
     "train_table": "._training.tables.train",
 }

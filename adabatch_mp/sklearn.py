@@ -31,8 +31,9 @@ from ._method.options import Extras, Request, check_arguments, lists_arguments, 
 from ._model.model import Model, build_model, check_width, matrix_encoder
 from ._parallel.topology import usable_cpu_count
 from ._sklearn_encoder import TableEncoder
-from ._training.fit import train
-from ._training.partial import Pace, learn_batch
+from ._solvers.solver import Pace
+from ._training.partial import learn_batch
+from ._training.train import train
 
 __all__ = ["AdaBatchClassifier", "AdaBatchRegressor", "TableEncoder"]
 
@@ -194,7 +195,7 @@ class _Estimator(BaseEstimator):
         if not self._is_like_before(X):
             validate_data(self, X, skip_check_array=True)
         model = replace(model, _encoder=matrix_encoder(model).learn(X))  # `train` saw a bare array
-        self._model, self._pace = model, tuple(pace)
+        self._model, self._pace = model, tuple(vars(pace).values())
         self.coef_: np.ndarray = model.coef_
         self.intercept_: np.ndarray = model.intercept_
         self.n_iter_ = len(model.history)

@@ -10,7 +10,7 @@ from typing import Any
 from .._errors import DivergenceError
 from .._model.metrics import row_scores
 from .._model.model import Model
-from .._training.fit import train
+from .._training.train import train
 from ..datasets import make_sparse_classification
 from .arguments import make_parser
 from .click_log import ClickLog, write_csv

@@ -12,6 +12,7 @@ import numpy as np
 from .._kernels import loops
 from .._parallel.memory import private_zeros
 from .._parallel.threads import map_blocks
+from .parameters import Parameters
 from .problem import Problem
 from .rows import Rows
 
@@ -74,22 +75,37 @@ class Conditioning:
             units=units,
         )
 
-    def to_caller(self, weights: np.ndarray) -> None:
-        """Change weights for z into weights for x, in place. The intercept is their last row."""
-        if not self:
-            return
-        if len(self.mixing):
-            weights[self.dense] = self.mixing @ weights[self.dense]
-        weights[: len(self.units)] *= self.units[:, None]
-        weights[-1] -= self.centre @ weights[self.dense]
+    def converted(self, parameters: Parameters, new: "Conditioning") -> Parameters:
+        """Parameters that give the same margins under the new conditioning."""
+        scale, dtype = parameters.scale, parameters.weights.dtype
+        weights = parameters.weights.astype(np.float64)
+        intercept = (parameters.intercept / scale).astype(np.float64)
+        if self:
+            if len(self.mixing):
+                weights[self.dense] = self.mixing @ weights[self.dense]
+            weights[: len(self.units)] *= self.units[:, None]
+            intercept -= self.centre @ weights[self.dense]
+        if new:
+            intercept += new.centre @ weights[new.dense]
+            weights[: len(new.units)] /= new.units[:, None]
+            if len(new.mixing):
+                weights[new.dense] = np.linalg.solve(new.mixing, weights[new.dense])
+        return Parameters(weights.astype(dtype, copy=False), intercept.astype(dtype) * scale, scale)
 
-    def from_caller(self, weights: np.ndarray) -> None:
+    def take(self, columns: np.ndarray) -> "Conditioning":
+        """For these ascending columns, which include the dense ones."""
         if not self:
-            return
-        weights[-1] += self.centre @ weights[self.dense]
-        weights[: len(self.units)] /= self.units[:, None]
-        if len(self.mixing):
-            weights[self.dense] = np.linalg.solve(self.mixing, weights[self.dense])
+            return self
+        units = self.units_of(0, int(columns[-1]) + 1)[columns]
+        return replace(self, units=units, dense=np.searchsorted(columns, self.dense))
+
+    def put(self, columns: np.ndarray, part: "Conditioning", width: int) -> "Conditioning":
+        """The reverse of `take`. These units may be overwritten."""
+        if not part:
+            return part
+        units = np.require(self.units_of(0, width), requirements="W")
+        units[columns] = part.units
+        return replace(part, units=units, dense=columns[part.dense].astype(np.int64))
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         return {name: np.atleast_1d(part) for name, part in vars(self).items()} if self else {}

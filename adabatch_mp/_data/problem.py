@@ -15,12 +15,14 @@ from .labels import (
     check_sample_weight,
     check_targets,
     check_y,
+    class_numbers,
     combine_weights,
     encode,
     find_task,
     offsets_of_exposure,
 )
 from .matrix import as_rows, check_rows
+from .parameters import Parameters
 from .rows import Rows
 
 LARGE_ROWS, LARGE_WORK = 8_000, 2**21  # smaller data is not sampled to choose a step
@@ -109,21 +111,46 @@ class Problem:
         loops.row_losses(formula, loss.parameter, margins, self.targets, scratch, losses)
         return losses if self.sample_weight is None else losses * self.sample_weight
 
-    def margins(
-        self, weights: np.ndarray, threads: int | None = None, scale: float = 1.0
-    ) -> np.ndarray:
-        """scale · X·w + b + offsets, for weights whose last row is the intercept."""
-        products = self.group.sum(self.rows.margins(weights[:-1], threads))
-        return self.offset(scale * products + weights[-1])
+    def margins(self, parameters: Parameters, threads: int | None = None) -> np.ndarray:
+        products = self.group.sum(self.rows.margins(parameters.weights, threads))
+        return self.offset(parameters.scale * products + parameters.intercept)
+
+    @property
+    def n_features(self) -> int:
+        """Of all ranks, each of which must ask."""
+        return int(self.group.sum(np.array(self.rows.n_features)))
+
+    @property
+    def own_features(self) -> slice:
+        return slice(self.group.first_feature, self.group.first_feature + self.rows.n_features)
 
     def offset(self, margins: np.ndarray) -> np.ndarray:
         return margins if self.offsets is None else margins + self.offsets[:, None]
 
-    def mean_loss(
-        self, loss: Loss, weights: np.ndarray, threads: int | None = None, scale: float = 1.0
-    ) -> float:
+    def mean_loss(self, loss: Loss, parameters: Parameters, threads: int | None = None) -> float:
         with np.errstate(all="ignore"):  # diverged weights give NaN, which callers look for
-            return float(self.row_losses(loss, self.margins(weights, threads, scale)).mean())
+            return float(self.row_losses(loss, self.margins(parameters, threads)).mean())
+
+    def best_intercept(self, request: Request) -> np.ndarray:
+        """About the best constant model. Training starts there, so no steps are spent on it."""
+        task, weights, loss, n = self.task, self.sample_weight, request.loss_traits, len(self)
+        if not request.fit_intercept:
+            return np.zeros(task.outputs)
+        if self.targets.shape[1] == task.outputs:
+            shift = 0 if self.offsets is None else loss.typical_offset(self.offsets, weights)
+            return loss.best_constant(self.targets, weights) - shift
+        totals = np.bincount(class_numbers(self.targets, task), weights, task.outputs)
+        return loss.margin_of_mean(2 * totals / n - 1, n, softmax=True)
+
+    def spaced(self, rows: int) -> "Problem":
+        """At most so many evenly spaced rows."""
+        return self.take(slice(None, None, 1 + len(self) // rows))
+
+    def without_empty_columns(self, kept: np.ndarray | None = None) -> tuple["Problem", np.ndarray]:
+        """A copy, and the numbers of the columns that remain: see `Rows.without_empty_columns`."""
+        rows, columns = self.rows.without_empty_columns(kept)
+        units = None if self.units is None else self.units[columns]
+        return replace(self, rows=rows, units=units), columns
 
 
 def threads_for(options: Request) -> int | None:

@@ -5,7 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._kernels import loops
+from .._parallel.memory import private_zeros
 from .._parallel.threads import cached_property, map_blocks
+
+SORTING_COST = 64  # of an entry, over that of clearing a number for each column
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,27 @@ class Rows:
         indices, values, indptr = gatherer.gather(np.arange(len(self), dtype=np.int64))
         return replace(self, indices=indices, values=values, spans=spans_of(indptr))
 
+    def without_empty_columns(self, kept: np.ndarray | None) -> tuple["Rows", np.ndarray]:
+        """A copy, and the numbers of the columns that remain.
+
+        They come in order of first appearance, which suits the cache. If some are to be `kept`
+        in any case, they ascend.
+        """
+        rows = self.copy()
+        wanted = rows.indices if kept is None else np.append(rows.indices, kept.astype(np.int32))
+        if kept is not None and SORTING_COST * len(wanted) < self.n_features:
+            columns, places = np.unique(wanted, return_inverse=True)
+        else:
+            slots, places = private_zeros([self.n_features], np.int32), np.empty_like(wanted)
+            columns = np.empty(loops.renumber(wanted, slots, 0, places), np.int32)
+            columns[places] = wanted
+            if kept is not None:
+                columns.sort()
+                slots[columns] = np.arange(1, len(columns) + 1)
+                loops.renumber(wanted, slots, len(columns), places)
+        places = places[: len(rows.indices)].astype(np.int32, copy=False)
+        return replace(rows, indices=places, n_features=len(columns)), columns
+
     def sample(self, entries: int) -> "Rows":
         """A copy of evenly spaced rows that hold about this many entries."""
         return self.take(slice(None, None, max(1, self.nonzeros // entries))).copy()
@@ -73,3 +97,9 @@ class Rows:
 def spans_of(indptr: np.ndarray) -> np.ndarray:
     indptr = np.ascontiguousarray(indptr, np.int64)
     return np.ndarray((len(indptr) - 1, 2), np.int64, indptr, strides=(8, 8))
+
+
+def random_rows(n_rows: int, size: int, seed: int = 0) -> np.ndarray:
+    rows = np.empty(size, np.int64)
+    loops.fill_order(rows, n_rows, 0, seed, 2**63)  # unlike any real epoch's order
+    return rows

@@ -21,11 +21,10 @@ class Hands(NamedTuple):
 
 
 def dealing_pays(plan: Plan, rows: Rows, workers: int) -> bool:
-    has_loop = plan.settings.mode_traits.adapts or not plan.layout.gradient  # in dealing.pxi
     if workers < FEWEST_DEALERS or plan.split != "features" or plan.layout.outputs > 1:
         return False
     short = rows.nonzeros < FEW_ENTRIES * workers * len(rows)
-    return has_loop and short and workers * _room(plan, rows, workers) <= MOST_DEALT
+    return plan.can_deal and short and workers * _room(plan, rows, workers) <= MOST_DEALT
 
 
 def _room(plan: Plan, rows: Rows, workers: int) -> int:

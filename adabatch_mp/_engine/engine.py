@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._data.parameters import FeatureArrays, Parameters
 from .._data.problem import Problem
 from .._data.rows import Rows
 from .._errors import TooLargeError
 from .._method.options import Request
 from .._parallel import topology
+from .._parallel.group import Group
 from .._parallel.memory import copy_into
 from .._parallel.team import Team
 from .common import make_common_arrays
 from .dealing import dealing_pays, make_hands
-from .order import growing_batches
-from .plan import Plan, make_layout
-from .steps import Steps, Tuning
+from .plan import FeatureLayout, Plan, Steps
 from .table import table_shape
 from .worker import MAX_STAMP, Curve, Data, Workspace, margins_shape
 
@@ -32,35 +32,56 @@ class EpochResult(NamedTuple):
     curve: Curve
 
 
-class Engine:
-    """Write a starting point into `state`, then `load` it; `publish` brings `state` up to date."""
+class Store:
+    """A training's state, where the caller can see it. This one has no workers behind it.
 
+    Call `load` after writing to the state, and `publish` before reading it.
+    """
+
+    is_shared = False  # with other processes, so that a model has to copy it
+
+    def __init__(self, plan: Plan, group: Group, team: Team | type[Team] = Team) -> None:
+        self.plan, self.group = plan, group
+        self.state = FeatureArrays()
+        for name, columns in plan.saved_fields.items():
+            shape = plan.n_features + 1, columns.stop - columns.start
+            self.state[name] = (team.weights if name == "weights" else team.zeros)(
+                shape, plan.dtype
+            )
+        self.by_row: dict[str, np.ndarray] = {}
+        self.tuning = team.zeros([plan.tuned_numbers], np.float64)
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.state.parameters(float(self.tuning[0]))
+
+    def load(self, intercept_only: bool = False) -> None:
+        pass
+
+    def publish(self) -> bool:
+        """Say whether the state is finite."""
+        return all(np.isfinite(array).all() for array in self.state.values())
+
+
+class Engine(Store):
     def __init__(self, team: Team, plan: Plan, problem: Problem, barrier: str = "") -> None:
-        self.team, self.plan, self.group, self.barrier = team, plan, problem.group, barrier
+        super().__init__(plan, problem.group, team)
+        self.team, self.barrier, self.is_shared = team, barrier, team.uses_shared_memory
+        self.is_published = False
         self.on_progress: Callable[[float], object] | None = None
         self.batches, self.rows_counted = 1, 0
         layout, dtype, zeros = plan.layout, plan.dtype, team.zeros
         owners, native = plan.split == "features", team.size > 1 and barrier == "native"
         spins = team.size > 1 and team.size <= topology.usable_cpu_count()
         # Sharing out a batch's derivatives costs a second meeting, so it needs cheap meetings and
-        # many derivatives. The adaptive rule ignores the barrier, so that it rounds alike with any.
-        # Some always share: SVRG and SAGA, as each stored derivative has one writer; and dealers,
-        # who need that meeting anyway.
+        # many derivatives. Some always share: SVRG and SAGA, as each stored derivative has one
+        # writer; and dealers, who need that meeting anyway.
         mode, self.may_deal = plan.settings.mode_traits, dealing_pays(plan, problem.rows, team.size)
         many = plan.settings.batch_size * layout.outputs >= SHARED_DERIVATIVES
-        splits = many and ((native and spins) or mode.adapts)
+        splits = many and ((native and spins) or plan.ignores_barrier)
         splits = splits or mode.variance_reduced or self.may_deal
         cuts = balanced_cuts(problem.rows, plan.n_features, team.size)
         derivatives = (plan.settings.batch_size, layout.outputs)
-        self.state = {
-            name: (team.weights if name == "weights" else zeros)(
-                (plan.n_features + 1, columns.stop - columns.start), dtype
-            )
-            for name, columns in plan.saved_fields.items()
-        }
-        self.weights = self.state["weights"]
-        self.tuning = zeros([len(Tuning())], np.float64)
-        self.tuning[:] = Tuning()
         units = zeros((plan.n_features, 1), dtype) if layout.unit else None
         if units is not None and problem.units is not None:
             units[: len(problem.units), 0] = problem.units
@@ -69,7 +90,7 @@ class Engine:
         self.workspace = Workspace(
             plan=plan,
             cuts=cuts,
-            state=dict(self.state),
+            state=self.state,
             tuning=self.tuning,
             units=units,
             counts=zeros([plan.n_features], np.uint32) if counted else None,
@@ -91,24 +112,23 @@ class Engine:
         It has a copy of this engine's state: call `load` next.
         """
         self.publish()
-        layout = make_layout(self.plan.settings, problem.task.outputs, problem.units is not None)
-        plan = self.plan._replace(n_features=n_features, layout=layout)
+        layout = self.plan.layout_for(self.plan.settings, problem)
+        plan = replace(self.plan, n_features=n_features, layout=layout)
         wider = Engine(self.team, plan, problem, self.barrier)
         wider.tuning[:] = self.tuning
-        for name, array in self.state.items():
-            wider.state[name][: len(array) - 1], wider.state[name][-1] = array[:-1], array[-1]
+        wider.state.put(slice(self.plan.n_features), self.state)
         if (counts := self.workspace.counts) is not None and wider.workspace.counts is not None:
             wider.workspace.counts[: len(counts)], wider.rows_counted = counts, self.rows_counted
         return wider
 
-    def take(self, problem: Problem, notes_errors: bool = False) -> None:
+    def take(self, problem: Problem) -> None:
         """Hand the workers the rows to train on. A plan that packs takes only one problem."""
         plan, n, zeros = self.plan, len(problem), self.team.zeros
         mode, stored = plan.settings.mode_traits, None
         if mode.variance_reduced:
             stored = zeros((n, plan.layout.outputs), plan.dtype)
             if mode.estimate == "saga":
-                self.state["derivatives"] = stored
+                self.by_row["derivatives"] = stored
         while self.workspace.counts is not None and self.rows_counted + n > MAX_STAMP:
             self.workspace.counts[:] //= 2  # an endless stream's counts would overflow
             self.rows_counted //= 2
@@ -124,7 +144,7 @@ class Engine:
             order=self.team.empty([n], np.int64),
             takers=zeros([n], np.uint16) if slices else None,
             stored_derivatives=stored,
-            errors=zeros([n], plan.dtype) if notes_errors else None,
+            errors=zeros([n], plan.dtype) if plan.notes_errors else None,
             tallies=zeros((self.team.size, plan.n_features), np.uint8) if tallies else None,
             rows_counted=self.rows_counted,
             hands=make_hands(self.team, plan, problem.rows, cuts) if self.may_deal else None,
@@ -143,26 +163,22 @@ class Engine:
             rows = replace(rows, indices=indices)
         return rows
 
-    @property
-    def scale(self) -> float:
-        """Published weights × scale = the model's weights. The intercept is not scaled."""
-        return float(self.tuning[0])
-
     def load(self, intercept_only: bool = False) -> None:
         self.team.post("load", intercept_only)
 
     def publish(self) -> bool:
-        """Say whether the state is finite."""
-        return not self.group.any(not all(self.team.run("publish")))
+        self.is_published = self.is_published or not self.group.any(
+            not all(self.team.run("publish"))
+        )
+        return self.is_published
 
     def epoch(self, number: int, steps: Steps, emphasis: np.ndarray | None = None) -> EpochResult:
-        """Under the adaptive rule, `emphasis` may give each row a further weight, from 0 to 1."""
-        starts, shared = None, None
+        """If the plan gives batch starts, `emphasis` may give each row a further weight up to 1."""
+        starts, shared, self.is_published = self.plan.batch_starts(self.n_rows, steps), None, False
         if emphasis is not None:
             shared = self.team.zeros(emphasis.shape, self.plan.dtype)
             shared[:] = emphasis
-        if self.plan.settings.mode_traits.adapts:
-            starts = growing_batches(self.n_rows, steps.rows_before, self.plan.settings.batch_size)
+        if starts is not None:
             self.batches = len(starts) - 1
         replies = self.team.run("epoch", number, steps, starts, shared, tick=self._tick)
         self.workspace.batches_done[0] = 0
@@ -176,19 +192,6 @@ class Engine:
             points = np.arange(self.batches) * len(curve.rows) // self.batches
             curve.rows[:] = np.bincount(points, np.diff(starts), len(curve.rows))
         return EpochResult(float(curve.losses.sum()) / self.n_rows, change / (largest or 1), curve)
-
-    def note_errors(self, errors: np.ndarray, emphasis: np.ndarray | None) -> None:
-        """Update `errors` for the rows that the last epoch trained on, with that emphasis.
-
-        A row's error is the size of its largest derivative, just before it was trained on.
-        """
-        rows, noted = self.data.order, self.data.errors
-        assert noted is not None
-        if emphasis is None:
-            errors[rows] = noted
-        else:  # what was noted includes the emphasis, so old and new errors blend by it
-            rows = rows[(emphasis > 0)[rows]]
-            errors[rows] = (1 - emphasis[rows]) * errors[rows] + noted[: len(rows)]
 
     def _tick(self) -> None:
         if self.on_progress:
@@ -221,10 +224,10 @@ def _between_columns(cuts: np.ndarray, sample: Rows) -> np.ndarray:
     return np.append(firsts, sample.n_features)[np.searchsorted(firsts, cuts)]
 
 
-def model_bytes(n_features: int, problem: Problem, options: Request) -> int:
+def model_bytes(n_features: int, problem: Problem, options: Request, layout: FeatureLayout) -> int:
     outputs = problem.task.outputs
     # A feature has its row of the table, published and returned weights, a slot and a count.
-    per_feature = (make_layout(options, outputs).stride + 2 * outputs) * problem.dtype.itemsize + 8
+    per_feature = (layout.stride + 2 * outputs) * problem.dtype.itemsize + 8
     per_feature += options.mode_traits.lock_free * max(1, options.workers or 1)  # its tallies
     per_row = outputs * problem.dtype.itemsize * options.mode_traits.variance_reduced
     # Each worker has two sets of margins, and the derivatives.
@@ -233,9 +236,10 @@ def model_bytes(n_features: int, problem: Problem, options: Request) -> int:
     return needed + 3 * batch * outputs * problem.dtype.itemsize
 
 
-def check_memory(n_features: int, problem: Problem, options: Request) -> None:
+def check_memory(n_features: int, problem: Problem, options: Request, plan: type[Plan]) -> None:
     """Refuse a model that cannot fit, rather than have the system kill something."""
-    needed, outputs = model_bytes(n_features, problem, options), problem.task.outputs
+    outputs = problem.task.outputs
+    needed = model_bytes(n_features, problem, options, plan.layout_for(options, problem))
     if needed > 2**27 and needed > (available := topology.available_memory()):
         raise TooLargeError(
             f"training {n_features:,} features × {outputs:,} outputs in {problem.dtype} needs "

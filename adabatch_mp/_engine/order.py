@@ -9,9 +9,6 @@ from .._kernels import loops
 from .._parallel.threads import share
 from .plan import Plan
 
-FIRST_BATCH, BATCHES_OF_A_SIZE = 4, 256
-STRIPED_ROWS = 2**16  # so that each stripe jumps at least 16 times
-
 
 class Batches(NamedTuple):
     order: np.ndarray  # this worker's rows
@@ -33,33 +30,13 @@ def draw_batches(
     n, unit = len(spans), 1 if takers is None else plan.settings.batch_size
     units = share(-(-n // unit), rank, size)
     block = slice(units.start * unit, units.stop * unit)
-    if plan.settings.mode_traits.adapts and plan.seed is not None and n >= STRIPED_ROWS:
-        loops.fill_striped_order(order[block], n, block.start, plan.seed, epoch)
-    else:
-        loops.fill_order(order[block], n, block.start, plan.seed, epoch)
+    plan.fill_order(order[block], n, block.start, epoch)
     if takers is not None:
         loops.slice_batches(order[block], spans, unit, size, takers[block])
     meet()
     if takers is None:
         return Batches(order[block] if plan.split == "epoch" else order)
     return keeping(Batches(order, np.arange(0, n + unit, unit)), takers == rank)
-
-
-def growing_batches(rows: int, rows_before: int, largest: int) -> np.ndarray:
-    """Where the adaptive rule's batches start, and the last one ends.
-
-    A young model learns much from each row, so its batches are small. They double whenever that
-    leaves them a small share of the rows so far.
-    """
-    parts, at, size = [], 0, FIRST_BATCH
-    while at < rows:
-        size = min(size, largest)
-        end = rows if size == largest else min(rows, 2 * size * BATCHES_OF_A_SIZE - rows_before)
-        if at < end:
-            parts.append(np.arange(at, end, size))
-            at += size * len(parts[-1])
-        size *= 2
-    return np.concatenate([*parts, [rows]])
 
 
 def keeping(batches: Batches, chosen: np.ndarray) -> Batches:

@@ -1,6 +1,8 @@
 """What the kernels are told: the method's constants, and how a feature's state is laid out."""
 
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -9,19 +11,27 @@ from .._kernels import loops
 from .._method.options import Request, Settings
 
 
-class Layout(NamedTuple):
+@dataclass(frozen=True)
+class Steps:
+    """In a sweep, the step falls linearly from the first to the last."""
+
+    first: float
+    last: float
+
+
+class FeatureLayout(NamedTuple):
     """A feature's state is `outputs` weights, then fields at these offsets; 0 means absent."""
 
     outputs: int
     stride: int
-    count: int  # type: ignore[assignment]  # c_k; it hides the tuple's method
-    factor: int  # a_k, where it depends on p_k alone
-    rarity: int  # 1/p_k
-    gradient: int  # G_k, for each output
-    memory: int  # the sum of squared gradients, or the mean gradient, for each output
-    allowance: int  # of shrinkage by L1, under the adaptive rule
-    slack: int  # how much of it is in use, for each output
-    unit: int  # by which the column was multiplied
+    count: int = 0  # type: ignore[assignment]  # c_k; it hides the tuple's method
+    factor: int = 0  # a_k, where it depends on p_k alone
+    rarity: int = 0  # 1/p_k
+    gradient: int = 0  # G_k
+    memory: int = 0  # the sum of squared gradients, or the mean gradient
+    allowance: int = 0  # of shrinkage by L1
+    slack: int = 0  # how much of it is in use, for each output
+    unit: int = 0  # by which the column was multiplied
     slot_bits: int = 0  # if set, packed entries hold c_k above this many bits: see counted.pxi
 
     @property
@@ -33,11 +43,9 @@ class Method(NamedTuple):
     loss: int  # the address of its kernel function, which each process looks up for itself
     loss_parameter: float
     rule: int  # likewise
-    adapts: bool
     sums_squares: bool
     stores_derivatives: bool  # SVRG and SAGA
     takes_snapshots: bool  # SVRG
-    owns_features: bool
     batch_size: int
     l2: float
     l1: float
@@ -45,9 +53,12 @@ class Method(NamedTuple):
     intercept_rate: float  # the intercept's step over the features'; 0 leaves it alone
 
 
-class Plan(NamedTuple):
+@dataclass(frozen=True)
+class Plan(ABC):
+    """Each solver has a subclass, which is sent to the workers."""
+
     settings: Settings
-    layout: Layout
+    layout: FeatureLayout
     dtype: np.dtype
     n_features: int
     split: str
@@ -55,22 +66,60 @@ class Plan(NamedTuple):
     batches_per_run: int = 0  # if set, the first epoch's batches are kept, and their runs shuffled
     packs: bool = False
     redirects: bool = False  # workers that slice batches find the common entries once, in a copy
+    notes_errors: bool = False  # the sweep stores a number for each row
+
+    tuned_numbers: ClassVar[int] = 1  # that hold for the whole model. The first is the scale.
+    equal_batches: ClassVar[bool] = True  # in every epoch, so that they may be kept
+    ignores_barrier: ClassVar[bool] = False  # its sums round alike, whatever a barrier costs
+
+    @classmethod
+    def of(cls, problem: Problem, settings: Settings) -> "Plan":
+        layout = cls.layout_for(settings, problem)
+        split = "features" if problem.group.size > 1 else settings.mode_traits.split  # even "sgd"
+        rate = intercept_rate(problem, settings)
+        return cls(settings, layout, problem.dtype, problem.rows.n_features, split, rate)
+
+    @classmethod
+    def layout_for(cls, request: Request, problem: Problem) -> FeatureLayout:
+        stride = outputs = problem.task.outputs
+        rescaled, offsets = problem.units is not None and request.penalised, {}
+        for name, width in (cls.field_widths(request, outputs) | {"unit": rescaled}).items():
+            offsets[name], stride = stride if width else 0, stride + width
+        return FeatureLayout(outputs, stride, **offsets)
+
+    @staticmethod
+    @abstractmethod
+    def field_widths(request: Request, outputs: int) -> dict[str, int]:
+        """How many numbers each field of the layout has, in their order."""
+
+    @property
+    @abstractmethod
+    def saved_fields(self) -> dict[str, slice]:
+        """The weights, and the other columns of a feature's state that a training goes on from."""
+
+    @property
+    @abstractmethod
+    def can_deal(self) -> bool:
+        """Whether the sweep has loops for dealt entries: see dealing.pxi."""
+
+    @abstractmethod
+    def sweep(self, prepared: loops.Prepared, steps: Any, buffers: Any, data: Any) -> None:
+        """Run the kernel, given a worker's `Buffers` and `Data`."""
+
+    def scratch(self, n_features: int) -> np.ndarray | None:
+        """`Buffers.sums`, for a worker that looks after so many features."""
+        return None
+
+    def fill_order(self, out: np.ndarray, rows: int, first: int, epoch: int) -> None:
+        loops.fill_order(out, rows, first, self.seed, epoch)
+
+    def batch_starts(self, rows: int, steps: Any) -> np.ndarray | None:
+        """Where the batches start and the last one ends, unless they are all of one size."""
+        return None
 
     @property
     def seed(self) -> int | None:
         return self.settings.seed if self.settings.shuffle else None
-
-    @property
-    def saved_fields(self) -> dict[str, slice]:
-        """The columns of the feature table that a training needs in order to go on."""
-        at, mode = self.layout, self.settings.mode_traits
-        places = {"slack": (at.slack, at.outputs), "allowance": (at.allowance, 1)}
-        if mode.adapts:
-            places["squares"] = at.memory, 1
-        elif mode.estimate != "svrg":  # SVRG rebuilds it each epoch
-            places["memory"] = at.memory, at.outputs
-        fields = {name: slice(first, first + n) for name, (first, n) in places.items() if first}
-        return {"weights": slice(0, self.layout.outputs)} | fields
 
     def shares_table(self, workers: int) -> bool:
         return self.split != "features" and workers > 1
@@ -91,42 +140,16 @@ class Plan(NamedTuple):
         return Method(
             loss=loops.LOSSES[loss.name],
             loss_parameter=loss.parameter,
-            rule=loops.RULES["count" if mode.adapts else mode.rule.name],
-            adapts=mode.adapts,
+            rule=loops.RULES[mode.rule.name],
             sums_squares=mode.rule.needs == "squares",
             stores_derivatives=mode.variance_reduced,
             takes_snapshots=mode.estimate == "svrg",
-            owns_features=self.split == "features",
             batch_size=settings.batch_size,
             l2=settings.l2,
             l1=settings.l1,
             uniform_penalty=settings.penalty_weighting == "uniform",
             intercept_rate=self.intercept_rate,
         )
-
-
-def make_layout(request: Request, outputs: int, rescaled: bool = False) -> Layout:
-    mode, needs = request.mode_traits, request.mode_traits.rule.needs
-    remembers = mode.variance_reduced or needs == "squares"
-    accumulates = remembers or (request.penalised and mode.split == "features")
-    uniform_penalty = request.penalised and request.penalty_weighting == "uniform"
-    widths = {
-        "count": int(needs == "count" or accumulates),
-        "factor": int(needs == "frequency"),
-        "rarity": int(uniform_penalty or mode.variance_reduced),
-        "gradient": outputs * accumulates,
-        "memory": outputs * remembers,
-    }
-    if mode.adapts:  # adaptive.pxi counts on the order of the first three
-        widths = {"count": 1, "gradient": 1, "memory": 1, "factor": 0, "rarity": widths["rarity"]}
-    keeps_slack = int(mode.adapts and request.l1 > 0)
-    widths |= {"allowance": keeps_slack, "slack": outputs * keeps_slack}
-    widths["unit"] = int(rescaled and request.penalised)
-    offsets, stride = {}, outputs
-    for name, width in widths.items():
-        offsets[name] = stride if width else 0
-        stride += width
-    return Layout(outputs, stride, **offsets)
 
 
 def intercept_rate(problem: Problem, request: Request) -> float:
@@ -136,10 +159,3 @@ def intercept_rate(problem: Problem, request: Request) -> float:
     square = problem.scale / np.sqrt(problem.row_length)
     # Dividing by the gradient's size takes one factor of the column away.
     return float(np.sqrt(square) if request.mode_traits.rule.needs == "squares" else square)
-
-
-def make_plan(problem: Problem, settings: Settings) -> Plan:
-    layout = make_layout(settings, problem.task.outputs, problem.units is not None)
-    split = "features" if problem.group.size > 1 else settings.mode_traits.split  # even in "sgd"
-    rate = intercept_rate(problem, settings)
-    return Plan(settings, layout, problem.dtype, problem.rows.n_features, split, rate)

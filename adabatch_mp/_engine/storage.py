@@ -1,5 +1,7 @@
 """Whether a training keeps its first epoch's batches, and whether its workers pack their rows."""
 
+from dataclasses import replace
+
 from .._data.problem import Problem
 from .._parallel import topology
 from .dealing import dealing_pays
@@ -21,7 +23,7 @@ def plan_storage(plan: Plan, problem: Problem, placement: Placement, passes: int
     """For about this many passes over the one problem."""
     plan = _with_packing(plan, problem, placement, passes)
     if plan.slices_among(placement.workers) and passes > 1 and not plan.packs:
-        return plan._replace(redirects=len(problem.rows.indices) <= MOST_REDIRECTED)
+        return replace(plan, redirects=len(problem.rows.indices) <= MOST_REDIRECTED)
     return plan
 
 
@@ -33,14 +35,14 @@ def _with_packing(plan: Plan, problem: Problem, placement: Placement, passes: in
     # little, which matters under a penalty. SVRG and SAGA also converge more slowly on them.
     seeks_optimum = settings.penalised or mode.variance_reduced
     keeps = not settings.shuffle or (problem.is_large and not seeks_optimum)
-    if keeps and not mode.adapts:  # whose batches change in size
-        plan = plan._replace(batches_per_run=-(-RUN_ROWS // settings.batch_size))
+    if keeps and plan.equal_batches:
+        plan = replace(plan, batches_per_run=-(-RUN_ROWS // settings.batch_size))
     if dealing_pays(plan, problem.rows, placement.workers):  # dealers read the caller's rows
         return plan
     packs = _gains_from_packing(plan, placement.workers) and _has_room(problem, plan, placement)
     if packs and plan.batches_per_run and passes >= COUNTING_PASSES:
         plan = _with_counts_in_entries(plan)
-    return plan._replace(packs=packs)
+    return replace(plan, packs=packs)
 
 
 def _with_counts_in_entries(plan: Plan) -> Plan:
@@ -48,7 +50,7 @@ def _with_counts_in_entries(plan: Plan) -> Plan:
     at, slot_bits = plan.layout, 32 - max(1, (plan.settings.batch_size - 1).bit_length())
     if (at.stride, at.count) != (2, 1) or plan.n_features > 2**slot_bits:
         return plan
-    return plan._replace(layout=at._replace(stride=1, count=0, slot_bits=slot_bits))
+    return replace(plan, layout=at._replace(stride=1, count=0, slot_bits=slot_bits))
 
 
 def _gains_from_packing(plan: Plan, workers: int) -> bool:
@@ -62,7 +64,7 @@ def _gains_from_packing(plan: Plan, workers: int) -> bool:
 def _has_room(problem: Problem, plan: Plan, placement: Placement) -> bool:
     rows, workers = problem.rows, placement.workers
     copy = (4 + problem.dtype.itemsize) * (len(rows.indices) + workers * len(rows))
-    others = model_bytes(rows.n_features, problem, plan.settings)
+    others = model_bytes(rows.n_features, problem, plan.settings, plan.layout)
     if placement.copies_data:
         others += rows.indices.nbytes + rows.values.nbytes
     return len(rows.indices) < 2**32 and (  # a block's offsets have 32 bits

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data.parameters import FeatureArrays
 from .._data.rows import Rows, spans_of
 from .._kernels import loops
 from .._parallel.memory import private_zeros
@@ -18,12 +19,11 @@ from .common import CommonArrays, CommonFeatures, common_features
 from .dealing import Hands
 from .order import Batches, draw_batches, keeping, shuffle_runs
 from .packing import Packed, Portion, count_features, pack, store_counts
-from .plan import Plan
-from .steps import Steps, Tuning
+from .plan import Plan, Steps
 from .table import FeatureTable
 
 GATHERED_ENTRIES = 2**13  # of borrowed rows at a time, or one batch if that is more
-SIGNALS = 4  # numbers that the adaptive rule passes on at each meeting
+SIGNALS = 4  # numbers that a sweep may pass on with a batch's margins
 TOUCHED_PADDING = 32  # prefetches read this far past the list's end
 CURVE_POINTS = 16  # in an epoch
 MAX_STAMP = 2**32 - 1
@@ -34,7 +34,7 @@ class Workspace(NamedTuple):
 
     plan: Plan
     cuts: np.ndarray  # worker r looks after features cuts[r] to cuts[r + 1]
-    state: dict[str, np.ndarray]  # each of `plan.saved_fields`, with the intercept's row last
+    state: FeatureArrays  # each of `plan.saved_fields`
     tuning: np.ndarray  # as the last epoch left it
     units: np.ndarray | None  # of the columns, where a penalty needs them
     counts: np.ndarray | None  # of the rows that hold each feature, by slot
@@ -84,7 +84,7 @@ class Seat(NamedTuple):
     rank: int
     size: int
     shares_derivatives: bool  # each takes a slice of a batch's derivatives, not all of them
-    speaks_for_rows: bool  # reports the rows' signals; if workers have the same rows, only one does
+    reports_rows: bool  # in the signals; if workers have the same rows, only one does
     spin_nanoseconds: int
 
 
@@ -133,9 +133,9 @@ class Worker:
         self.table = FeatureTable(plan, features, workspace.table)
         self.method, self.stamp = plan.method(), 0
         shares = workspace.derivatives is not None
-        n_own, many = features.stop - features.start, self.method.adapts and layout.outputs > 1
-        speaks = workspace.is_root and (shares or self.rank == 0)
-        self.seat = Seat(self.rank, self.size, shares, speaks, workspace.spin_nanoseconds)
+        n_own = features.stop - features.start
+        reports = workspace.is_root and (shares or self.rank == 0)
+        self.seat = Seat(self.rank, self.size, shares, reports, workspace.spin_nanoseconds)
 
         def own(shared: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray:
             return private_zeros(shape, plan.dtype) if shared is None else shared
@@ -147,8 +147,8 @@ class Worker:
             derivatives=own(workspace.derivatives, (batch_size, layout.outputs)),
             by_count=np.zeros(batch_size + 1, plan.dtype),
             touched=private_zeros([n_own + TOUCHED_PADDING], np.int32) if layout.gradient else None,
-            sums=private_zeros((n_own + 1, layout.outputs), plan.dtype) if many else None,
-            tuning=np.array(Tuning()),
+            sums=plan.scratch(n_own),
+            tuning=workspace.tuning.copy(),
             by_row=np.empty((batch_size, 2), plan.dtype),
             scratch=np.zeros(2 * layout.outputs, plan.dtype),
             barrier=workspace.barrier,
@@ -244,7 +244,6 @@ class Worker:
             data = data._replace(sample_weight=weights)
         before = self._weights() if plan.settings.tol else None
         sweep = Sweep(count, plan.batches_per_run, self.batches_per_block)
-        self.buffers.tuning[0] *= steps.shrink
         if self.method.takes_snapshots:
             self.table.clear(plan.layout.memory, plan.layout.outputs)
             self._sweep(data, batches, sweep._replace(snapshot=True), steps)
@@ -254,7 +253,7 @@ class Worker:
             self.common.store(self.table.array)
         if self.rank == 0:
             self.workspace.tuning[:] = self.buffers.tuning
-        elif self.method.owns_features:  # worker 0 has counted the same rows
+        elif plan.split == "features":  # worker 0 has counted the same rows
             curve.rows[:] = 0
             curve.losses[:] = curve.losses if self.seat.shares_derivatives else 0
         if before is None:
@@ -280,13 +279,19 @@ class Worker:
         if self.stamp + len(batches.order) > MAX_STAMP:
             self.table.clear(layout.count, bool(layout.count))
             self.stamp = 0
-        constants = self.method, layout, sweep._replace(stamp=self.stamp), steps, self.seat
+        constants = self.method, layout, sweep._replace(stamp=self.stamp)
         self.stamp += len(batches.order)
         meet = self._meet if self.size > 1 else self.workspace.exchange
-        structs = [constant._asdict() for constant in constants]
+        structs = [
+            *(constant._asdict() for constant in constants),
+            vars(steps),
+            self.seat._asdict(),
+        ]
         curve = Curve(np.zeros(CURVE_POINTS), np.zeros(CURVE_POINTS, np.int64))
         arrays = self.rows, batches, data, self.buffers, self.common, curve
-        loops.run_sweep(*structs, *arrays, meet, self.tick)
+        self.plan.sweep(
+            loops.Prepared(*structs, *arrays, meet, self.tick), steps, self.buffers, data
+        )
         return curve
 
     def _meet(self, _batch: int = 0) -> None:

@@ -14,10 +14,8 @@ class Mode(NamedTuple):
     split: Literal["features", "batch", "epoch"] = "features"
     estimate: Literal["plain", "svrg", "saga"] = "plain"
     sequential: bool = False
-
-    @property
-    def adapts(self) -> bool:
-        return self.rule is rules.ADAPTIVE
+    solver: str = "paper"  # its folder in _solvers/
+    with_step: str | None = None  # the mode that is meant if the caller gives a step
 
     @property
     def lock_free(self) -> bool:
@@ -33,7 +31,7 @@ class Mode(NamedTuple):
 
 
 MODES = {
-    "auto": Mode(rules.ADAPTIVE),
+    "auto": Mode(rules.COUNT, solver="adaptive", with_step="adabatch"),
     "adabatch": Mode(rules.COUNT),
     "wild_adabatch": Mode(rules.EXPECTED_COUNT, "batch"),
     "hogwild": Mode(rules.MEAN, "epoch"),

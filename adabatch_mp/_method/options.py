@@ -171,8 +171,8 @@ def check_arguments(
             absent = value is None and rules["optional"]
             options[name] = None if absent else rules["check"](name, value)
     request = Request(**_kept_with_the_loss(extras.get("init"), options.get("loss")) | options)
-    if request.step_size and request.mode_traits.adapts:  # the adaptive rule takes no step
-        request = replace(request, mode="adabatch")
+    if request.step_size and request.mode_traits.with_step:
+        request = replace(request, mode=request.mode_traits.with_step)
     if request.tol is not None and not request.mode_traits.variance_reduced:
         raise ValueError(
             f"{named('tol')} needs an SVRG or SAGA mode; to stop {request.mode!r} early, "

@@ -13,7 +13,7 @@ class Rule(NamedTuple):
     name: str
     # What a_k depends on: the rows of the batch that hold k, the share of all rows that do, or
     # the sum of the squares of k's gradients so far. Only the plain mean needs nothing.
-    needs: Literal["count", "frequency", "squares", "count and squares", None]
+    needs: Literal["count", "frequency", "squares", None]
     # Its step over that of single rows, given the batch size and the mean of 1/p_k over entries.
     step_factor: Callable[[int, float], float] = lambda batch_size, rarity: 1.0
     slow: bool = False  # it learns rare or common features slowly, and gets twice the epochs
@@ -26,4 +26,3 @@ INVERSE_FREQUENCY = Rule(
     "inverse frequency", "frequency", lambda size, rarity: 1 / max(1, rarity / size), slow=True
 )
 ADAGRAD = Rule("adagrad", "squares")
-ADAPTIVE = Rule("adaptive", "count and squares")  # it has a file of its own, adaptive.pxi

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data.parameters import FeatureArrays, Parameters
 from .._data.problem import Problem
 from .._errors import named
 from .._kernels import loops
@@ -23,15 +24,13 @@ from .._model.archive import (
     write_archive,
 )
 from .._parallel.threads import map_blocks
-from .experience import Experience
-
-# These are whole on every rank. Other arrays go by feature, with the intercept last.
-BY_ROW = ("derivatives", "errors")
+from .._solvers.state import OptimiserState
+from .source import Source
 
 
 class Saved(NamedTuple):
     settings: Settings
-    experience: Experience | None  # without its fields; the first release had none
+    state: OptimiserState | None  # without its fields; the first release had none
     history: list[dict[str, Any]]
     curve: list[list[float]]
     finished: bool
@@ -42,18 +41,19 @@ class Checkpoint:
         self,
         path: FilePath,
         problem: Problem,
-        validation: Problem | None,
-        start: np.ndarray | None,
+        data: str,
+        source: Source,
+        init: Parameters | None,
         requested: Request,
-        data: str | None = None,
     ) -> None:
-        """`data` is the fingerprint of all the rows, if the problem has only some."""
+        """`data` is the fingerprint of all the rows, of which the problem may have only some."""
         self.path, self.group, self.requested = path, problem.group, requested
-        self.n_features = int(self.group.sum(np.array(problem.rows.n_features)))
+        self.n_features, self.own = problem.n_features, problem.own_features
+        self.is_table = source.encoder.conditions
         self.sources = {
-            "data": data or fingerprint(problem),
-            "validation data": validation and fingerprint(validation),
-            "init": None if start is None else _start_fingerprint(problem, start),
+            "data": data,
+            "validation data": source.validation and fingerprint(source.validation),
+            "init": init and _init_fingerprint(init),
         }
         self.saved: Saved | None = None
         exists = self.group.any(os.path.exists(path))
@@ -72,6 +72,8 @@ class Checkpoint:
         )
         if header["version"] == 1 and requested["mode"] == "adabatch":  # the default then
             requested["mode"] = "auto"
+        if self.is_table and not self.requested.batch_size:  # once recorded as if it were given
+            requested["batch_size"] = None
         for name, value in self.requested.shaping().items():
             if value not in (requested[name], chosen[name]):
                 made_with = (chosen if name == "mode" else requested)[name]
@@ -84,34 +86,30 @@ class Checkpoint:
             if header["sources"][name] != mark:
                 raise Refusal(f"checkpoint {self.path} was made with other {name}; {advice}")
         arrays = {name: reader.read(f"experience_{name}") for name in header.get("experience", ())}
-        experience = Experience.from_arrays(arrays) if arrays else None
+        state = OptimiserState.from_arrays(arrays) if arrays else None
         progress = {"curve": []} | header["progress"]
-        return Saved(self.requested.settle(**chosen), experience, **progress)
+        return Saved(self.requested.settle(**chosen), state, **progress)
 
-    def restore(self, state: dict[str, np.ndarray]) -> None:
+    def restore(self, by_feature: FeatureArrays, by_row: dict[str, np.ndarray]) -> None:
         with self.group.together(), read_archive(self.path, "checkpoint") as reader:
-            for name, array in state.items():
-                if name in BY_ROW:
-                    array[:] = reader.read(name)
-                else:
-                    first = self.group.first_feature
-                    array[:-1] = reader.read(name, slice(first, first + len(array) - 1))
-                    array[-1] = reader.read(f"{name}_intercept")
+            for name, array in by_row.items():
+                array[:] = reader.read(name)
+            for name in by_feature:
+                features, intercept = by_feature.parts(name)
+                features[:] = reader.read(name, self.own)
+                intercept[:] = reader.read(f"{name}_intercept")
 
-    def save(self, saved: Saved, state: dict[str, np.ndarray]) -> None:
-        experience = saved.experience.to_arrays() if saved.experience else {}
+    def save(self, saved: Saved, by_feature: FeatureArrays, by_row: dict[str, np.ndarray]) -> None:
+        """Arrays that go by row are whole on every rank."""
+        state = saved.state.to_arrays() if saved.state else {}
         header = {
             "sources": self.sources,
             "requested": options_to_json(self.requested.shaping()),
             "chosen": options_to_json(saved.settings.shaping()),
             "progress": {name: getattr(saved, name) for name in ("history", "curve", "finished")},
-            "experience": list(experience),
+            "experience": list(state),
         }
-        parts = {
-            name: self.group.parts_at_root(array[:-1])
-            for name, array in state.items()
-            if name not in BY_ROW
-        }
+        parts = {name: self.group.parts_at_root(by_feature.parts(name)[0]) for name in by_feature}
 
         def finish_sending() -> None:
             for rest in parts.values():
@@ -121,15 +119,14 @@ class Checkpoint:
             stack.callback(finish_sending)  # also if the root fails, or the others would hang
             if self.group.is_root:
                 writer = stack.enter_context(write_archive(self.path, "checkpoint", header))
-                for name, array in experience.items():
-                    writer.add(f"experience_{name}", array)
                 for name, array in state.items():
-                    if name in BY_ROW:
-                        writer.add(name, array)
-                    else:
-                        shape = (self.n_features, array.shape[1])
-                        writer.add_parts(name, shape, array.dtype, parts[name])
-                        writer.add(f"{name}_intercept", array[-1])
+                    writer.add(f"experience_{name}", array)
+                for name, array in by_row.items():
+                    writer.add(name, array)
+                for name, array in by_feature.items():
+                    shape = (self.n_features, array.shape[1])
+                    writer.add_parts(name, shape, array.dtype, parts[name])
+                    writer.add(f"{name}_intercept", by_feature.parts(name)[1])
 
 
 def fingerprint(problem: Problem) -> str:
@@ -154,10 +151,8 @@ def fingerprint(problem: Problem) -> str:
     return digest.hexdigest()
 
 
-def _start_fingerprint(problem: Problem, start: np.ndarray) -> str:
-    """Each weight's bits times an odd number for its place: a sum, so any split gives the same."""
-    weights = start[:-1].reshape(-1).view(f"u{start.itemsize}")
-    first = problem.group.first_feature * start.shape[1]
-    places = 2 * np.arange(first, first + len(weights), dtype=np.uint64) + np.uint64(1)
-    total = problem.group.sum(np.array((weights * places).sum()))
-    return f"{int(total):x} {hashlib.sha256(start[-1].data).hexdigest()}"
+def _init_fingerprint(init: Parameters) -> str:
+    """The sum of each weight's bits times an odd number for its place."""
+    bits = init.weights.reshape(-1).view(f"u{init.weights.itemsize}")
+    total = (bits * (2 * np.arange(len(bits), dtype=np.uint64) + np.uint64(1))).sum()
+    return f"{int(total):x} {hashlib.sha256(init.intercept.data).hexdigest()}"

@@ -14,8 +14,8 @@ from .._errors import advice, blaming, named, warn
 from .._features.encoder import Encoder
 from .._method.options import Request, check_classifies
 from .._model.model import Model, matrix_encoder, task_of
-from .choosing.columns import FIRST_ROWS
-from .watch import check_same_exposure, split_rows
+from .conditioning import FIRST_ROWS
+from .source import check_same_exposure, split_rows
 
 ChunkSource = Iterable[tuple[Any, ...]] | Callable[[], Iterable[tuple[Any, ...]]]
 

@@ -1,40 +1,38 @@
 """`train_stream`: training on data that comes in chunks."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, closing
+import math
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .._data.conditioning import Conditioning
 from .._data.matrix import MAX_FEATURES
-from .._data.problem import Problem, check_magnitude
+from .._data.problem import Problem
 from .._engine.engine import Engine, check_memory
 from .._engine.placement import place, team_for
-from .._engine.plan import make_plan
-from .._engine.steps import Steps
+from .._errors import named
 from .._method.checks import check_integer
 from .._method.options import Extras, Request, check_arguments, check_incremental, lists_arguments
 from .._model.model import Model, widened
 from .._parallel.memory import copy_into
 from .._parallel.team import Team
+from .._solvers import solver_for
+from .._solvers.solver import Schedule, StreamPlace, Supply
 from .background import Background
-from .choosing import choose_for_stream
-from .choosing.columns import condition
-from .choosing.steps import step_ceiling
 from .chunks import Chunk, ChunkChecker, ChunkSource, OrderWatch, with_first_joined
-from .epochs import Training
-from .experience import Experience
-from .origin import Origin
-from .schedule import CYCLES, steps_of
-from .start import DIVERGED, check_init, starting_loss, weights_of_init
-from .watch import Watch, check_validation
+from .conditioning import condition
+from .driver import Backend, fit
+from .monitor import Monitor
+from .source import Source, check_init, check_validation
+from .training import DIVERGED, Pass, Training, starting_loss
 
 NOT_FOR_STREAMS = ("sample_weight", "exposure", "patience", "tol", "checkpoint")
 HISTORY_LIMIT = 1000  # records; an endless stream must not fill memory with them
 CHUNKS_EXPECTED = 20  # when the length is unknown, for `workers=None`
-LEAST_STEP = 0.01  # of the first step, in case `rows` was too low
 
 
 @lists_arguments(without=NOT_FOR_STREAMS)
@@ -71,143 +69,142 @@ def train_stream(
 def fit_stream(
     chunks: Iterator[Chunk], rows: int | None, request: Request, extras: Extras
 ) -> Model:
-    watch, start, init = Watch(extras), None, extras.init
+    monitor, init = Monitor(extras), extras.init
+    if request.schedule == "linear" and not rows and (request.epochs or 1) == 1:
+        linear = named("schedule", "linear")
+        raise ValueError(f"{linear} needs the stream's length: pass {named('rows')}")
     if not (request.step_size or init):
         chunks = with_first_joined(chunks)
-    first = next(chunks)
-    problem, encoder = first.problem, first.encoder
-    watch.validation = check_validation(extras.validation, problem, request, encoder)
+    _, problem, encoder = next(chunks)
+    validation = check_validation(extras.validation, problem, request, encoder)
     if init is not None:
         width = max(init.coef_.shape[-1], problem.rows.n_features)
         init = widened(init, width)
         problem = replace(problem, rows=replace(problem.rows, n_features=width))
-        start = weights_of_init(init, problem)
-    check_magnitude(problem, request)
-    check_memory(problem.rows.n_features, problem, request)
-    experience = Experience.of_model(init, request)
-    problem, experience = condition(problem, request, experience, encoder)
-    origin = Origin.of(start, experience, problem)
-    settings = choose_for_stream(problem, request, origin, rows)
-    passes = settings.epochs * (rows / len(problem) if rows else CHUNKS_EXPECTED)
-    placement = place(problem, settings, passes)
-
-    # The workers are forked before the background thread starts.
-    with closing(watch.progress), team_for(placement, None) as team:
-        engine = Engine(team, make_plan(problem, settings), problem, placement.barrier)
-        training = Training(
-            engine, origin, problem.task, encoder, placement, watch, problem.rows.n_features
-        )
-        training.begin(problem)
-        stream = Stream(training, request, rows, starting_loss(problem, settings, origin.weights))
-        stream.waiting = Chunk(0, detached(problem, team), encoder)
-        del first, problem, engine
-        stream.train(chunks)
-        if training.task.lacks_a_class:
-            raise ValueError("the stream has only one class; classification needs at least 2")
-        return training.result()
+    source = Source(problem, encoder, validation, init)
+    del problem
+    return fit(source, solver_for(request), Streamed(chunks, rows), monitor)
 
 
-class Stream:
-    """Drives a `Training` whose rows change, and whose features and classes may grow."""
+class Streamed(Backend):
+    """The backend for rows that change, and whose features and classes may grow."""
 
-    def __init__(
-        self, training: Training, request: Request, rows_per_epoch: int | None, baseline: float
-    ) -> None:
-        self.training, self.request, self.rows_per_epoch = training, request, rows_per_epoch
-        self.baseline, self.epoch, self.epoch_began = baseline, 0, 0
-        self.experience = training.origin.experience  # as of the last chunk that was read
-        self.order = OrderWatch(training.task)
-        self.waiting: Chunk | None = None
-        self.rows_seen = self.chunks_seen = self.decay_from = 0
+    def __init__(self, later_chunks: Iterator[Chunk], rows: int | None) -> None:
+        self.chunks, self.chunks_seen = later_chunks, 0
+        self.at = StreamPlace(0, 0, 0, 0, rows or math.inf)
 
-    def train(self, chunks: Iterator[Chunk]) -> None:
-        training, team = self.training, self.training.engine.team
+    def prepare(self, conditioning: Conditioning) -> Supply:
+        return Supply("chunks", self.at.rows_per_epoch)
+
+    @contextmanager
+    def open(self, schedule: Schedule) -> Iterator[Engine]:
+        settings, rows = schedule.settings, self.at.rows_per_epoch
+        chunks = rows / len(self.problem) if rows < math.inf else CHUNKS_EXPECTED
+        self.placement = place(self.problem, settings, settings.epochs * chunks)
+        self.baseline = starting_loss(self.problem, settings, schedule.start.parameters)
+        # The workers are forked before the background thread starts.
+        with team_for(self.placement, None) as team:
+            self.engine = Engine(
+                team, schedule.plan(self.problem), self.problem, self.placement.barrier
+            )
+            try:
+                yield self.engine
+            finally:
+                del self.engine
+
+    def passes(self, training: Training) -> Generator[Pass, None, None]:
+        team, self.order = self.engine.team, OrderWatch(training.task)
+        self.state = training.schedule.start.state  # as of the last chunk that was read
+        waiting: Chunk | None = Chunk(0, detached(self.problem, team), training.source.encoder)
+        del self.problem
 
         def read() -> Chunk | None:
             with background.watching():
-                chunk = next(chunks, None)
+                chunk = next(self.chunks, None)
             if chunk is None:
                 return None
-            problem, self.experience = condition(
-                chunk.problem, self.request, self.experience, chunk.encoder
+            problem, self.state = condition(
+                chunk.problem, training.solver, self.state, chunk.encoder
             )
             return chunk._replace(problem=detached(problem, team))
 
         with closing(Background(team)) as background, ExitStack() as stack:
             stack.callback(setattr, training, "cancelled", True)  # so that Ctrl-C need not wait
             # A callback must not wait for the next chunk, which may be hours away.
-            reads_ahead = training.watch.callback is None
-            while self.waiting:
-                epoch = self.waiting.epoch
-                self._adapt_to(self.waiting)
-                background.submit(partial(self._train_chunk, self.waiting.problem))
-                self.waiting = read() if reads_ahead else None
+            reads_ahead = training.monitor.callback is None
+            while waiting:
+                self._adapt_to(waiting, training)
+                background.submit(partial(self._train_chunk, waiting.problem, training))
+                waiting = read() if reads_ahead else None
                 loss = background.result()
                 if len(training.history) >= HISTORY_LIMIT:
                     del training.history[-2::-2]
-                if training.record(epoch + 1, self.rows_seen, loss):
-                    return
-                self.waiting = self.waiting if reads_ahead else read()
+                yield Pass(self.at.epoch + 1, self.at.rows_seen, loss)
+                waiting = waiting if reads_ahead else read()
 
-    def _adapt_to(self, chunk: Chunk) -> None:
-        training, problem, validation = self.training, chunk.problem, self.training.watch.validation
-        if chunk.epoch and self.rows_per_epoch is None:
-            self.rows_per_epoch = self.decay_from = self.rows_seen
-        if chunk.epoch > self.epoch:
-            self.epoch, self.epoch_began = chunk.epoch, self.rows_seen
-        room = training.engine.plan.n_features
+    def check_result(self, training: Training) -> None:
+        if training.task.lacks_a_class:
+            raise ValueError("the stream has only one class; classification needs at least 2")
+
+    def _adapt_to(self, chunk: Chunk, training: Training) -> None:
+        problem, validation, seen = chunk.problem, training.source.validation, self.at.rows_seen
+        if chunk.epoch and self.at.rows_per_epoch == math.inf:
+            self.at = self.at._replace(rows_per_epoch=seen, decay_from=seen)
+        if chunk.epoch > self.at.epoch:
+            self.at = self.at._replace(epoch=chunk.epoch, epoch_began=seen)
         width = max(problem.rows.n_features, validation.rows.n_features if validation else 0)
-        if width > room or self.experience.conditioning is not training.conditioning:
-            if width > room:
-                room = min(width + width // 4, MAX_FEATURES)  # some to spare, so that this is rare
-                check_memory(room, problem, training.settings)
-            training.rebuild(room, problem, self.experience)
-        training.origin = training.origin._replace(experience=self.experience)
-        training.n_features, training.encoder = max(training.n_features, width), chunk.encoder
+        self._rebuild(width, problem, training)
+        training.schedule.start = training.schedule.start._replace(state=self.state)
+        training.n_features, training.source.encoder = (
+            max(training.n_features, width),
+            chunk.encoder,
+        )
         if training.task.lacks_a_class and not problem.task.lacks_a_class:
             # The only class so far was trained as the negative one. It may turn out to sort last.
             if np.asarray(training.task.classes)[0] != np.asarray(problem.task.classes)[0]:
-                training.mirror()
+                training.publish()
+                for name in self.engine.state.keys() & training.solver.signed_fields:
+                    self.engine.state[name] *= -1
+                self.engine.load()
                 self.order.mirror()
             training.task = problem.task
         self.order.see(problem)
 
-    def _train_chunk(self, problem: Problem) -> float:
-        training, settings = self.training, self.training.settings
-        total = self.rows_per_epoch and self.rows_per_epoch * settings.epochs
-        training.watch.progress.total = total
-        training.engine.take(problem)
-        loss = training.advance(self.chunks_seen, self._steps(problem), self.rows_seen).loss
-        self.rows_seen, self.chunks_seen = self.rows_seen + len(problem), self.chunks_seen + 1
+    def _rebuild(self, width: int, problem: Problem, training: Training) -> None:
+        """If need be, go on with room for more features, or under a new conditioning."""
+        room, old, new = self.engine.plan.n_features, training.conditioning, self.state.conditioning
+        if width > room:
+            room = min(width + width // 4, MAX_FEATURES)  # some to spare, so that this is rare
+            check_memory(room, problem, training.schedule.settings, training.solver.plan_type)
+        elif new is old:
+            return
+        training.store = self.engine = engine = self.engine.rebuilt(room, problem)
+        if new is not old:
+            engine.parameters.weights[:], engine.parameters.intercept[:], _ = old.converted(
+                engine.parameters, new
+            )
+            training.validation = None
+        engine.load()
+
+    def _train_chunk(self, problem: Problem, training: Training) -> float:
+        schedule, at = training.schedule, self.at
+        total = at.rows_per_epoch * schedule.settings.epochs
+        training.monitor.progress.total = int(total) if total < math.inf else None
+        self.engine.take(problem)
+        with training.showing_progress(self.engine, at.rows_seen):
+            loss = self.engine.epoch(self.chunks_seen, schedule.chunk_steps(problem, at)).loss
+        self.at, self.chunks_seen = (
+            at._replace(rows_seen=at.rows_seen + len(problem)),
+            self.chunks_seen + 1,
+        )
         # An automatic step cannot diverge. A large loss then only means unfamiliar rows.
         limit = float(np.finfo(float).max)
-        if self.request.step_size:
-            self.baseline = max(self.baseline, starting_loss(problem, settings, None))
+        if training.solver.request.step_size:
+            self.baseline = max(self.baseline, starting_loss(problem, schedule.settings, None))
             limit = DIVERGED * self.baseline
         if not loss <= limit:
             raise training.diverged(f"chunk {self.chunks_seen}", loss)
         return loss
-
-    def _steps(self, problem: Problem) -> Steps:
-        settings, origin, per_epoch = (
-            self.training.settings,
-            self.training.origin,
-            self.rows_per_epoch,
-        )
-        ends = np.array([self.rows_seen, self.rows_seen + len(problem)])
-        if settings.schedule == CYCLES:
-            span = (ends - self.epoch_began) / (per_epoch or np.inf)
-            begin, end = np.minimum(span, 1 - LEAST_STEP).tolist()
-            return steps_of(settings, origin, self.epoch, self.rows_seen, (begin, end))
-        # The step decays over the whole stream, from when its length is known.
-        total = (per_epoch or np.inf) * settings.epochs
-        done = np.minimum((ends - self.decay_from) / (total - self.decay_from), 1 - LEAST_STEP)
-        begin, end = (done * settings.epochs - self.epoch).tolist()
-        steps = steps_of(settings, origin, self.epoch, self.rows_seen, (begin, end))
-        if self.request.step_size or settings.mode_traits.adapts:
-            return steps
-        ceiling = step_ceiling(problem, settings, settings.batch_size)
-        return Steps(min(steps.first, ceiling), min(steps.last, ceiling))
 
 
 def detached(problem: Problem, team: Team) -> Problem:

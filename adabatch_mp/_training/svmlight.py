@@ -17,9 +17,9 @@ from .._readers.compression import SourceError
 from .._readers.labels import indicators
 from .._readers.sources import File, open_source
 from .._readers.svmlight import Labels, ParsedRows, read_chunks, read_rows, warn_of_ignored
-from .fit import train
 from .observer import ReadObserver
 from .stream import train_stream
+from .train import train
 
 PROBES = 16  # places at which a file's lines are measured
 

@@ -1,4 +1,4 @@
-# The adaptive rule, of mode="auto". docs/defaults.rst gives its formulas and their reasons.
+# The adaptive rule and its sweep, of mode="auto". docs/defaults.rst gives the formulas.
 #
 # The table holds u, and the model's weights are scale · u. Changing the scale is as if all steps
 # so far had been that much longer or shorter. The scale, and the damping ε of each feature's first
@@ -23,6 +23,42 @@ cdef double SCALE_RATE = 0.2, DAMPING_RATE = 1.5
 cdef double LEAST_SCALE = 0.02, LEAST_DAMPING = 1e-5, MOST_DAMPING = 100
 cdef double NOISY_ROWS = 2048  # at first ε jumps about, so for these it counts as 0 in its mean
 cdef double NEGLIGIBLE = 0.02  # of the mean size of a row's derivatives
+cdef double FAINT = 1e-30  # too small to affect c_k, but not 0, so that a feature is listed once
+
+# These two mirror `AdaptiveSteps` and `Tuning` in _solvers/adaptive/plan.py.
+cdef struct Rates:
+    double gain
+    double slope_gain
+    double loss_gain
+    double weight_gain
+    double intercept_rate
+    bint tunes
+    double least_scale
+    double most_scale
+
+cdef struct Tuning:
+    double scale
+    double scale_squares
+    double damping
+    double damping_squares
+    double derivative_size
+    double mean_damping
+    double rows
+
+# The signals from which the rule is tuned. Each is a sum over a batch, and over the workers.
+cdef enum:
+    SCALE_SLOPE
+    SCALE_SQUARES
+    DERIVATIVE_SIZE
+    DAMPING_SLOPE
+    SIGNALS
+
+cdef struct Adaptive:
+    Rates rates
+    Tuning* tuning  # every worker has a copy, and all stay the same
+    double[SIGNALS] signals
+    void* sums  # private: G_k for several outputs
+    void* errors  # NULL, or each row's largest derivative, by position. One worker writes each.
 
 
 cdef inline real largest_size(const real* derivatives, Py_ssize_t outputs) noexcept nogil:
@@ -33,49 +69,73 @@ cdef inline real largest_size(const real* derivatives, Py_ssize_t outputs) noexc
     return size
 
 
-cdef inline void note_row(
-    Job* job, const real* products, const real* derivatives, Py_ssize_t outputs
+cdef inline void derive_batch(
+    Job* job, Adaptive* rule, int64_t turn, Span batch, real* derivatives, Py_ssize_t outputs
 ) noexcept nogil:
-    """Add a row to the batch's signals. `products` is its x·u."""
-    cdef Py_ssize_t c
-    cdef double slope = 0
-    for c in range(outputs):
-        slope += <double>derivatives[c] * products[c]
-    slope *= job.steps.loss_gain
-    job.signals[SCALE_SLOPE] += slope
-    job.signals[SCALE_SQUARES] += slope * slope
-    job.signals[DERIVATIVE_SIZE] += largest_size(derivatives, outputs) * job.steps.slope_gain
+    """Store the rows' derivatives, and sum the signals that they give."""
+    cdef Span own = rows_to_derive(job, batch.end - batch.begin)
+    cdef int64_t row, c, i = own.begin * outputs, size = (own.end - own.begin) * outputs
+    cdef double slope, loss = 0
+    cdef real scale = rule.tuning.scale
+    cdef real* margins = <real*>job.scratch
+    cdef real* products = margins + outputs  # x·u
+    cdef real* derivative
+    cdef int part
+    # The owners' parts are summed for all rows at once, with `derivatives` as scratch space.
+    memset(derivatives + i, 0, size * sizeof(real))
+    for part in range(job.seat.size):
+        add_scaled(
+            derivatives + i, margins_of(job, turn, part, <real*>job.margins) + i, <real>1, size
+        )
+    for i in range(own.begin, own.end):
+        row, derivative = job.order[batch.begin + i], derivatives + i * outputs
+        memcpy(products, derivative, outputs * sizeof(real))
+        start_margins(job, row, margins, outputs)
+        add_scaled(margins, products, scale, outputs)
+        loss += derive_row(job, row, margins, derivative, outputs)
+        slope = 0
+        for c in range(outputs):
+            slope += <double>derivative[c] * products[c]
+        slope *= rule.rates.loss_gain
+        rule.signals[SCALE_SLOPE] += slope
+        rule.signals[SCALE_SQUARES] += slope * slope
+        rule.signals[DERIVATIVE_SIZE] += largest_size(derivative, outputs) * rule.rates.slope_gain
+        if rule.errors != NULL and (job.seat.shares_derivatives or job.seat.rank == 0):
+            (<real*>rule.errors)[batch.begin + i] = largest_size(derivative, outputs)
+    add_to_curve(job, turn, batch, loss)
 
 
-cdef inline void post_signals(Job* job, real* own) noexcept nogil:
-    """Before a meeting, put the last batch's signals where the other workers will read them."""
-    cdef int signal
-    for signal in range(SIGNALS):
-        own[signal] = job.signals[signal] * (job.seat.speaks_for_rows or signal == DAMPING_SLOPE)
-        job.signals[signal] = 0
-
-
-cdef inline void tune(Job* job, const real* first, int64_t rows) noexcept nogil:
-    """After a meeting, learn from the last batch, of this many rows. All workers do the same."""
-    cdef Tuning* tuning = job.tuning
+cdef inline int meet_and_tune(
+    Job* job, Adaptive* rule, int64_t turn, int64_t rows, real* sets
+) except -1 nogil:
+    """Meet, and add up all workers' signals of the previous batch, which had `rows` rows."""
+    cdef Py_ssize_t at = job.margin_stride - SIGNALS
+    cdef real* own = margins_of(job, turn, job.seat.rank, sets) + at
     cdef double[SIGNALS] total
-    cdef double move, slope, least
     cdef int signal, part
-    if rows == 0:
-        return
     for signal in range(SIGNALS):
-        total[signal] = 0
+        own[signal] = rule.signals[signal] * (job.seat.reports_rows or signal == DAMPING_SLOPE)
+        rule.signals[signal] = total[signal] = 0
+    meet(job, turn)
+    if rows:
         for part in range(job.seat.size):
-            total[signal] += first[2 * part * job.margin_stride + signal]
-    tuning.derivative_size = total[DERIVATIVE_SIZE] / rows
-    if not job.steps.ceiling:
-        return
-    # Update log(scale) and log(ε) by Adagrad. The moves are then relative, whatever the units.
-    tuning.scale_squares += total[SCALE_SQUARES]
-    move = SCALE_RATE * total[SCALE_SLOPE] / sqrt(tuning.scale_squares)
-    least = min(tuning.scale, max(LEAST_SCALE, job.steps.floor))
-    tuning.scale = min(max(tuning.scale * exp(-move), least), job.steps.ceiling)
-    slope = total[DAMPING_SLOPE] * sqrt(tuning.damping * (1 + tuning.damping))
+            for signal in range(SIGNALS):
+                total[signal] += margins_of(job, turn, part, sets)[at + signal]
+        rule.tuning.derivative_size = total[DERIVATIVE_SIZE] / rows
+        if rule.rates.tunes:
+            tune(rule.tuning, &rule.rates, total, rows)
+    return 0
+
+
+cdef inline void tune(
+    Tuning* tuning, const Rates* rates, const double* signals, int64_t rows
+) noexcept nogil:
+    """Update log(scale) and log(ε) by Adagrad. The moves are then relative, whatever the units."""
+    cdef double move, slope, least = min(tuning.scale, max(LEAST_SCALE, rates.least_scale))
+    tuning.scale_squares += signals[SCALE_SQUARES]
+    move = SCALE_RATE * signals[SCALE_SLOPE] / sqrt(tuning.scale_squares)
+    tuning.scale = min(max(tuning.scale * exp(-move), least), rates.most_scale)
+    slope = signals[DAMPING_SLOPE] * sqrt(tuning.damping * (1 + tuning.damping))
     tuning.damping_squares += slope * slope
     move = DAMPING_RATE * slope / sqrt(tuning.damping_squares)
     tuning.damping = min(max(tuning.damping * exp(move), LEAST_DAMPING), MOST_DAMPING)
@@ -105,23 +165,23 @@ cdef inline real presence_of(
     return share if share > zero else zero
 
 
-cdef inline double negligible_size(const Job* job) noexcept nogil:
+cdef inline double negligible_size(const Job* job, const Adaptive* rule) noexcept nogil:
     """Each row brings a part of the penalty, so under one no row may be left out."""
     if job.method.l2 > 0 or job.method.l1 > 0:
         return 0
-    return NEGLIGIBLE * job.tuning.derivative_size / job.steps.slope_gain
+    return NEGLIGIBLE * rule.tuning.derivative_size / rule.rates.slope_gain
 
 
 cdef inline int32_t* add_adaptively(
-    const Job* job, Row row, const real* values, const real* derivatives, real presence,
-    int32_t* touched, Py_ssize_t outputs, Py_ssize_t stride,
+    const Job* job, const Adaptive* rule, Row row, const real* values, const real* derivatives,
+    real presence, int32_t* touched, Py_ssize_t outputs, Py_ssize_t stride,
 ) noexcept nogil:
     """Add a row to G_k and c_k, and list the features that it is the first to touch.
 
-    With several outputs G_k would double the table. It is then kept in `job.sums`, at the
+    With several outputs G_k would double the table. It is then kept in `rule.sums`, at the
     feature's place in the list, and the table's field holds that place.
     """
-    cdef real gain = presence * <real>job.steps.gain
+    cdef real gain = presence * <real>rule.rates.gain
     cdef real* table = <real*>job.table
     cdef real* state
     cdef uint32_t* place
@@ -139,7 +199,9 @@ cdef inline int32_t* add_adaptively(
         else:
             place = <uint32_t*>(state + outputs + 1)
             place[0] = place[0] if state[outputs] else touched - job.touched
-            add_scaled(<real*>job.sums + place[0] * outputs, derivatives, gain * values[0], outputs)
+            add_scaled(
+                <real*>rule.sums + place[0] * outputs, derivatives, gain * values[0], outputs
+            )
         touched += state[outputs] == 0
         state[outputs] += presence
         values += not row.one_valued
@@ -147,36 +209,37 @@ cdef inline int32_t* add_adaptively(
 
 
 cdef inline real adapt_feature(
-    const Job* job, real* state, real* sums, real step, real damping, Py_ssize_t outputs,
-    bint penalised,
+    real* state, const real* gradient, real* step, real damping, Py_ssize_t outputs
 ) noexcept nogil:
-    """Move one feature, and clear its c_k and G_k. Return its part of the damping's slope."""
-    cdef real* squares = state + outputs + 2
-    cdef real one = 1, fresh = 0, agreement = 0, count = max(state[outputs], one)
-    cdef real before = damping + count * count * squares[0]
+    """With AdaBatch's average g = G/c:
+
+        A += g²
+        u −= step · g / √(ε/c² + A)  =  step · G / √(ε + c²·A)
+
+    Leave in `step` what multiplied G. Return the feature's part of the damping's slope.
+    """
+    cdef real one = 1, count = max(state[outputs], one), squared = 0, agreement = 0
+    cdef real* memory = state + outputs + 2
+    cdef real before = damping + count * count * memory[0]
     cdef Py_ssize_t c
     for c in range(outputs):
-        fresh += sums[c] * sums[c]
-        agreement += sums[c] * state[c]
-    squares[0] += fresh / (count * count)
-    step /= sqrtf(before + fresh) if real is float else sqrt(before + fresh)
-    add_scaled(state, sums, -step, outputs)
-    if penalised:
-        penalise(job, state, step * count * <real>job.steps.gain, outputs)
-    state[outputs] = 0
-    memset(sums, 0, outputs * sizeof(real))
+        squared += gradient[c] * gradient[c]
+        agreement += gradient[c] * state[c]
+    memory[0] += squared / (count * count)
+    step[0] /= sqrtf(before + squared) if real is float else sqrt(before + squared)
+    add_scaled(state, gradient, -step[0], outputs)
     return agreement / before
 
 
 cdef inline void penalise(
-    const Job* job, real* state, real step, Py_ssize_t outputs
+    const Job* job, const Adaptive* rule, real* state, real step, Py_ssize_t outputs
 ) noexcept nogil:
     """The proximal step. L1 shrinkage that a zero weight cannot use is saved, to cancel later
     gradients. Otherwise each batch's noise would move the weight off 0 again.
 
     The allowance is the total shrinkage so far, and the slack is the part of it that is used.
     """
-    cdef Layout at = job.layout
+    cdef FeatureLayout at = job.layout
     cdef real one = 1, unit = unit_of(job, state), free
     cdef Py_ssize_t c
     step *= unit * (state[at.rarity] if job.method.uniform_penalty else one)
@@ -187,66 +250,171 @@ cdef inline void penalise(
             free = state[c] + state[at.slack + c]
             state[at.slack + c] = max(min(free, state[at.allowance]), -state[at.allowance])
             state[c] = free - state[at.slack + c]
-        state[c] /= one + step * unit * <real>(job.method.l2 * job.tuning.scale)
+        state[c] /= one + step * unit * <real>(job.method.l2 * rule.tuning.scale)
 
 
 cdef inline int32_t* add_rows_adaptively(
-    const Job* job, Span rows, const real* derivatives, Py_ssize_t outputs, Py_ssize_t stride
+    const Job* job, const Adaptive* rule, Span rows, const real* derivatives, Py_ssize_t outputs,
+    Py_ssize_t stride,
 ) noexcept nogil:
     """Sum the gradients of some of the block's rows. Return the end of the touched features."""
     cdef Block block = job.block
     cdef int32_t* touched = job.touched
-    cdef real presence, negligible = negligible_size(job)
+    cdef real presence, negligible = negligible_size(job, rule)
     cdef real[4] copies
     cdef int64_t i
     for i in range(rows.begin, rows.end):
         presence = presence_of(negligible, derivatives, outputs)
         if presence > 0:
             touched = add_adaptively(
-                job, row_of(&block, i), values_of(&block, i, copies), derivatives, presence,
+                job, rule, row_of(&block, i), values_of(&block, i, copies), derivatives, presence,
                 touched, outputs, stride,
             )
         derivatives += outputs
     return touched
 
 
+cdef inline bint add_to_sums(
+    Hand hand, int64_t j, const real* pairs, real* table, Py_ssize_t stride, int32_t* touched
+) noexcept nogil:
+    """Add an entry to c_k and G_k. Return whether its feature is newly touched."""
+    cdef int32_t feature = hand.features[j]
+    cdef real* state = table + feature * stride
+    cdef const real* pair = pairs + 2 * <int64_t>hand.rows[j]
+    cdef uint64_t count_bits = 0  # comparing these takes fewer instructions than comparing floats
+    memcpy(&count_bits, state + 1, sizeof(real))
+    touched[0] = feature
+    state[1] += pair[0]
+    state[2] += pair[1] * (<real*>hand.values)[j]
+    return count_bits == 0
+
+
+cdef inline int32_t* add_dealt_adaptively(
+    Job* job, const Adaptive* rule, int64_t turn, int64_t rows, const real* derivatives,
+    Py_ssize_t stride,
+) noexcept nogil:
+    """As `add_adaptively`, for a whole batch and one output."""
+    cdef real* table = <real*>job.table
+    cdef real* pairs = <real*>job.by_row  # what each row adds to c_k, and to G_k for x = 1
+    cdef int32_t* touched = job.touched
+    cdef real presence, gain = rule.rates.gain, negligible = negligible_size(job, rule)
+    cdef int dealer
+    cdef int64_t i, j, lane, size, n = 0
+    cdef Hand hand
+    for i in range(rows):
+        presence = presence_of(negligible, derivatives + i, 1)
+        pairs[2 * i], pairs[2 * i + 1] = presence + <real>FAINT, presence * gain * derivatives[i]
+    for dealer in range(job.seat.size):
+        hand = dealt_by(job, turn, dealer, <real*>job.hand_values)
+        size = hand.bounds[1] - hand.bounds[0]
+        for j in range(0, size - 3, 4):
+            for lane in range(4):
+                n += add_to_sums(hand, j + lane, pairs, table, stride, touched + n)
+        for j in range(size & ~3, size):
+            n += add_to_sums(hand, j, pairs, table, stride, touched + n)
+    return touched + n
+
+
 cdef inline int adapt_features(
-    Job* job, const int32_t* touched, real step, Py_ssize_t outputs, Py_ssize_t stride
+    Job* job, Adaptive* rule, const int32_t* touched, real step, Py_ssize_t outputs,
+    Py_ssize_t stride, bint penalised,
 ) except -1 nogil:
-    """Move the listed features. Prefetches read past the list's end, where there is padding."""
-    cdef bint penalised = stride > outputs + 3  # only a penalty adds fields
-    cdef real damping = job.tuning.damping
+    """Move the listed features, and clear their c_k and G_k. Prefetches read past the list."""
+    cdef real own_step, one = 1, damping = rule.tuning.damping
     cdef real[4] slopes
     cdef real* state
+    cdef real* gradient
     cdef int64_t t = 0
-    step *= <real>boost_of(job.tuning)
+    step *= <real>boost_of(rule.tuning)
     memset(slopes, 0, sizeof(slopes))
-    if real is float and HAS_QUADS and outputs == 1 and stride == 4:
+    if real is float and HAS_QUADS and outputs == 1 and not penalised:
         t = adapt_quads(
-            <float*>job.table, job.touched, touched - job.touched, step, damping,
-            job.steps.ceiling > 0, <float*>slopes,
+            <float*>job.table, job.touched, touched - job.touched, step, damping, rule.rates.tunes,
+            <float*>slopes,
         )
     for t in range(t, touched - job.touched):
         prefetch_bytes(<real*>job.table + job.touched[t + 8] * stride, stride * sizeof(real))
-        state = <real*>job.table + job.touched[t] * stride
-        slopes[t % 4] += adapt_feature(
-            job, state, state + 2 if outputs == 1 else <real*>job.sums + t * outputs, step,
-            damping, outputs, penalised,
-        )
-    job.signals[DAMPING_SLOPE] = job.steps.weight_gain * (
+        state, own_step = <real*>job.table + job.touched[t] * stride, step
+        gradient = state + 2 if outputs == 1 else <real*>rule.sums + t * outputs
+        slopes[t % 4] += adapt_feature(state, gradient, &own_step, damping, outputs)
+        if penalised:
+            own_step = own_step * max(state[outputs], one) * <real>rule.rates.gain
+            penalise(job, rule, state, own_step, outputs)
+        state[outputs] = 0
+        memset(gradient, 0, outputs * sizeof(real))
+    rule.signals[DAMPING_SLOPE] = rule.rates.weight_gain * (
         (slopes[0] + slopes[1]) + (slopes[2] + slopes[3])
     )
     return poll(job, (touched - job.touched) * outputs)
 
 
 cdef void adapt_intercept(
-    Job* job, real* sums, int64_t rows, real step, Py_ssize_t outputs
+    Job* job, const Adaptive* rule, const real* derivatives, int64_t rows, real step,
+    Py_ssize_t outputs,
 ) noexcept nogil:
     """The intercept is not multiplied by the scale, so its step is, to keep pace."""
     cdef real* state = <real*>job.intercept
+    cdef real* gradient = intercept_gradient(job, derivatives, rows, True, outputs)
     cdef Py_ssize_t c
     for c in range(outputs):
-        sums[c] *= job.steps.slope_gain
+        gradient[c] *= rule.rates.slope_gain
     state[outputs] = rows
-    step *= job.steps.intercept_rate * job.tuning.scale * boost_of(job.tuning)
-    adapt_feature(job, state, sums, step, <real>job.tuning.damping, outputs, False)
+    step *= rule.rates.intercept_rate * rule.tuning.scale * boost_of(rule.tuning)
+    adapt_feature(state, gradient, &step, <real>rule.tuning.damping, outputs)
+
+
+cdef inline int sweep_adaptively(
+    Job* job, Adaptive* rule, Gatherer gatherer, real* derivatives, Py_ssize_t outputs,
+    Py_ssize_t stride, bint penalised,
+) except -1 nogil:
+    cdef int64_t turn, size = 0
+    cdef Span batch, rows = Span(0, 0)
+    cdef real step
+    cdef int32_t* touched
+    cdef bint deals = outputs == 1 and job.hands != NULL
+    for turn in range(job.sweep.batches):
+        batch, step = batches_at(job, turn, 1), step_at(job, turn)
+        take_own_margins(
+            job, gatherer, turn, batch, &rows, <real*>job.margins, deals, outputs, stride, 0
+        )
+        meet_and_tune(job, rule, turn, size, <real*>job.margins)
+        size = batch.end - batch.begin
+        derive_batch(job, rule, turn, batch, derivatives, outputs)
+        await_derivatives(job, gatherer, turn, <real*>job.hand_values, deals)
+        if deals:
+            touched = add_dealt_adaptively(job, rule, turn, size, derivatives, stride)
+        else:
+            touched = add_rows_adaptively(job, rule, rows, derivatives, outputs, stride)
+        adapt_features(job, rule, touched, step, outputs, stride, penalised)
+        if job.method.intercept_rate > 0 and size:
+            adapt_intercept(job, rule, derivatives, size, step, outputs)
+        if job.seat.rank == 0:
+            job.batches_done[0] = turn + 1
+    return meet_and_tune(job, rule, job.sweep.batches, size, <real*>job.margins)
+
+
+cdef int run_adaptively(
+    Job* job, Adaptive* rule, Gatherer gatherer, real* derivatives
+) except -1 nogil:
+    """Give the compiler the common layouts as constants. The last call serves any layout."""
+    cdef FeatureLayout at = job.layout
+    cdef bint penalised = job.method.l2 > 0 or job.method.l1 > 0
+    if at.outputs == 1 and not penalised:
+        return sweep_adaptively(job, rule, gatherer, derivatives, 1, 4, False)
+    if at.outputs == 1:
+        return sweep_adaptively(job, rule, gatherer, derivatives, 1, at.stride, True)
+    return sweep_adaptively(job, rule, gatherer, derivatives, at.outputs, at.stride, penalised)
+
+
+def adaptive_sweep(Prepared prepared, Rates rates, tuning, sums, errors):
+    cdef Job job = prepared.job
+    cdef Gatherer gatherer = prepared.gatherer
+    cdef Adaptive rule
+    memset(&rule, 0, sizeof(rule))
+    rule.rates, rule.tuning = rates, <Tuning*>address(tuning)
+    rule.sums, rule.errors = address(sums), address(errors)
+    with nogil:
+        if prepared.single:
+            run_adaptively(&job, &rule, gatherer, <float*>job.derivatives)
+        else:
+            run_adaptively(&job, &rule, gatherer, <double*>job.derivatives)

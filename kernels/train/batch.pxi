@@ -1,4 +1,4 @@
-# The steps of a batch that both sweeps take: find its rows, then margins, derivatives and update.
+# The steps of a batch that the sweeps share: find its rows, then margins, derivatives and update.
 
 cdef enum:
     CACHED_ENTRIES = 1 << 17  # a larger batch pushes its first features out of the cache
@@ -37,53 +37,55 @@ cdef inline void prefetch_targets(const Job* job, const real* targets, Span batc
         prefetch(targets + job.order[i] * job.target_width)
 
 
-cdef inline void take_derivatives(
-    Job* job, int64_t turn, Span batch, int parts, real* derivatives, bint adapts,
-    Py_ssize_t outputs,
+cdef inline void start_margins(
+    const Job* job, int64_t row, real* margins, Py_ssize_t outputs
 ) noexcept nogil:
-    """Add the rows' losses to the curve. Their margins come in this many parts."""
-    cdef int part
+    """Store the intercept, plus the row's offset."""
+    cdef Py_ssize_t c
+    for c in range(outputs):
+        margins[c] = (<real*>job.intercept)[c]
+        if job.offsets != NULL:
+            margins[c] += (<const real*>job.offsets)[row]
+
+
+cdef inline double derive_row(
+    const Job* job, int64_t row, const real* margins, real* derivative, Py_ssize_t outputs
+) noexcept nogil:
+    """Store the row's derivatives, and return its loss."""
+    return row_loss(
+        <Loss>job.method.loss, job.method.loss_parameter, margins, outputs,
+        <const real*>job.targets + row * job.target_width, job.target_width,
+        1 if job.sample_weight == NULL else (<const real*>job.sample_weight)[row], derivative,
+    )
+
+
+cdef inline void add_to_curve(Job* job, int64_t turn, Span batch, double loss) noexcept nogil:
     cdef int64_t point = turn * job.points // job.sweep.batches
+    job.losses[point] += loss
+    job.rows_at_point[point] += batch.end - batch.begin
+
+
+cdef inline void take_derivatives(
+    Job* job, int64_t turn, Span batch, int parts, real* derivatives, Py_ssize_t outputs
+) noexcept nogil:
+    """The margins' parts are added in worker order, so that every worker gets the same bits."""
+    cdef int part
     cdef Span own = rows_to_derive(job, batch.end - batch.begin)
-    cdef int64_t i, row, c, size
+    cdef int64_t i, row, c
     cdef double loss = 0
-    cdef real fresh, scale = job.tuning.scale
+    cdef real fresh
     cdef real* margins = <real*>job.scratch
-    cdef real* products = margins + outputs
     cdef real* derivative
     cdef real* stored
-    # The owners' parts are added in worker order, so that every worker gets the same bits.
-    if adapts:  # sum the parts for all rows at once, with `derivatives` as scratch space
-        i, size = own.begin * outputs, (own.end - own.begin) * outputs
-        memset(derivatives + i, 0, size * sizeof(real))
-        for part in range(parts):
-            add_scaled(
-                derivatives + i, margins_of(job, turn, part, <real*>job.margins) + i, <real>1, size
-            )
     for i in range(own.begin, own.end):
         row, derivative = job.order[batch.begin + i], derivatives + i * outputs
-        for c in range(outputs):
-            margins[c] = (<real*>job.intercept)[c]
-            if job.offsets != NULL:
-                margins[c] += (<const real*>job.offsets)[row]
-        if adapts:
-            memcpy(products, derivative, outputs * sizeof(real))
-            add_scaled(margins, products, scale, outputs)
-        else:
-            for part in range(parts):
-                add_scaled(
-                    margins, margins_of(job, turn, part, <real*>job.margins) + i * outputs,
-                    <real>1, outputs,
-                )
-        loss += row_loss(
-            <Loss>job.method.loss, job.method.loss_parameter, margins, outputs,
-            <const real*>job.targets + row * job.target_width, job.target_width,
-            1 if job.sample_weight == NULL else (<const real*>job.sample_weight)[row], derivative,
-        )
-        if adapts:
-            note_row(job, products, derivative, outputs)
-            if job.errors != NULL and (job.seat.shares_derivatives or job.seat.rank == 0):
-                (<real*>job.errors)[batch.begin + i] = largest_size(derivative, outputs)
+        start_margins(job, row, margins, outputs)
+        for part in range(parts):
+            add_scaled(
+                margins, margins_of(job, turn, part, <real*>job.margins) + i * outputs, <real>1,
+                outputs,
+            )
+        loss += derive_row(job, row, margins, derivative, outputs)
         if job.method.stores_derivatives:
             stored = <real*>job.stored_derivatives + row * outputs
             for c in range(outputs):
@@ -92,19 +94,18 @@ cdef inline void take_derivatives(
                     derivative[c] -= stored[c]
                 if job.sweep.snapshot or not job.method.takes_snapshots:
                     stored[c] = fresh
-    job.losses[point] += loss
-    job.rows_at_point[point] += batch.end - batch.begin
+    add_to_curve(job, turn, batch, loss)
 
 
-cdef inline void update_intercept(
-    Job* job, const real* derivatives, int64_t rows, real step, bint adapts, Py_ssize_t outputs
+cdef inline real* intercept_gradient(
+    Job* job, const real* derivatives, int64_t rows, bint in_lanes, Py_ssize_t outputs
 ) noexcept nogil:
-    """The intercept is a feature of every row. Each owner keeps the same copy of it."""
+    """The sum of the rows' derivatives, in scratch space. Lanes are faster on long batches."""
     cdef real* gradient = <real*>job.scratch
     cdef real[8] sums
     cdef int64_t i = 0, lane
     memset(gradient, 0, outputs * sizeof(real))
-    if outputs == 1 and (adapts or job.hands != NULL):  # every owner repeats this sum
+    if outputs == 1 and in_lanes:
         memset(sums, 0, sizeof(sums))
         while i + 8 <= rows:
             add_scaled(<real*>sums, derivatives + i, <real>1, 8)
@@ -113,10 +114,15 @@ cdef inline void update_intercept(
             gradient[0] += sums[lane]
     for i in range(i, rows):
         add_scaled(gradient, derivatives + i * outputs, <real>1, outputs)
-    if adapts:
-        adapt_intercept(job, gradient, rows, step, outputs)
-    else:
-        descend_intercept(job, gradient, rows, step, outputs)
+    return gradient
+
+
+cdef inline void update_intercept(
+    Job* job, const real* derivatives, int64_t rows, real step, Py_ssize_t outputs
+) noexcept nogil:
+    """The intercept is a feature of every row. Each owner keeps the same copy of it."""
+    cdef real* gradient = intercept_gradient(job, derivatives, rows, job.hands != NULL, outputs)
+    descend_intercept(job, gradient, rows, step, outputs)
 
 
 cdef inline int update_features(

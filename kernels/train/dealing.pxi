@@ -16,8 +16,6 @@ cdef extern from "train/octets.h" nogil:
 
 OCTET_PADDING = OCTET
 
-cdef double FAINT = 1e-30  # too small to affect c_k, but not 0, so that a feature is listed once
-
 
 cdef struct Hand:
     int32_t* bounds  # owner r's entries lie from bounds[r] to bounds[r + 1]
@@ -112,43 +110,3 @@ cdef inline void add_dealt(
             state = table + hand.features[j] * stride
             amount = (<real*>hand.values)[j] * rule_factor(state, count, factor, by_count, stamp)
             state[0] += amount * scaled[hand.rows[j]]
-
-
-cdef inline bint add_to_sums(
-    Hand hand, int64_t j, const real* pairs, real* table, Py_ssize_t stride, int32_t* touched
-) noexcept nogil:
-    """Add an entry to c_k and G_k. Return whether its feature is newly touched."""
-    cdef int32_t feature = hand.features[j]
-    cdef real* state = table + feature * stride
-    cdef const real* pair = pairs + 2 * <int64_t>hand.rows[j]
-    cdef uint64_t count_bits = 0  # comparing these takes fewer instructions than comparing floats
-    memcpy(&count_bits, state + 1, sizeof(real))
-    touched[0] = feature
-    state[1] += pair[0]
-    state[2] += pair[1] * (<real*>hand.values)[j]
-    return count_bits == 0
-
-
-cdef inline int32_t* add_dealt_adaptively(
-    Job* job, int64_t turn, int64_t rows, const real* derivatives, Py_ssize_t stride
-) noexcept nogil:
-    """As `add_adaptively`, for a whole batch and one output."""
-    cdef real* table = <real*>job.table
-    cdef real* pairs = <real*>job.by_row  # what each row adds to c_k, and to G_k for x = 1
-    cdef int32_t* touched = job.touched
-    cdef real presence, gain = job.steps.gain, negligible = negligible_size(job)
-    cdef int dealer
-    cdef int64_t i, j, lane, size, n = 0
-    cdef Hand hand
-    for i in range(rows):
-        presence = presence_of(negligible, derivatives + i, 1)
-        pairs[2 * i], pairs[2 * i + 1] = presence + <real>FAINT, presence * gain * derivatives[i]
-    for dealer in range(job.seat.size):
-        hand = dealt_by(job, turn, dealer, <real*>job.hand_values)
-        size = hand.bounds[1] - hand.bounds[0]
-        for j in range(0, size - 3, 4):
-            for lane in range(4):
-                n += add_to_sums(hand, j + lane, pairs, table, stride, touched + n)
-        for j in range(size & ~3, size):
-            n += add_to_sums(hand, j, pairs, table, stride, touched + n)
-    return touched + n

@@ -9,7 +9,7 @@ cdef extern from "platform/barrier.h" nogil:
     void barrier_break(Barrier* barrier)
     bint barrier_is_broken(Barrier* barrier)
 
-cdef struct Layout:
+cdef struct FeatureLayout:
     Py_ssize_t outputs
     Py_ssize_t stride
     Py_ssize_t count
@@ -26,11 +26,9 @@ cdef struct Method:
     size_t loss
     double loss_parameter
     size_t rule
-    bint adapts
     bint sums_squares
     bint stores_derivatives
     bint takes_snapshots
-    bint owns_features
     int64_t batch_size
     double l2
     double l1
@@ -47,38 +45,13 @@ cdef struct Sweep:
 cdef struct Steps:
     double first
     double last
-    double gain
-    double slope_gain
-    double loss_gain
-    double weight_gain
-    double intercept_rate
-    double ceiling
-    double floor
 
 cdef struct Seat:
     int rank
     int size
     bint shares_derivatives
-    bint speaks_for_rows
+    bint reports_rows
     int64_t spin_nanoseconds
-
-# What the adaptive rule has learnt. Python holds it as an array: see `Tuning` in _engine/steps.py.
-cdef struct Tuning:
-    double scale
-    double scale_squares
-    double damping
-    double damping_squares
-    double derivative_size
-    double mean_damping
-    double rows
-
-# The signals from which it is tuned. Each is a sum over a batch, and over the workers.
-cdef enum:
-    SCALE_SLOPE
-    SCALE_SQUARES
-    DERIVATIVE_SIZE
-    DAMPING_SLOPE
-    SIGNALS
 
 # The common features of the lock-free modes: see common.pxi.
 cdef struct Common:
@@ -91,7 +64,7 @@ cdef struct Common:
     int64_t posts_stride
 
 cdef struct Job:
-    Layout layout
+    FeatureLayout layout
     Method method
     Sweep sweep
     Steps steps
@@ -114,14 +87,13 @@ cdef struct Job:
     void* intercept
     # Worker r writes part r before a meeting, and all read it after. Batches alternate between
     # two sets, so that a worker that runs ahead cannot overwrite what another still reads.
-    # Each set ends with the worker's signals.
+    # Each set ends with room for a few more numbers, which a solver may pass on with them.
     void* margins
     Py_ssize_t margin_stride
-    # With shares_derivatives these three are shared, and each row is written by one worker between
+    # With shares_derivatives these two are shared, and each row is written by one worker between
     # the two meetings of its batch. Otherwise they are private.
     void* derivatives
     void* stored_derivatives
-    void* errors  # for the adaptive rule: each row's largest derivative, by position; or NULL
 
     # Private.
     Block block
@@ -131,9 +103,6 @@ cdef struct Job:
     double* losses  # summed over each of `points` equal parts of the sweep's rows
     int64_t* rows_at_point
     int64_t points
-    void* sums
-    Tuning* tuning  # every worker has a copy, and all stay the same
-    double[SIGNALS] signals
 
     # For dealing.pxi. The hands are shared, and NULL if nothing is dealt.
     int32_t* hands

@@ -26,7 +26,7 @@ cdef inline int sweep_lock_free(
         take_margins(job, rows, margins, True, outputs, stride, 0)
         if sliced:
             arrival = arrive(job)
-        take_derivatives(job, turn, batch, 1, derivatives, False, outputs)
+        take_derivatives(job, turn, batch, 1, derivatives, outputs)
         if sliced:
             wait_for_others(job, arrival, turn)
 
@@ -43,7 +43,7 @@ cdef inline int sweep_lock_free(
                 meet(job, turn)
             refresh_replica(job, <const real*>job.common.weights, outputs, stride)
         elif job.method.intercept_rate > 0 and size:
-            update_intercept(job, derivatives, size, step, False, outputs)
+            update_intercept(job, derivatives, size, step, outputs)
         if job.seat.rank == 0:
             job.batches_done[0] = turn + 1
     return 0
@@ -51,7 +51,7 @@ cdef inline int sweep_lock_free(
 
 cdef int run_lock_free(Job* job, Gatherer gatherer, real* derivatives) except -1 nogil:
     """Give the compiler the common layouts as constants. The last call serves any layout."""
-    cdef Layout at = job.layout
+    cdef FeatureLayout at = job.layout
     cdef bint linear = not (job.method.l2 > 0 or job.method.l1 > 0)
     if at.outputs == 1 and linear and at.factor:
         return sweep_lock_free(job, gatherer, derivatives, True, 1, 2, 1)
@@ -60,3 +60,13 @@ cdef int run_lock_free(Job* job, Gatherer gatherer, real* derivatives) except -1
     if at.outputs == 1:
         return sweep_lock_free(job, gatherer, derivatives, False, 1, at.stride, at.factor)
     return sweep_lock_free(job, gatherer, derivatives, linear, at.outputs, at.stride, at.factor)
+
+
+def lock_free_sweep(Prepared prepared):
+    cdef Job job = prepared.job
+    cdef Gatherer gatherer = prepared.gatherer
+    with nogil:
+        if prepared.single:
+            run_lock_free(&job, gatherer, <float*>job.derivatives)
+        else:
+            run_lock_free(&job, gatherer, <double*>job.derivatives)

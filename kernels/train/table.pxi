@@ -82,7 +82,8 @@ def add_atomically(uint32_t[::1] counts, const int32_t[::1] features, const int6
 
 
 def set_frequencies(
-    Method method, Layout layout, const uint32_t[::1] counts, int64_t rows, real[:, ::1] table
+    Method method, FeatureLayout layout, const uint32_t[::1] counts, int64_t rows,
+    real[:, ::1] table,
 ):
     """Store a_k and 1/p_k, where the layout has them, for features held by `counts` rows."""
     cdef Py_ssize_t k

@@ -118,7 +118,7 @@ cdef inline Py_ssize_t accumulate_row(
     Py_ssize_t n_touched,
 ) noexcept nogil:
     """Add a row to G_k and c_k, and list the features that it is the first to touch."""
-    cdef Layout at = job.layout
+    cdef FeatureLayout at = job.layout
     cdef real* table = <real*>job.table
     cdef real* state
     cdef real only = derivatives[0]
@@ -158,7 +158,7 @@ cdef inline void descend_each(
 
 cdef void descend_touched(Job job, Py_ssize_t n_touched, real step) noexcept nogil:
     """The first call lets the compiler treat the layout of SVRG and SAGA as constants."""
-    cdef Layout at = job.layout
+    cdef FeatureLayout at = job.layout
     cdef bint exact = job.method.stores_derivatives and not at.factor
     if exact and at.outputs == 1 and at.count == 1 and at.rarity == 2 and at.gradient == 3:
         descend_each(job, n_touched, step, 1)

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from adabatch_mp import datasets, train
 from adabatch_mp._cluster.rounds import state
 from adabatch_mp._cluster.rounds.merging import Sums, add
+from adabatch_mp._data.parameters import FeatureArrays
 
 pytest.importorskip("pandas")
 pytest.importorskip("sklearn")
@@ -163,9 +164,12 @@ def test_a_tree_of_sparse_sums_is_the_dense_sum():
     parts = []
     for numbers in dense:
         features = np.flatnonzero(numbers.any(axis=0))
-        parts.append(Sums(features, {"x": numbers[:, features]}, {"n": np.array(1)}))
+        with_intercept = FeatureArrays(x=np.vstack([numbers.T[features], [1, 2]]))
+        parts.append(Sums(features, with_intercept, {"n": np.array(1)}))
     total = Here([]).reduce(add, parts)
     np.testing.assert_array_equal(total.features, np.flatnonzero(dense.any(axis=(0, 1))))
-    np.testing.assert_array_equal(total.by_feature["x"], dense.sum(axis=0)[:, total.features])
+    by_feature, intercept = total.by_feature.parts("x")
+    np.testing.assert_array_equal(by_feature, dense.sum(axis=0).T[total.features])
+    assert intercept.tolist() == [21, 42]
     assert total.overall == {"n": 21}
     assert sys.getsizeof(total) > total.by_feature["x"].nbytes

@@ -11,7 +11,7 @@ from adabatch_mp import train
 from adabatch_mp._data.rows import Rows
 from adabatch_mp._engine import worker as _worker
 from adabatch_mp._kernels import loops
-from adabatch_mp._training import fit as _training
+from adabatch_mp._training import train as _training
 
 from ..support import reference
 from ..support.reference import small_problem, weights_of

@@ -10,7 +10,7 @@ import pytest
 
 from adabatch_mp import load_model, train_table
 from adabatch_mp._features.table.encoder import TableEncoder
-from adabatch_mp._training.experience import Experience
+from adabatch_mp._solvers.state import OptimiserState
 
 from ..support.table_scorer import Scorer
 
@@ -64,8 +64,8 @@ def test_a_saved_model_keeps_its_margins():
     cases = json.loads((FIXTURES / "model-2-table.json").read_text("utf-8"))
     margins = model.decision_function([case["row"] for case in cases])
     np.testing.assert_allclose(margins, [case["margin"] for case in cases], atol=1e-5)
-    experience = Experience.from_arrays(model._experience)
-    assert (experience.moments.rows, experience.trusted_rows, experience.tuning.damping) == (
+    experience = OptimiserState.from_arrays(model._experience)
+    assert (experience.moments.rows, experience.trusted_rows, experience.tuning[2]) == (
         600,
         600,
         50,

@@ -133,7 +133,7 @@ def test_a_copy_begun_for_a_call_that_failed_is_not_used(monkeypatch):
     X = X.copy()
     expected = -fit(problem=(X, y)).coef_
     with monkeypatch.context() as patch:
-        patch.setattr("adabatch_mp._training.fit.condition", lambda *_: 1 / 0)
+        patch.setattr("adabatch_mp._training.driver.condition", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             fit(problem=(X, y))
     X.data *= -1

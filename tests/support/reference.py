@@ -15,7 +15,6 @@ from adabatch_mp._data.problem import check_problem
 from adabatch_mp._engine.plan import intercept_rate
 from adabatch_mp._kernels import loops
 from adabatch_mp._method.options import check_arguments
-from adabatch_mp._training.start import first_intercept
 
 MODES = {
     "adabatch": ("plain", "count"),
@@ -118,7 +117,7 @@ def fit(X, y, options, sample_weight=None, start=None, run_rows=None, exposure=N
     o, _ = check_arguments(options)
     problem = check_problem(X, y, sample_weight, o, exposure=exposure)
     w = np.zeros((X.shape[1] + 1, problem.task.outputs))
-    w[-1] = first_intercept(problem, o)
+    w[-1] = problem.best_intercept(o)
     w = w if start is None else start.astype(float)
     rate = np.append(np.ones(X.shape[1]), intercept_rate(problem, o))[:, None]
 
@@ -184,7 +183,7 @@ def check(X, y, *, matrix=None, tolerance=1e-9, sample_weight=None, init=None, *
 def fit_adaptive(X, y, options, sample_weight=None, step_size=1.0):
     """mode="auto" from zero on unconditioned columns, by the formulas of docs/defaults.rst."""
     o, _ = check_arguments(options)
-    b = first_intercept(check_problem(X, y, sample_weight, o), o).astype(float)
+    b = check_problem(X, y, sample_weight, o).best_intercept(o).astype(float)
     s = row_weights(y, sample_weight, o.class_weight)
     targets, loss = targets_of(y, o.loss)
     X, targets, s = X[s > 0], targets[s > 0], s[s > 0] / s[s > 0].mean()

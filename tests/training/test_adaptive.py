@@ -9,15 +9,20 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from adabatch_mp import load_model, train
-from adabatch_mp._training import choosing
-from adabatch_mp._training.experience import Experience
+from adabatch_mp._solvers.adaptive import choosing
+from adabatch_mp._solvers.adaptive.plan import Tuning
+from adabatch_mp._solvers.state import OptimiserState
 
 from ..support import reference
 from ..support.reference import LOSSES, problem_for, small_problem, weights_of
 from ..support.unscaled import unscaled_table
 
 ELASTIC = {"l2": 0.05, "l1": 0.01}
-PENALTIES = [{"l2": 0.05}, {"l1": 0.01}, ELASTIC, ELASTIC | {"penalty_weighting": "frequency"}]
+PENALTIES = [
+    penalty | {"penalty_weighting": weighting}
+    for penalty in ({"l2": 0.05}, {"l1": 0.01}, ELASTIC)
+    for weighting in ("uniform", "frequency")
+]
 TEAMS = [{"workers": 1}, {"workers": 3}, {"workers": 3, "start_method": "thread"}]
 
 
@@ -150,8 +155,8 @@ def test_steps_stay_long_after_the_damping_has_fallen():
     row, moves = sp.csr_matrix(np.eye(41)[-1:]), []
     for mean_damping in (0, 99):
         model = train(X, y, epochs=1)
-        experience = Experience.from_arrays(model._experience)
-        tuning = experience.tuning._replace(damping=1e-5, mean_damping=mean_damping)
+        experience = OptimiserState.from_arrays(model._experience)
+        tuning = Tuning(*experience.tuning)._replace(damping=1e-5, mean_damping=mean_damping)
         model._experience.update(replace(experience, tuning=tuning).to_arrays())
         moves.append(train(row, [1], init=model, epochs=1).coef_[0, -1])
     assert moves[1] == pytest.approx(10 * moves[0], rel=1e-3)

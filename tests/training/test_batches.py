@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from adabatch_mp import train
-from adabatch_mp._training.choosing.search import climb
+from adabatch_mp._solvers.paper.search import climb
 from adabatch_mp.datasets import make_sparse_classification
 
 from ..support.reference import mean_loss

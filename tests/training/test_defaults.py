@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from adabatch_mp import DivergenceError, train
 from adabatch_mp._method.losses import LOSSES
 from adabatch_mp._method.modes import MODES
-from adabatch_mp._training import fit as _training
+from adabatch_mp._solvers.paper import PaperSolver
 from adabatch_mp.datasets import make_sparse_classification
 
 from ..support.shared_data import load_task, needs_data
@@ -148,14 +148,12 @@ def test_the_choice_does_not_depend_on_the_workers():
 
 def test_an_automatic_step_that_diverges_is_retried(monkeypatch):
     X, y, X_test, y_test = generated(2000)
-    choose = _training.choose
-
-    def too_bold(problem, options, start):
-        return choose(problem, replace(options, step_size=1e4, epochs=3), start)
-
-    monkeypatch.setattr(_training, "choose", too_bold)
+    choose = PaperSolver.choose
+    monkeypatch.setattr(
+        PaperSolver, "choose", lambda *given: replace(choose(*given), step_size=4.0**7, epochs=3)
+    )
     model = train(X, y, loss="squared", mode="adabatch")
-    assert model.options["step_size"] < 20
+    assert model.options["step_size"] in (4.0**-1, 4.0**0, 4.0**1)
     assert score(model, X_test, y_test) < 1.5
 
 

@@ -6,8 +6,8 @@ import pytest
 from adabatch_mp import train
 from adabatch_mp._engine import engine
 from adabatch_mp._kernels import loops
-from adabatch_mp._training import epochs
-from adabatch_mp._training.revision import emphasis_on_hard_rows
+from adabatch_mp._solvers.adaptive import revision
+from adabatch_mp._solvers.adaptive.revision import emphasis_on_hard_rows
 from adabatch_mp.datasets import make_sparse_classification
 
 from ..support.reference import mean_loss, weights_of
@@ -63,7 +63,7 @@ def test_later_epochs_on_separable_data_pass_over_most_rows(separable, monkeypat
     assert len(shares) == 4
     assert shares[0] == 1
     assert max(shares[1:]) < 0.7
-    monkeypatch.setattr(epochs, "emphasis_on_hard_rows", np.ones_like)
+    monkeypatch.setattr(revision, "emphasis_on_hard_rows", np.ones_like)
     assert mean_loss(model, *test) < 1.2 * mean_loss(train(X, y), *test)
 
 

@@ -75,7 +75,7 @@ def test_an_endless_stream_keeps_its_workers_and_a_bounded_history(monkeypatch):
 
 def test_the_next_chunk_is_read_meanwhile_and_may_reuse_its_buffers(monkeypatch):
     """Each chunk's training waits here until the next chunk has been read."""
-    read, train_chunk = [threading.Event() for _ in range(7)], _stream.Stream._train_chunk
+    read, train_chunk = [threading.Event() for _ in range(7)], _stream.Streamed._train_chunk
 
     def source():
         buffer = np.empty((1000, 2000))
@@ -85,11 +85,11 @@ def test_the_next_chunk_is_read_meanwhile_and_may_reuse_its_buffers(monkeypatch)
             yield buffer, labels
         read[6].set()
 
-    def after_reading(stream, problem):
+    def after_reading(stream, *given):
         assert read[stream.chunks_seen + 1].wait(20)
-        return train_chunk(stream, problem)
+        return train_chunk(stream, *given)
 
-    monkeypatch.setattr(_stream.Stream, "_train_chunk", after_reading)
+    monkeypatch.setattr(_stream.Streamed, "_train_chunk", after_reading)
     model = train_stream(source, **FIXED)
     np.testing.assert_array_equal(model.coef_, train_stream(pieces(), **FIXED).coef_)
 

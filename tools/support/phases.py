@@ -5,19 +5,18 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 from unittest.mock import patch
 
+from adabatch_mp._training.epochs import Training
+
 from adabatch_mp._engine import placement
 from adabatch_mp._engine.engine import Engine
 from adabatch_mp._parallel import keeping
-from adabatch_mp._training import choosing
-from adabatch_mp._training import fit as _training
-from adabatch_mp._training.epochs import Training
+from adabatch_mp._solvers.adaptive import AdaptiveSolver
+from adabatch_mp._solvers.paper import PaperSolver
+from adabatch_mp._training import driver, train
 
 PHASES = {
-    "checking": [(_training, "check_problem")],
-    "choosing": [
-        (_training, "condition"),
-        *((choosing, name) for name in ("_adaptive", "by_cross_validation", "by_one_pass")),
-    ],
+    "checking": [(train, "check_problem")],
+    "choosing": [(driver, "condition"), (AdaptiveSolver, "choose"), (PaperSolver, "choose")],
     "starting": [(placement, "start_team"), (Engine, "__init__")],
     "packing": [(Engine, "take")],
     "epochs": [(Engine, "epoch")],

@@ -28,9 +28,17 @@ from ..._features.matrix import MatrixEncoder
 from ..._method.options import ARGUMENTS, Extras, Request, check_arguments
 from ..._model.model import Model, feature_weights, matrix_encoder, task_of
 from ..._readers.columns import ColumnMap
-from ..._training.fit import fit
-from ..._training.start import check_init
-from ..._training.watch import Watch, check_same_exposure, check_validation_width, split_validation
+from ..._solvers import solver_for
+from ..._training.driver import fit
+from ..._training.in_memory import InMemory
+from ..._training.monitor import Monitor
+from ..._training.source import (
+    Source,
+    check_init,
+    check_same_exposure,
+    check_validation_width,
+    split_validation,
+)
 from .exchange import agree_on_cuts, exchange
 from .group import MpiGroup
 
@@ -87,8 +95,8 @@ def set_up(group: MpiGroup, X: Any, y: Any, given: Mapping[str, Any]) -> Callabl
     init, validation = extras.init, extras.validation
     validates = group.any(validation is not None)
     with group.together():
-        watch = Watch(extras)
-        watch.progress.enabled &= group.is_root
+        monitor = Monitor(extras)
+        monitor.progress.enabled &= group.is_root
         # Not every rank needs rows to validate on, but `patience` needs some rank to have them.
         held = None if validates and validation is None else split_validation(validation, request)
         own = matrix_encoder(init).learn(X if _has_rows(X) else None)
@@ -106,7 +114,7 @@ def set_up(group: MpiGroup, X: Any, y: Any, given: Mapping[str, Any]) -> Callabl
             )
             check_same_exposure(held_out.offsets is not None, share.offsets is not None)
         check_validation_width(held_out.rows.n_features, share.rows.n_features)
-    return ready_to_fit(group, share, held_out, encoder, request, extras, watch)
+    return ready_to_fit(group, share, held_out, encoder, request, extras, monitor)
 
 
 def ready_to_fit(
@@ -116,15 +124,14 @@ def ready_to_fit(
     encoder: Encoder,
     request: Request,
     extras: Extras,
-    watch: Watch,
+    monitor: Monitor,
 ) -> Callable[[], Model]:
     cuts = agree_on_cuts(group, share.rows)
     group.first_feature = int(cuts[group.rank])
     problem = _distribute(group, share, cuts, request.class_weight)
-    if held_out:
-        watch.validation = _distribute(group, held_out, cuts, None)
-    extras = replace(extras, sample_weight=None, exposure=None, validation=None)
-    return partial(fit, problem, encoder, request, extras, watch)
+    validation = _distribute(group, held_out, cuts, None) if held_out else None
+    source = Source(problem, encoder, validation, extras.init)
+    return partial(fit, source, solver_for(request), InMemory(), monitor)
 
 
 def _has_rows(X: Any) -> bool:

@@ -14,12 +14,13 @@ from ..._method.options import Request
 from ..._model.model import Model, task_of
 from ..._readers.formats import is_file
 from ..._readers.tables import Chunk, open_table
+from ..._training.monitor import Monitor
 from ..._training.observer import ReadObserver
+from ..._training.source import check_patience
 from ..._training.tables.reader import TableReader
 from ..._training.tables.rows import EncodedRows, targets_of
 from ..._training.tables.spec import TableSpec
 from ..._training.tables.stream import HEAD_ROWS
-from ..._training.watch import Watch, check_patience
 from ..rounds.tables import check_present, chunks_with_gaps, table_without_rows
 from .group import MpiGroup
 from .shares import Share, agree_on_arguments, agree_on_task, ready_to_fit
@@ -36,8 +37,8 @@ def set_up_table(
                 "over MPI, the label, weight and exposure must be columns of the table"
             )
         check_patience(extras.validation, request)
-        watch, spec = Watch(extras), spec.with_options(given)
-        watch.progress.enabled &= group.is_root
+        monitor, spec = Monitor(extras), spec.with_options(given)
+        monitor.progress.enabled &= group.is_root
     with ExitStack() as stack:
         with group.together():
             source = own = stack.enter_context(spec.open(data, request, _part_of(data, group)))
@@ -72,7 +73,7 @@ def set_up_table(
     share = _share_of(group, encoded, task, request)
     with blaming("validation"):
         validation = held_out and _share_of(group, held_out, task, request)
-    return ready_to_fit(group, share, validation, encoder, request, extras, watch)
+    return ready_to_fit(group, share, validation, encoder, request, extras, monitor)
 
 
 def _part_of(data: Any, group: MpiGroup) -> tuple[int, int]:

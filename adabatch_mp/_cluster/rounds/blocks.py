@@ -1,6 +1,6 @@
 """A partition's rows as the rounds need them: encoded once, and cut into a block for each round."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +9,7 @@ from ..._data.conditioning import Conditioning
 from ..._data.labels import class_numbers
 from ..._data.problem import Problem, check_magnitude
 from ..._errors import blaming
-from ..._kernels import loops
 from ..._method.options import Request
-from ..._parallel.memory import private_zeros
 from ..._training.checkpoint import fingerprint
 from .runner import Bulky
 from .sampling import order_of
@@ -25,7 +23,7 @@ class Block(Bulky):
     """Rows without the columns that none of them holds."""
 
     problem: Problem
-    features: np.ndarray  # the model's number for each column, and last for the intercept
+    features: np.ndarray  # the model's number for each column
 
 
 class Summary(NamedTuple):
@@ -54,7 +52,8 @@ class Cutter:
         problem = self.conditioning.apply(problem, threads=1)
         largest = float(problem.squared_norms.max())
         summary = Summary(len(problem), remarks, _total_weights(problem), largest, mark)
-        return _compacted(problem), summary
+        kept = np.zeros(1, int)  # a problem needs a column
+        return Block(*problem.without_empty_columns(kept)), summary
 
 
 def cut(
@@ -88,17 +87,3 @@ def _total_weights(problem: Problem) -> np.ndarray:
     if task.classes is not None and not task.multilabel:
         numbers, classes = class_numbers(problem.targets, task), len(task.classes)
     return np.bincount(numbers, problem.sample_weight, classes) * problem.mean_weight
-
-
-def _compacted(problem: Problem) -> Block:
-    rows, width = problem.rows.copy(), problem.rows.n_features
-    counts = private_zeros([width + 1], np.uint32)
-    loops.count_entries(rows.indices, counts)
-    counts[[0, width]] = 1  # a problem needs a column, and the last stands for the intercept
-    features = np.flatnonzero(counts > 0).astype(np.int32)
-    slots, indices = counts.view(np.int32), np.empty_like(rows.indices)
-    slots[features] = np.arange(1, len(features) + 1, dtype=np.int32)
-    loops.renumber(rows.indices, slots, len(features), indices)
-    rows = replace(rows, indices=indices, n_features=len(features) - 1)
-    units = None if problem.units is None else problem.units[features[:-1]]
-    return Block(replace(problem, rows=rows, units=units), features)

@@ -1,49 +1,30 @@
-"""How much of a round's change to take, as rows that have not been trained on would have it.
+"""Scale each round's update to minimise the loss of held-out rows.
 
-Features that occur together overshoot together, which no rule for a single feature can see. That
-befalls the common features most. So features are grouped by the size of their memory A_k, and each
-group's change gets the factor that is best for the judging rows.
+Features that occur together overshoot together, which no rule for a single feature can see. So the
+solver puts them in groups, and each group's change gets the factor that is best for those rows.
 """
 
 import numpy as np
 from scipy.optimize import minimize
 
-from ..._method.losses import Loss
-from .blocks import Block
+from ..._data.parameters import Parameters
+from ..._data.problem import Problem
+from ..._solvers.solver import Round
 
-GROUP_STARTS = (1, 8, 64, 512)  # of A_k, which counts large gradients
-INTERCEPT_GROUP = len(GROUP_STARTS) + 1
 LARGEST_FACTOR = 2
 PULL_TO_ONE = 10  # against the noise of the judging rows, whose losses are summed
 SEARCH = {"eps": 0.005, "maxiter": 12, "ftol": 1e-5}  # the step is for differences in float32
 
 
-def groups_of(squares: np.ndarray) -> np.ndarray:
-    """Of some features, the intercept last."""
-    groups = np.zeros(len(squares), np.intp)
-    for start in GROUP_STARTS:
-        groups += squares[:, 0] >= start
-    groups[-1] = INTERCEPT_GROUP
-    return groups
-
-
 def best_factors(
-    judge: Block,
-    weights: np.ndarray,
-    change: np.ndarray,
-    groups: np.ndarray,
-    loss: Loss,
-    gain: float,
+    problem: Problem, before: Parameters, change: Parameters, groups: np.ndarray, round_: Round
 ) -> np.ndarray:
-    """The arrays are for the judging rows' features. `gain` makes a row's loss a pure number."""
-    problem = judge.problem
-    start = problem.margins(weights, threads=1)
+    """One for each group, and a last one for the intercept."""
+    start, loss, gain = problem.margins(before, 1), round_.settings.loss_traits, round_.loss_gain
+    by_group = [change.weights * (groups == group)[:, None] for group in range(round_.n_groups)]
     moves = np.stack(
-        [
-            problem.rows.margins((change * (groups == group)[:, None])[:-1], threads=1)
-            for group in range(INTERCEPT_GROUP)
-        ]
-        + [np.broadcast_to(change[-1], start.shape)]
+        [problem.rows.margins(weights, threads=1) for weights in by_group]
+        + [np.broadcast_to(change.intercept, start.shape)]
     )
 
     def total_loss(factors: np.ndarray) -> float:

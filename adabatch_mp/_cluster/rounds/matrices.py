@@ -14,7 +14,7 @@ from ..._errors import blaming
 from ..._features.encoder import Encoder
 from ..._method.options import Extras, Request
 from ..._model.model import check_width, matrix_encoder, task_of
-from ..._training.watch import check_validation, check_validation_width
+from ..._training.source import check_validation, check_validation_width
 from .sources import Encoding, Opener, PartitionedData, RawRows
 
 

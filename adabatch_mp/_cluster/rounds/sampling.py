@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .runner import Bulky, Runner
-from .sources import Opener, Piece
+from .sources import Opener, RawRows
 
 SAMPLE_ROWS = 2**16
 # The lead rows are trained on in sequence before each epoch's rounds. From a model that knows
@@ -19,9 +19,9 @@ SPARE = 1.25  # so that partitions of about one size need to be read only once f
 
 
 class Sample(NamedTuple):
-    pieces: list[Piece]  # they hold every class
-    lead: list[Piece]
-    judging: list[Piece]
+    pieces: list[RawRows]  # they hold every class
+    lead: list[RawRows]
+    judging: list[RawRows]
     sizes: list[int]  # of the partitions
     taken: list[int]  # how many rows of each are lead rows or judging rows
 
@@ -29,11 +29,11 @@ class Sample(NamedTuple):
 @dataclass
 class Draw(Bulky):
     size: int
-    drawn: Piece
+    drawn: RawRows
     turns: np.ndarray  # at which each of its rows was drawn
-    examples: Piece  # a row of each class
+    examples: RawRows  # a row of each class
 
-    def between(self, start: int, stop: int) -> Piece:
+    def between(self, start: int, stop: int) -> RawRows:
         return self.drawn.take(np.flatnonzero((start <= self.turns) & (self.turns < stop)))
 
 
@@ -70,7 +70,7 @@ def take_sample(runner: Runner, opener: Opener, seed: int, judged: bool) -> Samp
         judging = shares(rest, int(np.clip(JUDGING_SHARE * total, *JUDGING_ROWS)))
         taken = np.add(lead, judging).tolist()
 
-    def between(starts: list[int], stops: list[int]) -> list[Piece]:
+    def between(starts: list[int], stops: list[int]) -> list[RawRows]:
         spans = zip(draws.values(), starts, stops, strict=True)
         return [each.between(start, stop) for each, start, stop in spans if start < stop]
 

@@ -60,7 +60,3 @@ class PartitionedData(ABC):
     @abstractmethod
     def validation(self, encoding: Any, problem: Problem) -> Problem | None:
         """The caller's held-out rows, to go with a problem from the training data."""
-
-
-Source = PartitionedData  # as training.py imports it
-Piece = RawRows  # as sampling.py does

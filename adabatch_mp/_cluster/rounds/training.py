@@ -1,12 +1,11 @@
-"""The client's part: sample, cut, and then the epochs, each a pass over the lead rows and rounds.
+"""The backend for partitions: sample, cut, and then epochs, each of the lead rows and of rounds.
 
-Between epochs the state is on the client, in the same `Training` as on one machine. That keeps
-the history, validates, writes checkpoints and builds the model.
+Between epochs the state is on the client, where the driver validates and writes checkpoints.
 """
 
 import hashlib
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate, pairwise
@@ -14,30 +13,25 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.problem import Problem, check_some_weight
-from ..._engine.engine import Engine, check_memory
+from ..._data.conditioning import Conditioning
+from ..._data.parameters import FeatureArrays
+from ..._data.problem import Problem
+from ..._engine.engine import Store
 from ..._engine.placement import place
-from ..._engine.plan import make_layout, make_plan
-from ..._engine.steps import Tuning
-from ..._engine.worker import Worker
+from ..._engine.plan import Plan
 from ..._errors import named, warn
-from ..._method.options import Extras, Request, Settings, check_arguments
+from ..._method.options import Extras, Request, check_arguments
 from ..._model.archive import check_writable
 from ..._model.model import Model
-from ..._parallel.team import Team
-from ..._training.checkpoint import Checkpoint
-from ..._training.choosing import ADAPTIVE_EPOCHS, PENALISED_EPOCHS, adaptive_settings
-from ..._training.choosing.columns import condition
-from ..._training.epochs import Training
-from ..._training.experience import Experience
-from ..._training.fit import fit
-from ..._training.origin import Origin
-from ..._training.schedule import steps_of
-from ..._training.start import check_init, weights_of_init
-from ..._training.watch import Watch, check_patience
+from ..._solvers import solver_for
+from ..._solvers.solver import Round, Schedule, Supply
+from ..._training.driver import Backend, fit
+from ..._training.in_memory import InMemory
+from ..._training.monitor import Monitor
+from ..._training.source import Source, check_init, check_patience
+from ..._training.training import Pass, Training
 from .blocks import ROUNDS, Block, Cutter, Summary, block, cut, summarise
 from .merging import (
-    Round,
     Totals,
     add,
     apply,
@@ -51,8 +45,8 @@ from .merging import (
 )
 from .runner import FAN_IN, Handle, Runner
 from .sampling import Sample, take_sample
-from .sources import Source
-from .state import State, joined, shards_of
+from .sources import Encoding, PartitionedData
+from .state import Shard
 
 WHOLE_LEVELS = 2  # of the tree of sums, before it is split by shard
 TELLING_ROWS = 20  # fewer may be of one class by chance
@@ -63,9 +57,13 @@ def check_round_arguments(options: dict[str, Any]) -> tuple[Request, Extras]:
     request, extras = check_arguments(options)
     check_init(extras.init, request, options)
     check_patience(extras.validation, request)
+    if not solver_for(request).merges:
+        name = "step_size" if request.step_size else "mode"
+        raise ValueError(
+            f"{named(name, getattr(request, name))} cannot be used on partitions: only the default "
+            "mode's changes can be merged" + ", and it takes no step" * (name == "step_size")
+        )
     reasons = {
-        "step_size": "only the default mode's changes can be merged, and it takes no step",
-        "mode": "only the default mode's changes can be merged",
         "shuffle": "the rows of a partition are dealt to the rounds at random",
         "workers": "the cluster's threads are the workers",
     }
@@ -92,57 +90,111 @@ class Blocks:
         return sum(summary.rows for summary in self.summaries)
 
 
-def fit_in_rounds(runner: Runner, source: Source, request: Request, extras: Extras) -> Model:
-    watch = Watch(extras)
+def fit_in_rounds(runner: Runner, data: PartitionedData, request: Request, extras: Extras) -> Model:
+    monitor = Monitor(extras)
     # Under a penalty the optimum is wanted, whatever other rows would say of it.
-    sample = take_sample(runner, source.opener, request.seed, judged=not request.penalised)
-    encoding = source.plan(sample.pieces, sum(sample.sizes))
+    sample = take_sample(runner, data.opener, request.seed, judged=not request.penalised)
+    encoding = data.plan(sample.pieces, sum(sample.sizes))
     lead, remarks = encoding.problem(sample.lead, request)
-    watch.validation = source.validation(encoding, lead)
+    source = Source(lead, encoding.encoder, data.validation(encoding, lead), extras.init)
+    backend: Backend = Rounds(runner, data, encoding, sample, extras.checkpoint is not None)
     if sample.taken == sample.sizes:  # so few rows need no rounds
-        source.review(encoding, [remarks])
-        return fit(lead, encoding.encoder, request, extras, watch)
+        data.review(encoding, [remarks])
+        backend = InMemory()
+    return fit(source, solver_for(request), backend, monitor)
 
-    check_some_weight(lead)
-    check_memory(lead.rows.n_features, lead, request)
-    start = None if extras.init is None else weights_of_init(extras.init, lead)
-    known = Experience.of_model(extras.init, request)
-    problem, experience = condition(lead, request, known, encoding.encoder)
-    # Balanced weights need the totals of all partitions, so they are applied later.
-    reading = replace(request, class_weight=None) if request.class_weight == "balanced" else request
-    fingerprints = extras.checkpoint is not None
-    cutter = Cutter(source.opener, encoding, experience.conditioning, reading, fingerprints)
-    blocks = _cut(runner, cutter, sample)
-    source.review(encoding, [summary.remarks for summary in blocks.summaries])
-    _review(blocks.summaries, problem, fresh=start is None)
 
-    if fingerprints:
-        data = hashlib.sha256(repr(_marks(blocks.summaries)).encode()).hexdigest()
-        watch.checkpoint = Checkpoint(
-            extras.checkpoint, lead, watch.validation, start, request, data
+@dataclass
+class Rounds(Backend):
+    runner: Runner
+    data: PartitionedData
+    encoding: Encoding
+    sample: Sample
+    fingerprints: bool
+
+    def expect(self, source: Source, request: Request) -> None:
+        # Balanced weights need the totals of all partitions, so they are applied later.
+        balanced = request.class_weight == "balanced"
+        self.reading = replace(request, class_weight=None) if balanced else request
+        self.is_fresh = source.init is None
+
+    def prepare(self, conditioning: Conditioning) -> Supply:
+        cutter = Cutter(
+            self.data.opener, self.encoding, conditioning, self.reading, self.fingerprints
         )
-    saved, rows = watch.checkpoint and watch.checkpoint.saved, blocks.rows
-    moments = experience.moments._replace(rows=known.moments.rows + rows)
-    experience = (saved and saved.experience) or replace(experience, moments=moments)
-    origin = Origin.of(start, experience, problem)._replace(rows_before=known.moments.rows)
-    settings = saved.settings if saved else _choose(problem, request, rows)
+        self.blocks = blocks = _cut(self.runner, cutter, self.sample)
+        self.data.review(self.encoding, [summary.remarks for summary in blocks.summaries])
+        _review(blocks.summaries, self.problem, self.is_fresh)
+        return Supply("partitions", blocks.rows)
 
-    engine = Engine(Team(Worker), make_plan(problem, settings), problem)
-    placement, width = place(problem, settings, 1), problem.rows.n_features
-    training = Training(engine, origin, problem.task, encoding.encoder, placement, watch, width)
-    training.begin(problem)
-    training.published = True  # the rounds change the published state, and never the engine's table
-    totals = _totals(runner, blocks, settings, problem)
-    with closing(watch.progress):
-        _run_epochs(runner, training, blocks, totals)
-    return training.result()
+    def fingerprint(self, unconditioned: Problem) -> str:
+        marks = [(each.fingerprint, each.weights.tolist()) for each in self.blocks.summaries]
+        return hashlib.sha256(repr(marks).encode()).hexdigest()
 
+    @contextmanager
+    def open(self, schedule: Schedule) -> Iterator[Store]:
+        self.placement = place(self.problem, schedule.settings, 1)
+        yield Store(schedule.plan(self.problem), self.problem.group)
 
-def _choose(problem: Problem, request: Request, rows: int) -> Settings:
-    epochs = 2 * PENALISED_EPOCHS[0] if request.penalised else ADAPTIVE_EPOCHS
-    if request.patience:
-        epochs = max(30, 4 * request.patience)
-    return adaptive_settings(problem, request, rows, epochs)
+    def passes(self, training: Training) -> Generator[Pass, None, None]:
+        store, blocks, epochs = training.store, self.blocks, training.schedule.settings.epochs
+        self.totals = totals = _totals(self.runner, blocks, store.plan)
+        training.monitor.progress.total = totals.rows * epochs
+        shared = [self.runner.put(totals)]
+        if blocks.judge:
+            judge = weighted(blocks.judge.problem, totals.weight_factors)
+            shared.append(self.runner.put(replace(blocks.judge, problem=judge)))
+        while not training.finished:
+            done = len(training.history) + 1
+            state = self._run_epoch(training, done - 1, done == epochs, *shared)
+            store.state, store.tuning[:] = state.arrays, state.tuning
+            if not store.publish():
+                raise training.diverged(f"epoch {done}")
+            parts = list(zip(state.losses, blocks.sizes, strict=False))
+            loss = sum(loss for loss, _ in parts) / sum(blocks.sizes)
+            yield Pass(done, done * totals.rows, loss, done == epochs, parts)
+
+    def _run_epoch(
+        self, training: Training, epoch: int, is_last: bool, shared_totals: Handle, *judge: Handle
+    ) -> Shard:
+        runner, blocks, store, before = (
+            self.runner,
+            self.blocks,
+            training.store,
+            epoch * self.totals.rows,
+        )
+        starts = list(accumulate(blocks.sizes, initial=0))
+
+        def round_of(start: int, stop: int) -> Round:
+            return training.schedule.round(
+                epoch, before + start, (start / starts[-1], stop / starts[-1])
+            )
+
+        def train_here(round_: Round, block: Block, state: Shard) -> Shard:
+            change = train_block(round_, block, self.totals, state)
+            return apply(round_, propose(round_, change, state), state)
+
+        state = Shard(store.state, tuple(store.tuning.tolist()))
+        shards = train_here(round_of(0, starts[1]), blocks.lead, state).split()
+        spans, handles = [shard.span for shard in shards], list(map(runner.put, shards))
+        del shards
+        # A whole epoch is submitted at once, so that no round waits for the client.
+        runner.locate([each for own in blocks.rounds for each in own])
+        ends = []
+        for span, own in zip(pairwise(starts[1:]), blocks.rounds, strict=True):
+            train = partial(train_block, round_ := round_of(*span))
+            changes = [runner.submit(train, each, shared_totals, *handles) for each in own]
+            handles = _merge(
+                runner, round_, changes, dict(zip(spans, handles, strict=True)), *judge
+            )
+            ends.append(runner.submit(losses_of, handles[0]))
+        for end, rows in zip(ends, starts[2:], strict=True):
+            training.monitor.progress.show(before + rows, sum(runner.fetch([end])[0]) / rows)
+        shards = runner.fetch(handles)
+        state = replace(shards[0], arrays=FeatureArrays.joined([shard.arrays for shard in shards]))
+        if is_last and blocks.judge:  # its rows are needed no more, and are trained on
+            state = train_here(round_of(starts[-1] // 2, starts[-1]), blocks.judge, state)
+        return state
 
 
 def _cut(runner: Runner, cutter: Cutter, sample: Sample) -> Blocks:
@@ -171,10 +223,6 @@ def _cut(runner: Runner, cutter: Cutter, sample: Sample) -> Blocks:
             blocks.rounds.append([h for h, s in zip(own, summaries, strict=True) if s.rows])
             blocks.sizes.append(rows)
     return blocks
-
-
-def _marks(summaries: Sequence[Summary]) -> list[tuple[str, list[float]]]:
-    return [(summary.fingerprint, summary.weights.tolist()) for summary in summaries]
 
 
 def _class_weights(summaries: Sequence[Summary]) -> np.ndarray:
@@ -210,85 +258,20 @@ def _warn_of_sorted_classes(by_partition: Sequence[Sequence[Summary]]) -> None:
         )
 
 
-def _totals(runner: Runner, blocks: Blocks, settings: Settings, problem: Problem) -> Totals:
+def _totals(runner: Runner, blocks: Blocks, plan: Plan) -> Totals:
     rows, weights = blocks.rows, _class_weights(blocks.summaries)
     factors = np.array([rows / weights.sum()])
-    if settings.class_weight == "balanced":
+    if plan.settings.class_weight == "balanced":
         factors = rows / np.count_nonzero(weights) / np.where(weights > 0, weights, np.inf)
-    if not make_layout(settings, problem.task.outputs).needs_frequencies:
+    if not plan.layout.needs_frequencies:
         return Totals(rows, factors, None)
     counted = [runner.submit(count_features, each) for own in blocks.rounds for each in own]
     counts = add(
         count_features(blocks.lead), *runner.fetch([runner.reduce(add, counted)] if counted else [])
     )
-    frequencies = np.zeros(problem.rows.n_features + 1)
-    frequencies[counts.features] = counts.by_feature["counts"][0] / rows
+    frequencies = np.zeros(plan.n_features)
+    frequencies[counts.features] = counts.by_feature.parts("counts")[0][:, 0] / rows
     return Totals(rows, factors, frequencies)
-
-
-def _run_epochs(runner: Runner, training: Training, blocks: Blocks, totals: Totals) -> None:
-    engine, n = training.engine, totals.rows
-    training.watch.progress.total = n * training.settings.epochs
-    shared = [runner.put(totals)]
-    if blocks.judge:
-        judge = weighted(blocks.judge.problem, totals.weight_factors)
-        shared.append(runner.put(replace(blocks.judge, problem=judge)))
-    while not training.finished:
-        epoch = len(training.history)
-        training.finished = epoch + 1 == training.settings.epochs
-        state = _run_epoch(runner, training, blocks, totals, *shared)
-        if not all(np.isfinite(array).all() for array in state.fields.values()):
-            raise training.diverged(f"epoch {epoch + 1}")
-        for name, array in state.fields.items():
-            engine.state[name][:] = array
-        engine.tuning[:] = state.tuning
-        ends = accumulate(blocks.sizes, initial=epoch * n)
-        points = zip(list(ends)[1:], state.losses, blocks.sizes, strict=False)
-        training.curve += [[end, loss / rows] for end, loss, rows in points]
-        loss = sum(state.losses[: len(blocks.sizes)]) / sum(blocks.sizes)
-        if training.record(epoch + 1, (epoch + 1) * n, loss):
-            return
-
-
-def _run_epoch(
-    runner: Runner,
-    training: Training,
-    blocks: Blocks,
-    totals: Totals,
-    shared_totals: Handle,
-    *judge: Handle,
-) -> State:
-    settings, engine, epoch = training.settings, training.engine, len(training.history)
-    starts, before = list(accumulate(blocks.sizes, initial=0)), epoch * totals.rows
-
-    def round_of(start: int, stop: int, tunes: bool = False) -> Round:
-        span = start / starts[-1], stop / starts[-1]
-        steps = steps_of(settings, training.origin, epoch, before + start, span)
-        # Only the lead rows tune the rule. A block would tune it to make up for the others' moves.
-        return Round(settings, epoch, steps if tunes else steps._replace(ceiling=0))
-
-    def train_here(round_: Round, block: Block, state: State) -> State:
-        return apply(propose(round_, train_block(round_, block, totals, state), state), state)
-
-    state = State(engine.state, Tuning(*engine.tuning.tolist()))
-    shards = shards_of(train_here(round_of(0, starts[1], tunes=True), blocks.lead, state))
-    spans, handles = [shard.span for shard in shards], list(map(runner.put, shards))
-    del shards
-    # A whole epoch is submitted at once, so that no round waits for the client.
-    runner.locate([each for own in blocks.rounds for each in own])
-    ends = []
-    for span, own in zip(pairwise(starts[1:]), blocks.rounds, strict=True):
-        train = partial(train_block, round_ := round_of(*span))
-        changes = [runner.submit(train, each, shared_totals, *handles) for each in own]
-        handles = _merge(runner, round_, changes, dict(zip(spans, handles, strict=True)), *judge)
-        ends.append(runner.submit(losses_of, handles[0]))
-    for end, rows in zip(ends, starts[2:], strict=True):
-        training.watch.progress.show(before + rows, sum(runner.fetch([end])[0]) / rows)
-    shards = runner.fetch(handles)
-    state = replace(shards[0], fields=joined([shard.fields for shard in shards]))
-    if training.finished and blocks.judge:  # its rows are needed no more, and are trained on
-        state = train_here(round_of(starts[-1] // 2, starts[-1]), blocks.judge, state)
-    return state
 
 
 def _merge(
@@ -310,8 +293,8 @@ def _merge(
     if judge is not None:
         parts = [runner.submit(evidence, *move, judge) for move in moves]
         factors.append(runner.submit(partial(verdict, round_), judge, *parts))
-    return [runner.submit(apply, *move, *factors) for move in moves]
+    return [runner.submit(partial(apply, round_), *move, *factors) for move in moves]
 
 
-def losses_of(state: State) -> tuple[float, ...]:
+def losses_of(state: Shard) -> tuple[float, ...]:
     return state.losses

@@ -1,7 +1,6 @@
 """Training on a table that is held in memory, and the choice between that and streaming."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 from ..._features.table.reading import warn_of_unreadable
@@ -10,19 +9,18 @@ from ..._method.options import check_arguments, lists_arguments
 from ..._model.model import Model, task_of
 from ..._parallel.topology import available_memory
 from ..._readers.tables import Chunk
-from ..choosing import adaptive_settings
-from ..fit import fit
+from ..._solvers import solver_for
+from ..driver import fit
+from ..in_memory import InMemory
+from ..monitor import Monitor
 from ..observer import ReadObserver
-from ..start import check_init
-from ..watch import Watch, check_patience
+from ..source import Source, check_init, check_patience
 from .reader import TableReader
 from .rows import EncodedRows
 from .spec import TableSpec
 from .stream import bytes_per_row, stream_table
 
 SURELY_FITS = 2**23  # cells
-# A table's trends and coarse groups are in every batch, and so need many batches to be learnt.
-LARGEST_BATCH = 256
 
 
 @lists_arguments()
@@ -70,7 +68,7 @@ def train_table(
 def fit_table(data: Any, spec: TableSpec, options: dict[str, Any], observer: ReadObserver) -> Model:
     request, extras = check_arguments(options)
     check_init(extras.init, request, options)
-    watch, spec = Watch(extras), spec.with_options(options)
+    monitor, spec = Monitor(extras), spec.with_options(options)
     check_patience(extras.validation, request)
     with spec.open(data, request) as source:
         if spec.rows is not None:
@@ -89,11 +87,10 @@ def fit_table(data: Any, spec: TableSpec, options: dict[str, Any], observer: Rea
     del parts
     problem = encoded.problem(request, extras.init and task_of(extras.init))
     held_out = reader.validation(encoder, extras.validation)
-    watch.validation = held_out and held_out.validation_problem(request, problem.task)
-    if request.mode_traits.adapts and not request.batch_size:
-        usual = adaptive_settings(problem, request, len(problem), epochs=1).batch_size
-        request = replace(request, batch_size=min(usual, LARGEST_BATCH))
-    return fit(problem, encoder, request, extras, watch)
+    validation = held_out and held_out.validation_problem(request, problem.task)
+    return fit(
+        Source(problem, encoder, validation, extras.init), solver_for(request), InMemory(), monitor
+    )
 
 
 def _held(reader: TableReader) -> list[Chunk] | None:

@@ -7,13 +7,16 @@ from functools import partial
 import numpy as np
 
 from ..._data.problem import Problem, threads_for
+from ..._data.rows import random_rows
 from ..._method.options import Request, Settings
 from ..._parallel.threads import map_threads, thread_count
-from ..origin import Origin
+from ..holdout import HELD_OUT_ROWS, WORTHWHILE, Judge
+from ..solver import Schedule
+from ..state import Start
+from ..trials import Subset, Trial
 from .batches import cautious_batch_size, may_widen
-from .holdout import HELD_OUT_ROWS, WORTHWHILE, Judge
+from .plan import PaperPlan
 from .steps import first_guess
-from .trial import Sample, Trial, random_rows
 
 SAMPLE_SHARE, SAMPLE_ROWS, SAMPLE_ENTRIES = 1 / 20, 750, 2**20
 RARE_SHARE = 1 / 8
@@ -85,7 +88,7 @@ def _telling_rows(problem: Problem, size: int, seed: int) -> np.ndarray:
 
 
 def by_one_pass(
-    problem: Problem, options: Settings, origin: Origin, wider: Sequence[int] = ()
+    problem: Problem, options: Settings, start: Start, wider: Sequence[int] = ()
 ) -> Settings:
     """Search on a sample, since the best step of one pass hardly depends on the number of rows.
 
@@ -94,14 +97,14 @@ def by_one_pass(
     """
     n = len(problem)
     size = min(n, max(SAMPLE_ROWS, int(min(SAMPLE_SHARE * n, SAMPLE_ENTRIES / problem.row_length))))
-    sample = Sample(problem, _telling_rows(problem, size, options.seed), origin)
+    sample = Subset(problem, _telling_rows(problem, size, options.seed), start)
     batch_size = min(options.batch_size, max(1, size // FEWEST_BATCHES))
     if may_widen(problem, options):  # wide batches would hide how noisy a long step is
         batch_size = min(batch_size, cautious_batch_size(problem, options, np.inf))
 
     def score(step: float, rows: int = batch_size) -> float:
-        settings = replace(options, batch_size=rows)
-        return Trial(sample.problem, settings, sample.origin).run(step, epochs=1)
+        settings = replace(options, batch_size=rows, step_size=step, epochs=1)
+        return Trial(sample.problem, Schedule(PaperPlan, settings, sample.start)).advance(1)
 
     guess = first_guess(problem, options, batch_size, sample.features_used)
     # A short trial favours steps that are too long for a whole training, so a step is trusted
@@ -126,15 +129,18 @@ def by_one_pass(
 
 
 def by_cross_validation(
-    problem: Problem, asked: Request, options: Settings, origin: Origin
+    problem: Problem, asked: Request, options: Settings, start: Start
 ) -> Settings:
     """Find the best step for 2 epochs, then for 8, 32 and so on while that pays."""
-    judge = Judge(problem, options, origin)
-    affordable = judge.affordable_epochs
+    judge = Judge(problem, options, start)
+    affordable, score_of = (
+        judge.affordable_epochs,
+        partial(judge.score, partial(Schedule, PaperPlan)),
+    )
     step = asked.step_size or first_guess(problem, options, options.batch_size, judge.features_used)
     if asked.epochs:
         epochs = min(options.epochs, affordable)
-        step, _ = climb(lambda step: judge.score(step, epochs), step / epochs**EPOCH_EXPONENT)
+        step, _ = climb(partial(score_of, epochs=epochs), step / epochs**EPOCH_EXPONENT)
         return replace(
             options, step_size=_rounded(step * (epochs / options.epochs) ** EPOCH_EXPONENT)
         )
@@ -143,10 +149,10 @@ def by_cross_validation(
     fewest = 2 if len(problem) > HELD_OUT_ROWS else 8
     for epochs in (e for e in EPOCH_LADDER if fewest <= e <= affordable):
         if asked.step_size:
-            score = judge.score(step, epochs)
+            score = score_of(step, epochs)
         else:
             step /= 2  # four times the epochs want a shorter one
-            step, score = climb(partial(judge.score, epochs=epochs), step)
+            step, score = climb(partial(score_of, epochs=epochs), step)
         if epochs > fewest and not score < least * (1 - WORTHWHILE):
             return best
         steep = epochs > fewest and score < least * (1 - STILL_STEEP)

@@ -4,10 +4,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._data.problem import Problem
+from ..._data.rows import random_rows
 from ..._engine.plan import intercept_rate
 from ..._method.options import Request
 from ..._method.rules import MEAN
-from .trial import Sample, random_rows
 
 LONGEST_BOUNDED_STEP = 16  # times the first guess
 POWER_ENTRIES, POWER_ITERATIONS = 2**17, 8
@@ -76,7 +76,7 @@ def step_of_theory(problem: Problem, options: Request, batch_size: int) -> float
 def _top_eigenvalue(problem: Problem, options: Request) -> float:
     """Of the mean of x·xᵀ, by power iteration on a sample, plus all that the intercept can add."""
     size = min(len(problem), max(256, int(POWER_ENTRIES / problem.row_length)))
-    sample = Sample(problem, random_rows(len(problem), size)).problem
+    sample = problem.take(random_rows(len(problem), size)).without_empty_columns()[0]
     rows, indptr = sample.rows, np.append(0, sample.rows.spans[:, 1])
     X = sp.csr_matrix((rows.values, rows.indices, indptr), (size, rows.n_features), np.float64)
     weights = 1 if sample.sample_weight is None else np.sqrt(sample.sample_weight, dtype=np.float64)

@@ -1,129 +1,36 @@
-"""Which columns need conditioning. docs/defaults.rst gives the rules and their reasons."""
+"""How columns are conditioned. docs/defaults.rst gives the rules and their reasons."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from ..._data.conditioning import Conditioning, dense_cells, dense_places, row_blocks
-from ..._data.problem import Problem, threads_for
-from ..._features.encoder import Encoder
-from ..._kernels import loops
-from ..._method.options import Request
-from ..._parallel.memory import private_zeros
-from ..experience import Experience, Moments
-from .trial import random_rows
+from .._data.columns import DIFFERS, FEWEST_ROWS, Columns
+from .._data.conditioning import Conditioning, dense_cells, dense_places, row_blocks
+from .._data.problem import Problem, threads_for
+from .._features.encoder import Encoder
+from .._method.options import Request
+from .._solvers.solver import Solver
+from .._solvers.state import Moments, OptimiserState
 
 SAMPLE_ENTRIES, SAMPLE_ROWS = 2**12, 24
-STANDS_OUT = 8  # a column this many times the typical size turns conditioning on
-DIFFERS = 3  # once it is on, columns that are off by this many times are rescaled
-NOTICEABLE = 0.25  # the share of Σ‖x‖² from which some columns hold back the others
 OUTGROWN = 4  # times the mean ‖z‖² so far
-FAR_FROM_ZERO = 8  # times a column's spread
 STRAY = 256  # times the mean ‖z‖² so far
 STRAY_SHARE = 0.002  # of all rows; if there are more strays, the conditioning has to suit them
-FEWEST_ROWS = 4  # that say anything of a column's spread, unless there are no others
 FIRST_ROWS = 16  # that a stream or partial_fit collects for its first conditioning
 MOST_MIXED = 64  # columns; mixing costs each entry this many products
 CORRELATION_DOUBT = 8  # rows for each column, below which correlations are mostly noise
 
 
-class Columns(NamedTuple):
-    """Facts about the columns that some rows hold, over all ranks."""
-
-    rows: int
-    numbers: np.ndarray
-    counts: np.ndarray
-    sums: np.ndarray
-    squares: np.ndarray
-    varies: np.ndarray  # it has several values besides 0
-
-    @classmethod
-    def of_sample(cls, problem: Problem, entries: int, fewest_rows: int) -> "Columns":
-        size = min(len(problem), max(fewest_rows, int(entries / problem.row_length)))
-        rows = problem.rows.take(random_rows(len(problem), size)).copy()
-        numbers, places = np.unique(rows.indices, return_inverse=True)
-        sums = np.zeros((len(numbers), 5))
-        loops.sum_columns(places, rows.values, rows.spans, sums)
-        return cls._joined(problem, size, numbers, sums)
-
-    @classmethod
-    def of_all(cls, problem: Problem) -> "Columns":
-        rows, sums = problem.rows, private_zeros([problem.rows.n_features, 5], np.float64)
-        loops.sum_columns(rows.indices, rows.values, rows.spans, sums)
-        numbers = np.flatnonzero(sums[:, 0])
-        return cls._joined(problem, len(problem), numbers, sums[numbers])
-
-    @classmethod
-    def _joined(cls, problem: Problem, rows: int, local: np.ndarray, sums: np.ndarray) -> "Columns":
-        numbers = problem.group.join(local.astype(np.int64) + problem.group.first_feature)
-        sums = problem.group.join(sums)
-        # A column too small to square is left as it is. Its weight would overflow if scaled up.
-        kept = sums[:, 2] >= sums[:, 0] * float(np.finfo(problem.dtype).tiny)
-        counts, totals, squares, changes, _ = sums[kept].T
-        return cls(rows, numbers[kept], counts, totals, squares, changes > 1)
-
-    @property
-    def overlap(self) -> float:
-        """The chance that another row holds the feature of an entry picked at random."""
-        pairs = self.counts @ (self.counts - 1)
-        return float((pairs + 1) / (self.counts.sum() * (self.rows - 1) + 1))
-
-    @property
-    def dense(self) -> np.ndarray:
-        """Numbers that most rows hold. Indicators are left out, so that they stay sparse."""
-        return self.varies & (2 * self.counts > self.rows)
-
-    @property
-    def sizes(self) -> np.ndarray:
-        return np.sqrt(self.squares / self.counts)
-
-    @property
-    def typical_size(self) -> float:
-        """The median entry. Dense columns are left out, if the others have an entry a row."""
-        sparse = ~self.dense
-        counts = self.counts * sparse if self.counts @ sparse >= self.rows else self.counts
-        sizes = self.sizes
-        order = sizes.argsort()
-        totals = counts[order].cumsum()
-        return float(sizes[order[np.searchsorted(totals, totals[-1] / 2)]])
-
-    def common(self) -> np.ndarray:
-        """Only common columns are scaled up. A rare one may be small just because its rows are
-        long and normalised."""
-        return self.counts >= max(FEWEST_ROWS, self.rows / 50)
-
-    def to_centre(self, room: int) -> np.ndarray:
-        """The dense columns, and the next commonest numbers while that at most doubles X."""
-        dense = self.dense
-        others = np.flatnonzero(self.varies & self.common() & ~dense)
-        others = others[np.argsort(-self.counts[others], kind="stable")]
-        fits = np.cumsum(self.rows - self.counts[others]) <= self.counts.sum()
-        more = others[fits][: max(0, room - dense.sum())] if dense.any() else others[:0]
-        return self.numbers[np.append(np.flatnonzero(dense), more)]
-
-    def need_conditioning(self, request: Request) -> bool:
-        if not self.squares.any():
-            return False
-        sizes, dense = self.sizes / self.typical_size, self.dense
-        # The adaptive rule has few epochs, so it also needs help with columns that are correlated.
-        uneven = (np.maximum(sizes[dense], 1 / sizes[dense]) > DIFFERS).any()
-        too_large = (sizes > STANDS_OUT) | (dense & (uneven or request.mode_traits.adapts))
-        too_small = self.common() & (sizes * STANDS_OUT < 1)
-        far_from_zero = dense & (self.sums**2 > self.rows * self.squares * (1 - FAR_FROM_ZERO**-2))
-        dominant = self.squares @ too_large > NOTICEABLE * self.squares.sum()
-        return bool(dominant or (too_small | far_from_zero).any())
-
-
 def condition(
-    problem: Problem, request: Request, experience: Experience, encoder: Encoder
-) -> tuple[Problem, Experience]:
-    """Return the problem as training should see it, and the experience with its rows taken in.
+    problem: Problem, solver: Solver, state: OptimiserState, encoder: Encoder
+) -> tuple[Problem, OptimiserState]:
+    """Return the problem as training should see it, and the state with its rows taken in.
 
     The conditioning is chosen anew when the rows have doubled, or when these no longer fit it.
     """
-    old, moments, surveyed = experience.conditioning, experience.moments, experience.surveyed
-    rows, threads, strays = moments.rows + len(problem), threads_for(request), experience.strays
+    request = solver.request
+    old, moments, surveyed = state.conditioning, state.moments, state.surveyed
+    rows, threads, strays = moments.rows + len(problem), threads_for(request), state.strays
     if request.step_size or encoder.conditions:  # a given step is for X as it was passed
         new, conditioned = Conditioning() if old else old, problem
     else:
@@ -139,7 +46,7 @@ def condition(
             outgrown = norms.sum() > OUTGROWN * moments.squared_norm * len(norms)
             fits = not len(usual) or (rows < 2 * surveyed and not outgrown)
         if not fits:
-            new, surveyed = _choose(usual, request, new, moments.rows), rows
+            new, surveyed = _choose(usual, solver, new, moments.rows), rows
             conditioned = new.apply(problem, threads)
         if usual is not problem:
             conditioned = _with_strays_muted(conditioned, STRAY * moments.squared_norm)
@@ -147,7 +54,7 @@ def condition(
     if new.size != old.size:  # the earlier rows were measured in other units
         moments = moments._replace(squared_norm=fresh.squared_norm, length=fresh.length)
     changes = {"moments": moments.joined(fresh), "surveyed": surveyed, "strays": strays}
-    return conditioned, replace(experience, conditioning=new, **changes)  # type: ignore[arg-type]
+    return conditioned, replace(state, conditioning=new, **changes)  # type: ignore[arg-type]
 
 
 def _with_strays_muted(problem: Problem, limit: float) -> Problem:
@@ -159,9 +66,10 @@ def _with_strays_muted(problem: Problem, limit: float) -> Problem:
 
 
 def _choose(
-    problem: Problem, request: Request, before: Conditioning, rows_before: int
+    problem: Problem, solver: Solver, before: Conditioning, rows_before: int
 ) -> Conditioning:
     """Choose a conditioning for these rows, starting from that of the earlier rows."""
+    request = solver.request
 
     def judged(columns: Columns) -> Columns:
         enough = columns.rows >= FEWEST_ROWS or not rows_before
@@ -171,14 +79,13 @@ def _choose(
         sample = judged(Columns.of_sample(problem, SAMPLE_ENTRIES, SAMPLE_ROWS))
         # A sample can miss a few huge entries, but the rows' norms show them.
         missed = 2 * sample.squares.sum() / sample.rows < problem.squared_norms.mean()
-        if not (missed or sample.need_conditioning(request)):
+        if not (missed or sample.need_conditioning(solver.whitens)):
             return before
     columns = judged(Columns.of_all(problem))
-    if not len(columns.numbers) or not (before or columns.need_conditioning(request)):
+    if not len(columns.numbers) or not (before or columns.need_conditioning(solver.whitens)):
         return before
     size = before.size or columns.typical_size
-    width = int(problem.group.sum(np.array(problem.rows.n_features)))
-    units = before.units_of(0, max(width, len(before.units))).copy()
+    units = before.units_of(0, max(problem.n_features, len(before.units))).copy()
     with np.errstate(divide="ignore"):
         wanted = size / columns.sizes
     ratio = units[columns.numbers] / wanted

@@ -2,10 +2,10 @@
 
 import math
 
+from ..._data.columns import Columns
 from ..._data.problem import Problem
 from ..._method.options import Request, Settings
 from ..._method.rules import COUNT, EXPECTED_COUNT, MEAN
-from .columns import Columns
 
 ENTRIES, COUNT_OF_FEATURE, STEPS_IN_EPOCH = 2**14, 16, 256
 WIDE_ENTRIES, WIDE_STEPS = 2**16, 4000  # 5,000 for each of a dozen workers; in all epochs

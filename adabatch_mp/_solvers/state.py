@@ -7,24 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.conditioning import Conditioning
+from .._data.parameters import FeatureArrays, Parameters
 from .._data.problem import Problem
-from .._engine.steps import Tuning
+from .._engine.engine import Store
 from .._method.options import Request
 from .._model.model import Model
-from .start import first_intercept
 
-BY_FEATURE = ("squares", "allowance", "slack")  # as the feature table has them
-# A model that has weights but no experience goes on as if each had had this many large gradients.
-GENTLE_SQUARES = 32
-# Heavy damping that is never tuned. The rule is then much like plain SGD.
-STEADY = Tuning(scale=0.6, damping=50, damping_squares=math.inf)
 SPREAD_ROWS = 2**14
 NEXT_TO_NO_WEIGHT = 1e-3  # of the mean weight; such a row's target does not count in the spread
 REACH = 8  # times the spread so far: the most that a batch counts for, if it is the smaller part
 
 
 class Moments(NamedTuple):
-    """Means over the rows so far, from which the adaptive rule takes its units."""
+    """Means over the rows so far, from which a solver may take its units."""
 
     rows: int = 0
     squared_norm: float = 0.0
@@ -41,7 +36,7 @@ class Moments(NamedTuple):
         weights, targets = problem.sample_weight, problem.targets
         targets = targets if weights is None else targets[weights > NEXT_TO_NO_WEIGHT]
         targets = targets[:: 1 + len(targets) // SPREAD_ROWS].astype(np.float64)
-        centre = loss.predict(first_intercept(problem, request))
+        centre = loss.predict(problem.best_intercept(request))
         errors = np.abs(targets - centre)
         if errors.any():  # robust losses use the median error, so outliers do not set their step
             robust, top = loss.largest_slope < math.inf, errors.max()
@@ -73,18 +68,20 @@ def _rms(numbers: np.ndarray) -> float:
 
 
 @dataclass(frozen=True)
-class Experience:
-    """The paper's modes keep only the conditioning and the moments."""
-
+class OptimiserState:
     conditioning: Conditioning = field(default_factory=Conditioning)
     moments: Moments = field(default_factory=Moments)
-    tuning: Tuning = field(default_factory=Tuning)
+    tuning: tuple[float, ...] = (1.0,)  # as in `Store`
     # The scale at the end of the first training, when no row can have been seen before.
     trusted_scale: float = 0.0
     trusted_rows: int = 0  # of that training
     surveyed: int = 0  # the rows there had been when the conditioning was last chosen
     strays: int = 0  # rows that were far longer than those before them
-    fields: dict[str, np.ndarray] = field(default_factory=dict)  # the intercept's row is last
+    fields: FeatureArrays = field(default_factory=FeatureArrays)
+
+    @property
+    def scale(self) -> float:
+        return self.tuning[0]
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """docs/formats.rst lists these. Saved models hold them, so names and orders must stay."""
@@ -93,40 +90,49 @@ class Experience:
         return {"numbers": numbers, **self.conditioning.to_arrays(), **self.fields}
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Experience":
+    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "OptimiserState":
         if not arrays:
             return cls()
-        numbers = arrays["numbers"].tolist()
-        moments, tuning = Moments(int(numbers[0]), *numbers[1:5]), Tuning(*numbers[9:])
-        fields = {name: arrays[name] for name in BY_FEATURE if name in arrays}
-        conditioning = Conditioning.from_arrays(arrays)
+        numbers, conditioning = arrays["numbers"].tolist(), Conditioning.from_arrays(arrays)
+        moments, tuning = Moments(int(numbers[0]), *numbers[1:5]), tuple(numbers[9:])
+        others = {"numbers", *vars(conditioning)}
+        fields = FeatureArrays({name: arrays[name] for name in arrays if name not in others})
         first_rows, surveyed, strays = map(int, numbers[6:9])
         return cls(conditioning, moments, tuning, numbers[5], first_rows, surveyed, strays, fields)
 
     @classmethod
-    def of_model(cls, model: Model | None, request: Request) -> "Experience":
-        """Without the parts that this request cannot use. Its fields are as wide as the model."""
-        untrained = STEADY if request.penalised and request.mode_traits.adapts else Tuning()
+    def of_model(cls, model: Model | None) -> "OptimiserState":
+        """Its fields are as wide as the model."""
         if model is None:
-            return cls(tuning=untrained)
-        experience, width = cls.from_arrays(model._experience), model.coef_.shape[-1]
-        widths = [len(array) - 1 for array in experience.fields.values()]
-        if max([len(experience.conditioning.units), *widths]) > width:  # `coef_` was replaced
-            experience = cls()
-        if not request.mode_traits.adapts:
-            return replace(experience, tuning=Tuning(), fields={})
-        if "squares" in experience.fields:
-            # Shrinkage that another l1 saved up would go on holding weights at 0.
-            names = experience.fields if model.options.get("l1") == request.l1 else ["squares"]
-            fields = {name: _padded(experience.fields[name], width) for name in names}
-            return replace(experience, fields=fields)
-        trained = np.append(np.atleast_2d(model.coef_).any(axis=0), model.intercept_.any())
-        squares = trained[:, None] * model.coef_.dtype.type(GENTLE_SQUARES)
-        # These weights came from elsewhere. A large initial sum makes the scale change slowly.
-        tuning = Tuning(scale_squares=GENTLE_SQUARES**2) if trained.any() else untrained
-        return replace(experience, tuning=tuning, fields={"squares": squares})
+            return cls()
+        state, width = cls.from_arrays(model._experience), model.coef_.shape[-1]
+        if max(len(state.conditioning.units), state.fields.n_features) > width:
+            return cls()  # `coef_` was replaced
+        return replace(state, fields=state.fields.widened(width) if state.fields else state.fields)
 
 
-def _padded(array: np.ndarray, width: int) -> np.ndarray:
-    missing = width + 1 - len(array)
-    return np.insert(array, [len(array) - 1] * missing, 0, axis=0) if missing else array
+class Start(NamedTuple):
+    """What a training starts from, for the conditioned columns of its problem."""
+
+    parameters: Parameters | None = None  # None for a fresh training
+    state: OptimiserState = OptimiserState()  # its moments include the rows about to be trained on
+    rows_before: int = 0
+
+    @property
+    def is_fresh(self) -> bool:
+        return self.parameters is None
+
+    def take(self, features: np.ndarray) -> "Start":
+        if self.parameters is None:
+            return self
+        state = replace(self.state, fields=self.state.fields.take(features))
+        return Start(self.parameters.take(features), state, self.rows_before)
+
+    def load_into(self, store: Store, problem: Problem) -> None:
+        store.tuning[:] = self.state.tuning
+        if self.parameters is None:
+            store.parameters.intercept[:] = problem.best_intercept(store.plan.settings)
+        else:
+            store.state.store(self.parameters, self.state.scale)
+            store.state.put(slice(None), self.state.fields)
+        store.load(intercept_only=self.is_fresh)

@@ -1,0 +1,83 @@
+"""How the changes of several blocks are merged. docs/cluster.rst gives the formulas.
+
+Each block's change is turned back into the sum of gradients that caused it. Those sums are added,
+and applied as one step of the rule. Where blocks agree, that step would overshoot, since none of
+them saw the others' moves. So their agreement is added to the feature's memory, which shortens
+this step and the later ones.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._data.parameters import FeatureArrays
+from ..._data.problem import Problem
+from ..._engine.plan import Plan
+from ..._method.options import Settings
+from ..solver import Round
+from .plan import FIRST_BATCH, AdaptivePlan, AdaptiveSteps, Tuning
+
+FEWEST_BATCHES = 16  # in a block
+GROUP_STARTS = (1, 8, 64, 512)  # of A_k, which counts large gradients
+
+
+class AdaptiveRound(Round):
+    steps: AdaptiveSteps
+    n_groups = len(GROUP_STARTS) + 1
+
+    def __init__(self, settings: Settings, epoch: int, steps: AdaptiveSteps) -> None:
+        self.settings, self.epoch, self.steps, self.loss_gain = (
+            settings,
+            epoch,
+            steps,
+            steps.loss_gain,
+        )
+
+    def plan(self, block: Problem) -> Plan:
+        batch_size = min(self.settings.batch_size, max(FIRST_BATCH, len(block) // FEWEST_BATCHES))
+        return AdaptivePlan.of(block, replace(self.settings, batch_size=batch_size))
+
+    def contribution(
+        self, before: FeatureArrays, after: FeatureArrays, tuning: Any
+    ) -> FeatureArrays:
+        root, rates = self._root_and_rates(after, Tuning(*tuning))
+        pull = (_unshrunk(after) - _unshrunk(before)) * root / rates
+        squares = after["squares"] - before["squares"]
+        sums = FeatureArrays(pull=pull, pull_squares=_squared_size(pull), squares=squares)
+        if "allowance" in after:
+            sums["allowance"] = (after["allowance"] - before["allowance"]) * root
+        return sums
+
+    def merged(self, before: FeatureArrays, sums: FeatureArrays, tuning: Any) -> FeatureArrays:
+        new, agreement = FeatureArrays(before), _squared_size(sums["pull"]) - sums["pull_squares"]
+        new["squares"] = new["squares"] + (sums["squares"] + agreement.clip(min=0))
+        root, rates = self._root_and_rates(new, Tuning(*tuning))
+        new["weights"] = _unshrunk(new) + sums["pull"] / root * rates
+        if "allowance" in new:
+            new["allowance"] = new["allowance"] + sums["allowance"] / root
+            new["slack"] = new["weights"].clip(-new["allowance"], new["allowance"])
+            new["weights"] -= new["slack"]
+        return new
+
+    def groups(self, state: FeatureArrays) -> np.ndarray:
+        """The common features overshoot most."""
+        return np.searchsorted(GROUP_STARTS, state.parts("squares")[0][:, 0], side="right")
+
+    def _root_and_rates(
+        self, state: FeatureArrays, tuning: Tuning
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """√(A_k + ε) and γ, as the kernel has them."""
+        steps, root = self.steps, np.sqrt(state["squares"] + tuning.damping)
+        rates = FeatureArrays(all=np.full_like(root, (steps.first + steps.last) / 2 * tuning.boost))
+        rates.parts("all")[1][:] *= steps.intercept_rate * tuning.scale
+        return root, rates["all"]
+
+
+def _unshrunk(state: FeatureArrays) -> np.ndarray:
+    """The weights before L1's shrinkage. Merging these keeps its zeros exact."""
+    return state["weights"] + state["slack"] if "slack" in state else state["weights"]
+
+
+def _squared_size(pull: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", pull, pull)[:, None]

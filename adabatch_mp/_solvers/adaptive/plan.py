@@ -1,0 +1,102 @@
+"""What the adaptive rule's kernel, kernels/train/adaptive.pxi, is told, and what it learns."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._engine.plan import Plan, Steps
+from ..._kernels import loops
+from ..._method.options import Request
+from ..._parallel.memory import private_zeros
+
+FIRST_BATCH, BATCHES_OF_A_SIZE = 4, 256
+STRIPED_ROWS = 2**16  # so that each stripe jumps at least 16 times
+
+
+@dataclass(frozen=True)
+class AdaptiveSteps(Steps):
+    # Each of these four makes the quantity beside it unitless.
+    gain: float  # a feature's gradient
+    slope_gain: float  # a row's derivative
+    loss_gain: float  # a change of a row's loss
+    weight_gain: float  # a weight
+    intercept_rate: float  # the intercept's step over the features'
+    tunes: bool  # the rows are new, so the scale and the damping can learn from them
+    least_scale: float
+    most_scale: float
+    shrink: float  # multiplies the scale before the sweep
+    rows_before: int  # that the model has been trained on; the batches grow with them
+
+
+class Tuning(NamedTuple):
+    """The fields of the array that the kernel updates, as they start."""
+
+    scale: float = 1.0  # the model's weights over those in the table
+    scale_squares: float = 1.0
+    damping: float = 0.1  # ε
+    damping_squares: float = 1.0
+    derivative_size: float = 0.0  # in the last batch
+    mean_damping: float = 0.0  # over the rows that have tuned it
+    rows: float = 0.0
+
+    @property
+    def boost(self) -> float:
+        """As `boost_of` in the kernel."""
+        return (1 + max(self.damping, self.mean_damping)) ** 0.5
+
+
+class AdaptivePlan(Plan):
+    tuned_numbers, equal_batches, ignores_barrier = len(Tuning()), False, True
+
+    @staticmethod
+    def field_widths(request: Request, outputs: int) -> dict[str, int]:
+        """The kernel counts on the order of the first three."""
+        rarity, has_l1 = (
+            request.penalised and request.penalty_weighting == "uniform",
+            request.l1 > 0,
+        )
+        penalty = {"rarity": rarity, "allowance": has_l1, "slack": outputs * has_l1}
+        return {"count": 1, "gradient": 1, "memory": 1} | penalty
+
+    @property
+    def saved_fields(self) -> dict[str, slice]:
+        at = self.layout
+        fields = {"weights": slice(0, at.outputs), "squares": slice(at.memory, at.memory + 1)}
+        if at.allowance:
+            fields["allowance"] = slice(at.allowance, at.allowance + 1)
+            fields["slack"] = slice(at.slack, at.slack + at.outputs)
+        return fields
+
+    @property
+    def can_deal(self) -> bool:
+        return True
+
+    def scratch(self, n_features: int) -> np.ndarray | None:
+        outputs = self.layout.outputs
+        return private_zeros((n_features + 1, outputs), self.dtype) if outputs > 1 else None
+
+    def sweep(
+        self, prepared: loops.Prepared, steps: AdaptiveSteps, buffers: Any, data: Any
+    ) -> None:
+        buffers.tuning[0] *= steps.shrink
+        loops.adaptive_sweep(prepared, vars(steps), buffers.tuning, buffers.sums, data.errors)
+
+    def fill_order(self, out: np.ndarray, rows: int, first: int, epoch: int) -> None:
+        if self.seed is None or rows < STRIPED_ROWS:
+            return super().fill_order(out, rows, first, epoch)
+        return loops.fill_striped_order(out, rows, first, self.seed, epoch)
+
+    def batch_starts(self, rows: int, steps: AdaptiveSteps) -> np.ndarray:
+        """A young model learns much from each row, so its batches are small. They double whenever
+        that leaves them a small share of the rows so far."""
+        largest, before = self.settings.batch_size, steps.rows_before
+        parts, at, size = [], 0, FIRST_BATCH
+        while at < rows:
+            size = min(size, largest)
+            end = rows if size == largest else min(rows, 2 * size * BATCHES_OF_A_SIZE - before)
+            if at < end:
+                parts.append(np.arange(at, end, size))
+                at += size * len(parts[-1])
+            size *= 2
+        return np.concatenate([*parts, [rows]])

@@ -1,0 +1,154 @@
+"""What the driver and the backends ask of a solver: to choose, to start, to step and to merge."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import numpy as np
+
+from .._data.parameters import FeatureArrays
+from .._data.problem import Problem
+from .._engine.engine import Engine, EpochResult
+from .._engine.plan import Plan, Steps
+from .._method.options import Request, Settings
+from .._model.model import Model
+from .state import OptimiserState, Start
+
+LEAST_STEP = 0.01  # of a stream's first step, in case it is longer than it was said to be
+
+
+@dataclass
+class Pace:
+    """What the calls of `partial_fit` so far have settled. Pickles hold these in their order."""
+
+    rows_seen: int = 0
+    heaviest: float = 0.0  # the largest mean weight of a batch
+    # For a solver that chooses a step, of the batch on which it did so:
+    rows: int = 0
+    scale: float = 1.0  # its mean ‖x‖²
+    step_size: float = 0.0
+    batch_size: int = 1
+    mean_weight: float = 0.0  # of all rows so far
+    first_rows: tuple[Any, ...] = ()  # X, y and the weights, while the model has had too few
+
+
+class Supply(NamedTuple):
+    """How the rows come. A solver chooses from one problem, which may hold only the first."""
+
+    kind: Literal["whole", "chunks", "calls", "partitions"]
+    rows: float  # in an epoch; infinite if that is not known
+    is_table: bool = False
+    pace: Pace | None = None  # for calls of `partial_fit`; the solver updates it
+
+
+class StreamPlace(NamedTuple):
+    """Where a chunk lies. All count rows since the training began."""
+
+    epoch: int
+    rows_seen: int
+    epoch_began: int
+    decay_from: int  # when the length of an epoch became known
+    rows_per_epoch: float  # infinite until then
+
+
+class Round(ABC):
+    """Blocks of rows are trained on from one state, and their changes merged: see _cluster."""
+
+    settings: Settings
+    epoch: int
+    steps: Steps
+    n_groups: int
+    loss_gain: float  # makes a row's loss a pure number
+
+    @abstractmethod
+    def plan(self, block: Problem) -> Plan: ...
+
+    @abstractmethod
+    def contribution(
+        self, before: FeatureArrays, after: FeatureArrays, tuning: Any
+    ) -> FeatureArrays:
+        """What a block's change adds to the sums from which the merged change follows."""
+
+    @abstractmethod
+    def merged(self, before: FeatureArrays, sums: FeatureArrays, tuning: Any) -> FeatureArrays: ...
+
+    @abstractmethod
+    def groups(self, state: FeatureArrays) -> np.ndarray:
+        """The group of each feature. The changes within a group overshoot alike."""
+
+
+class Schedule:
+    """One training's settings, and its step at each point."""
+
+    def __init__(self, plan_type: type[Plan], settings: Settings, start: Start) -> None:
+        self.plan_type, self.settings = plan_type, settings
+        self.start = start  # a stream keeps its state up to date
+
+    def plan(self, problem: Problem) -> Plan:
+        return self.plan_type.of(problem, self.settings)
+
+    def steps(self, epoch: int, rows_done: int, span: tuple[float, float] = (0, 1)) -> Steps:
+        """For a span of an epoch, once this training has been through `rows_done` rows."""
+        return Steps(*(self.settings.step_size * self.height(epoch, epoch + at) for at in span))
+
+    def height(self, epoch: int, epochs_done: float) -> float:
+        return 1 - epochs_done / self.settings.epochs if self.settings.schedule == "linear" else 1
+
+    def chunk_steps(self, chunk: Problem, at: StreamPlace) -> Steps:
+        """The step decays over the whole stream, from when its length is known."""
+        epochs, ends = self.settings.epochs, np.array([0, len(chunk)]) + at.rows_seen
+        done = (ends - at.decay_from) / (at.rows_per_epoch * epochs - at.decay_from)
+        begin, end = (np.minimum(done, 1 - LEAST_STEP) * epochs - at.epoch).tolist()
+        return self.steps(at.epoch, at.rows_seen, (begin, end))
+
+    def run_epoch(self, engine: Engine, problem: Problem, epoch: int) -> EpochResult:
+        """Over all the rows. This may revise the number of epochs."""
+        return engine.epoch(epoch, self.steps(epoch, epoch * len(problem)))
+
+    def by_row(self) -> dict[str, np.ndarray]:
+        """What a checkpoint has to hold of each row."""
+        return {}
+
+    def round(self, epoch: int, rows_done: int, span: tuple[float, float]) -> Round:
+        raise NotImplementedError("only a solver that `merges` has rounds")
+
+
+class Solver(ABC):
+    plan_type: ClassVar[type[Plan]]
+    whitens: ClassVar[bool] = False  # it needs dense columns to be decorrelated
+    merges: ClassVar[bool] = False  # it can train on partitions
+    takes_step: ClassVar[bool] = True  # otherwise its moves are bounded, and cannot blow up
+    kept_fields: ClassVar[tuple[str, ...]] = ()  # of `Plan.saved_fields`, which a model keeps
+    signed_fields: ClassVar[tuple[str, ...]] = ("weights",)  # those that swapped classes negate
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
+
+    def resume(self, model: Model | None) -> OptimiserState:
+        """What this solver can use of the state that a model has kept."""
+        return replace(OptimiserState.of_model(model), tuning=(1.0,), fields=FeatureArrays())
+
+    def weigh(self, batch: Problem, pace: Pace) -> Problem:
+        """A batch's weights have mean 1. Here or in its step, it gets its share of all rows'."""
+        return batch
+
+    @abstractmethod
+    def choose(self, problem: Problem, start: Start, supply: Supply) -> Settings:
+        """Make every choice that shapes the model.
+
+        All follows from the data, the options and the seed; never from the workers or a clock.
+        """
+
+    @abstractmethod
+    def schedule(
+        self, problem: Problem, settings: Settings, start: Start, supply: Supply
+    ) -> Schedule: ...
+
+    def reported(self, settings: Settings) -> dict[str, Any]:
+        """The options that would repeat the training."""
+        return dict(vars(settings))
+
+
+def patient_epochs(request: Request) -> int | None:
+    """The caller's epochs, or else the most that `patience` is allowed."""
+    return request.epochs or (request.patience and max(30, 4 * request.patience))

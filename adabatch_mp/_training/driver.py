@@ -1,0 +1,115 @@
+"""The one path of every training: set up, run the backend's passes, and return the model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator
+from contextlib import AbstractContextManager, closing
+from dataclasses import replace
+
+from .._data.conditioning import Conditioning
+from .._data.problem import Problem, check_magnitude, check_some_weight, threads_for
+from .._engine.engine import Store, check_memory
+from .._engine.placement import Placement
+from .._errors import DivergenceError
+from .._method.options import Request, Settings
+from .._model.model import Model
+from .._solvers import solver_for
+from .._solvers.solver import Schedule, Solver, Supply
+from .._solvers.state import OptimiserState, Start
+from .checkpoint import Checkpoint, fingerprint
+from .conditioning import condition
+from .monitor import Monitor
+from .source import Source, parameters_of
+from .training import Pass, Training
+
+
+class Backend(ABC):
+    """Where the rows are, and what passes over them. The driver calls these in their order."""
+
+    problem: Problem  # the source's, conditioned
+    placement: Placement  # known once it is open
+    retries = 0  # how often it can start again if a step that we chose diverges
+
+    def expect(self, source: Source, request: Request) -> None:  # noqa: B027
+        """Check the source's rows as they are, and begin any work on them."""
+
+    @abstractmethod
+    def prepare(self, conditioning: Conditioning) -> Supply:
+        """Get ready the rows beyond `problem`, if there are any."""
+
+    def fingerprint(self, unconditioned: Problem) -> str:
+        return fingerprint(unconditioned)
+
+    @abstractmethod
+    def open(self, schedule: Schedule) -> AbstractContextManager[Store]: ...
+
+    @abstractmethod
+    def passes(self, training: Training) -> Generator[Pass, None, None]:
+        """Train on an epoch or a chunk at a time, until the training is finished."""
+
+    def check_result(self, training: Training) -> None:  # noqa: B027
+        pass
+
+
+def fit(source: Source, solver: Solver, backend: Backend, monitor: Monitor) -> Model:
+    """Every rank of the problem's group calls this."""
+    settings, start, supply = _set_up(source, solver, backend, monitor)
+    # A checkpoint of the first release resumes in the mode that was the default then.
+    solver = solver_for(replace(solver.request, mode=settings.mode))
+    backend.retries = 0 if solver.request.step_size else backend.retries
+    while True:
+        schedule = solver.schedule(backend.problem, settings, start, supply)
+        with closing(monitor.progress), backend.open(schedule) as store:
+            training = Training(store, solver, schedule, source, backend.placement, monitor)
+            del store  # a stream replaces it
+            training.begin(backend.problem)
+            try:
+                with closing(backend.passes(training)) as passes:
+                    for done in passes:
+                        if training.record(done):
+                            break
+                backend.check_result(training)
+                return training.result()
+            except DivergenceError as error:
+                own, training.failure = error is training.failure, None
+                if not (backend.retries and own):
+                    raise
+        del training
+        backend.retries -= 1
+        settings = replace(settings, step_size=settings.step_size / 4)
+        if monitor.checkpoint:
+            monitor.checkpoint.saved = None
+
+
+def _set_up(
+    source: Source, solver: Solver, backend: Backend, monitor: Monitor
+) -> tuple[Settings, Start, Supply]:
+    request, init = solver.request, source.init
+    check_some_weight(source.problem)
+    with source.problem.group.together():
+        check_memory(source.problem.rows.n_features, source.problem, request, solver.plan_type)
+    backend.expect(source, request)
+    raw = source.hand_over()
+    check_magnitude(raw, request)
+    given, known = None if init is None else parameters_of(init, raw), solver.resume(init)
+    backend.problem, state = condition(raw, solver, known, source.encoder)
+    supply = backend.prepare(state.conditioning)._replace(is_table=source.encoder.conditions)
+    if supply.kind == "partitions":  # the moments are those of a sample, which stands for them all
+        state = replace(
+            state, moments=state.moments._replace(rows=known.moments.rows + int(supply.rows))
+        )
+
+    saved = None
+    if monitor.checkpoint_path is not None:
+        data = backend.fingerprint(raw)
+        monitor.checkpoint = Checkpoint(monitor.checkpoint_path, raw, data, source, given, request)
+        saved = monitor.checkpoint.saved
+    if saved:  # the first release saved no state, and did not condition
+        state = saved.state or replace(OptimiserState(), moments=state.moments)
+        backend.problem = state.conditioning.apply(raw, threads_for(request))
+
+    if given and state.conditioning:
+        given = Conditioning().converted(given, state.conditioning)
+    own = raw.own_features
+    state = replace(state, fields=state.fields.between(own.start, own.stop))
+    start = Start(given and given.take(own), state, known.moments.rows)
+    return saved.settings if saved else solver.choose(backend.problem, start, supply), start, supply
