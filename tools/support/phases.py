@@ -5,14 +5,13 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 from unittest.mock import patch
 
-from adabatch_mp._training.epochs import Training
-
 from adabatch_mp._engine import placement
 from adabatch_mp._engine.engine import Engine
 from adabatch_mp._parallel import keeping
 from adabatch_mp._solvers.adaptive import AdaptiveSolver
 from adabatch_mp._solvers.paper import PaperSolver
 from adabatch_mp._training import driver, train
+from adabatch_mp._training.training import Training
 
 PHASES = {
     "checking": [(train, "check_problem")],
