@@ -141,7 +141,7 @@ class _Estimator(BaseEstimator):
         if self._model is None:
             return Model(**parts, options=dict(vars(check_arguments(self._options())[0])))
         if self.coef_ is not self._model.coef_:  # what training learnt was about other weights
-            parts["_experience"] = {}
+            parts["_optimiser_state"] = {}
         return replace(self._model, **parts)
 
     @speaking(_ESTIMATOR)

@@ -61,10 +61,10 @@ def _scored(args: Namespace, model: Model) -> Iterator[Scored]:
         raise ValueError("--label names a table's column, and svmlight files have none")
     for parsed in read_for_model(args, model):
         for place, margins in margin_blocks(model, model._encoder.encode(parsed.X)):
-            yield Scored(margins, _truth(model, parsed.y[place]))
+            yield Scored(margins, _targets(model, parsed.y[place]))
 
 
-def _truth(model: Model, labels: Labels) -> np.ndarray:
+def _targets(model: Model, labels: Labels) -> np.ndarray:
     """Values, a 0/1 matrix, or class numbers."""
     if model.classes_ is None:
         return np.asarray(labels)

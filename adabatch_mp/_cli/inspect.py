@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._features.table.encoder import TableEncoder
+from .._features.table.encoder import ColumnEncoder
 from .._model.explain import importances
 from .._model.model import Model, load_model
 from .._readers.labels import label_text
@@ -40,7 +40,7 @@ def facts_of(model: Model, top: int) -> dict[str, Any]:
     encoder, classes = model._encoder, model.classes_
     return {
         "loss": model.options["loss"],
-        "label": encoder.target.label if isinstance(encoder, TableEncoder) else None,
+        "label": encoder.target.label if isinstance(encoder, ColumnEncoder) else None,
         "classes": None if classes is None else list(map(label_text, classes.tolist())),
         "features": model.coef_.shape[-1],
         "nonzero_weights": int(np.count_nonzero(model.coef_)),

@@ -120,8 +120,8 @@ def _draw_curve(axes: Any, effect: Effect, positions: np.ndarray, is_date: bool)
     else:
         axes.locator_params("x", nbins=5)
     lines = axes.plot(across, effect.weights[known], marker=".")
-    for gap in effect.weights[~known]:
-        for line, weight in zip(lines, gap, strict=True):
+    for missing in effect.weights[~known]:
+        for line, weight in zip(lines, missing, strict=True):
             axes.axhline(weight, linestyle=":", color=line.get_color())
         axes.set_xlabel("dotted: missing")
     return lines

@@ -12,7 +12,7 @@ import pyarrow as pa
 from .._errors import warn
 from .._features.encoder import Encoded
 from .._features.table.cells import decoded, strings_array
-from .._features.table.encoder import TableEncoder
+from .._features.table.encoder import ColumnEncoder
 from .._features.table.reading import take_rows
 from .._features.table.scoring import Scoring
 from .._features.table.targets import read_offsets, refuse
@@ -28,7 +28,7 @@ Result = TypeVar("Result")
 
 
 class TableScorer:
-    def __init__(self, source: TableSource, encoder: TableEncoder, scoring: Scoring) -> None:
+    def __init__(self, source: TableSource, encoder: ColumnEncoder, scoring: Scoring) -> None:
         self.source, self.encoder, self.scoring = source, encoder, scoring
 
     def present(self, *names: str | None) -> list[str]:
@@ -56,7 +56,7 @@ class TableScorer:
 def open_scorer(args: Namespace, model: Model) -> Iterator[TableScorer]:
     if args.index_base is not None:
         raise ValueError(f"{args.model} was trained on a table, which has no index base")
-    encoder = cast(TableEncoder, model._encoder)
+    encoder = cast(ColumnEncoder, model._encoder)
     scoring = Scoring(encoder.layout, encoder.matching)
     with scoring.open(args.files, check_csv(encoder.layout.csv._asdict() | csv_of(args))) as source:
         yield TableScorer(source, encoder, scoring)

@@ -48,7 +48,7 @@ def _beside(path: FilePath) -> Iterator[tuple[IO[bytes], Path]]:
             temporary.unlink()
 
 
-class Writer:
+class ArchiveWriter:
     def __init__(self, archive: zipfile.ZipFile) -> None:
         self.archive = archive
 
@@ -81,15 +81,15 @@ def replacing(path: FilePath) -> Iterator[IO[bytes]]:
 
 
 @contextmanager
-def write_archive(path: FilePath, kind: str, header: dict[str, Any]) -> Iterator[Writer]:
+def write_archive(path: FilePath, kind: str, header: dict[str, Any]) -> Iterator[ArchiveWriter]:
     header = {"format": f"adabatch-mp {kind}", "version": VERSIONS[kind], **header}
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
-        writer = Writer(archive)
+        writer = ArchiveWriter(archive)
         writer.add("header", np.frombuffer(json.dumps(header).encode(), np.uint8))
         yield writer
 
 
-class Reader:
+class ArchiveReader:
     def __init__(self, archive: zipfile.ZipFile) -> None:
         self.archive = archive
         self.header: dict[str, Any] = {}
@@ -121,7 +121,7 @@ class Refusal(ValueError):
 
 
 @contextmanager
-def read_archive(path: FilePath, kind: str) -> Iterator[Reader]:
+def read_archive(path: FilePath, kind: str) -> Iterator[ArchiveReader]:
     """An error in the block, such as a missing array or key, is reported as damage."""
     with open(path, "rb") as file:
         foreign = Refusal(f"{path} is not an adabatch-mp {kind}")
@@ -129,7 +129,7 @@ def read_archive(path: FilePath, kind: str) -> Iterator[Reader]:
             raise foreign
         try:
             with zipfile.ZipFile(file) as archive:
-                reader = Reader(archive)
+                reader = ArchiveReader(archive)
                 if "header" not in reader:
                     raise foreign
                 reader.header = json.loads(reader.read("header").tobytes())

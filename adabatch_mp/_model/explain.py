@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._features.table import naming
-from .._features.table.encoder import TableEncoder
+from .._features.table.encoder import ColumnEncoder
 from .._features.table.layout import Layout
 from .._features.table.parts import bin_middles
 from .model import Model, feature_weights
@@ -19,11 +19,11 @@ class Importance(NamedTuple):
 
 
 class Effect(NamedTuple):
-    """What each level of a column adds to the margins, apart from crosses. A gap comes last."""
+    """What each level of a column adds to the margins, apart from crosses. Missing is last."""
 
     name: str  # the column's, or such as "departure.hour"
     labels: list[str]
-    positions: np.ndarray | None  # of a number's bins, or a date's in seconds; NaN for the gap
+    positions: np.ndarray | None  # of a number's bins, or a date's in seconds; NaN for missing
     weights: np.ndarray  # (levels, outputs); their mean over the rows is 0, except for bags
     shares: np.ndarray  # how often a row has each level
 
@@ -70,7 +70,7 @@ def effects(model: Model, column: str) -> list[Effect]:
 
 
 def _layout_of(model: Model) -> Layout:
-    if not isinstance(model._encoder, TableEncoder):
+    if not isinstance(model._encoder, ColumnEncoder):
         raise ValueError("the model was trained on a matrix, which has no kinds of column")
     return model._encoder.layout
 

@@ -14,10 +14,10 @@ CALIBRATION_BINS = 10
 
 
 class Scored(NamedTuple):
-    """Some rows. `truth` holds values, class numbers, or a 0/1 matrix for multilabel data."""
+    """Some rows. `targets` holds values, class numbers, or a 0/1 matrix for multilabel data."""
 
     margins: np.ndarray
-    truth: np.ndarray
+    targets: np.ndarray
     weights: np.ndarray | None = None
     offsets: np.ndarray | None = None  # the part of the margins that was given with the rows
 
@@ -31,7 +31,7 @@ class Bin(NamedTuple):
 
 
 class _ValueMetric(NamedTuple):
-    terms: Callable[[np.ndarray, np.ndarray, float], np.ndarray]  # of prediction, truth and level
+    terms: Callable[[np.ndarray, np.ndarray, float], np.ndarray]  # of prediction, targets and level
     loss: Callable[[float], Loss] | None  # whose best constant is the best for this metric too
 
 
@@ -59,24 +59,26 @@ class Evaluation:
         self._kept: list[tuple[np.ndarray, ...]] = []
 
     def add(self, rows: Scored) -> None:
-        margins, truth = rows.margins.astype(np.float64), rows.truth
-        weights = np.ones(len(truth)) if rows.weights is None else rows.weights.astype(np.float64)
-        if self._loss.models_counts and (truth < 0).any():
-            raise ValueError(f"the model predicts counts, and a row has the label {truth.min():g}")
-        self.rows += len(truth)
+        margins, targets = rows.margins.astype(np.float64), rows.targets
+        weights = np.ones(len(targets)) if rows.weights is None else rows.weights.astype(np.float64)
+        if self._loss.models_counts and (targets < 0).any():
+            raise ValueError(
+                f"the model predicts counts, and a row has the label {targets.min():g}"
+            )
+        self.rows += len(targets)
         self._weight += weights.sum()
-        for name, terms in row_scores(self._model, margins, truth).items():
+        for name, terms in row_scores(self._model, margins, targets).items():
             self._totals[name] += float(weights @ terms)
         if self._model.multilabel:
-            self._class_weights += weights @ truth
+            self._class_weights += weights @ targets
             return
         if self._model.classes_ is not None:
-            self._class_weights += np.bincount(truth, weights, len(self._class_weights))
+            self._class_weights += np.bincount(targets, weights, len(self._class_weights))
         if margins.ndim > 1:  # keep the log-probability of the likeliest class, and if it was right
-            truth = margins.argmax(axis=1) == truth
+            targets = margins.argmax(axis=1) == targets
             margins = margins.max(axis=1) - _log_sum_exp(margins)
-        offsets = np.zeros(len(truth)) if rows.offsets is None else rows.offsets
-        self._kept.append(tuple(each[weights > 0] for each in (margins, truth, weights, offsets)))
+        offsets = np.zeros(len(targets)) if rows.offsets is None else rows.offsets
+        self._kept.append(tuple(each[weights > 0] for each in (margins, targets, weights, offsets)))
 
     def results(self) -> dict[str, float | None]:
         """None stands for a metric that these rows leave undefined."""
@@ -86,8 +88,8 @@ class Evaluation:
             name: total / self._weight for name, total in self._totals.items()
         }
         if self._model.classes_ is not None and len(self._model.intercept_) == 1:
-            margins, truth, weights, _ = self._all_rows()
-            results["auc"], results["average_precision"] = ranking(margins, truth > 0, weights)
+            margins, targets, weights, _ = self._all_rows()
+            results["auc"], results["average_precision"] = ranking(margins, targets > 0, weights)
         if self.has_calibration:
             shares, predicted, observed = np.transpose(self.calibration())
             results["calibration_error"] = float(shares @ abs(predicted - observed))
@@ -130,31 +132,33 @@ class Evaluation:
         return {name: float(scores[name]) for name in self._loss.metrics if name in scores}
 
     def _constant_value(self) -> dict[str, float]:
-        _, truth, weights, offsets = self._all_rows()
+        _, targets, weights, offsets = self._all_rows()
         weights, level, scores = weights / weights.mean(), self._loss.parameter, {}
         for name in self._loss.metrics:
             terms, make_loss = _VALUE_METRICS[name]
             if make_loss:
                 loss = make_loss(level)
-                margin = loss.best_constant(truth[:, None], weights)
+                margin = loss.best_constant(targets[:, None], weights)
                 if loss.models_counts:  # a constant rate, times each row's exposure
                     margin = margin - loss.typical_offset(offsets, weights) + offsets
-                scores[name] = float((weights * terms(loss.predict(margin), truth, level)).mean())
+                scores[name] = float((weights * terms(loss.predict(margin), targets, level)).mean())
         return scores
 
 
-def row_scores(model: Model, margins: np.ndarray, truth: np.ndarray) -> dict[str, np.ndarray]:
+def row_scores(model: Model, margins: np.ndarray, targets: np.ndarray) -> dict[str, np.ndarray]:
     """Each row's term of each metric that is a mean."""
     loss = loss_of(model.options)
     if model.classes_ is None:
-        arguments = loss.predict(margins), truth, loss.parameter
+        arguments = loss.predict(margins), targets, loss.parameter
         return {name: _VALUE_METRICS[name].terms(*arguments) for name in loss.metrics}
     if margins.ndim == 1 or model.multilabel:
-        losses = np.logaddexp(0, np.where(truth, -margins, margins)).reshape(len(truth), -1).mean(1)
-        right = ((margins > 0) == truth).reshape(len(truth), -1).all(axis=1)
+        losses = (
+            np.logaddexp(0, np.where(targets, -margins, margins)).reshape(len(targets), -1).mean(1)
+        )
+        right = ((margins > 0) == targets).reshape(len(targets), -1).all(axis=1)
     else:
-        losses = _log_sum_exp(margins) - margins[np.arange(len(truth)), truth]
-        right = margins.argmax(axis=1) == truth
+        losses = _log_sum_exp(margins) - margins[np.arange(len(targets)), targets]
+        right = margins.argmax(axis=1) == targets
     return {name: {"log_loss": losses, "accuracy": right}[name] for name in loss.metrics}
 
 

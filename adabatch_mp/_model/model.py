@@ -52,7 +52,7 @@ class Model:
     history: list[dict[str, Any]] = field(default_factory=list)
     multilabel: bool = False
     _encoder: Encoder = field(default_factory=MatrixEncoder)
-    _experience: dict[str, np.ndarray] = field(default_factory=dict)  # for a training to go on from
+    _optimiser_state: dict[str, np.ndarray] = field(default_factory=dict)
     _curve: list[list[float]] = field(default_factory=list)  # rows and loss, within the epochs
 
     def __repr__(self) -> str:
@@ -130,15 +130,18 @@ class Model:
     def save(self, path: FilePath) -> None:
         """Write one .npz file at exactly this path. A failure leaves what was there."""
         parts = feature_weights(self), self.intercept_, task_of(self), self.options, self.history
-        private = self._encoder, self._experience, self._curve
+        private = self._encoder, self._optimiser_state, self._curve
         model_file.write(path, model_file.Contents(*parts, *private))
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain values only, so that pickles outlive changes to private classes."""
-        return vars(self) | {"_encoder": (self._encoder.kind, *self._encoder.to_plain())}
+        state = vars(self) | {"_encoder": (self._encoder.kind, *self._encoder.to_plain())}
+        state["_experience"] = state.pop("_optimiser_state")  # its name in pickles
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {"_experience": {}, "_curve": []} | state
+        state = {"_curve": []} | state
+        state["_optimiser_state"] = state.pop("_experience", {})
         if "_encoder" not in state:  # as the first release pickled it
             values = {name: state.pop(name) for name in ("index_base", "hash_bits")}
             state["_encoder"] = MatrixEncoder.kind, values, {}
@@ -157,7 +160,7 @@ def build_model(
     options: dict[str, Any],
     history: list[dict[str, Any]],
     encoder: Encoder,
-    experience: dict[str, np.ndarray] | None = None,
+    optimiser_state: dict[str, np.ndarray] | None = None,
     curve: Sequence[list[float]] = (),
 ) -> Model:
     """Wrap weights of shape (features, outputs). `coef_` is a view of them, transposed."""
@@ -169,7 +172,7 @@ def build_model(
         history=[dict(record) for record in history],
         multilabel=task.multilabel,
         _encoder=encoder,
-        _experience=experience or {},
+        _optimiser_state=optimiser_state or {},
         _curve=list(curve),
     )
 

@@ -7,12 +7,12 @@ import numpy as np
 from .._data.labels import Task
 from .._features.encoder import Encoder
 from .._features.matrix import MatrixEncoder
-from .._features.table.encoder import TableEncoder
+from .._features.table.encoder import ColumnEncoder
 from .._method.losses import LOSSES
 from .archive import (
+    ArchiveReader,
+    ArchiveWriter,
     FilePath,
-    Reader,
-    Writer,
     options_from_json,
     options_to_json,
     read_archive,
@@ -27,7 +27,7 @@ class Contents(NamedTuple):
     options: dict[str, Any]
     history: list[dict[str, Any]]
     encoder: Encoder
-    experience: dict[str, np.ndarray]
+    optimiser_state: dict[str, np.ndarray]
     curve: list[list[float]]
 
 
@@ -41,15 +41,15 @@ def write(path: FilePath, model: Contents) -> None:
         "options": options_to_json(model.options),
         "history": model.history,
         "curve": model.curve,
-        "experience": {name: array.shape for name, array in model.experience.items()},
+        "experience": {name: array.shape for name, array in model.optimiser_state.items()},
     }
     with write_archive(path, "model", header) as writer:
         writer.add("intercept", model.intercept)
         if model.task.classes is not None:
             writer.add("classes", model.task.classes)
         _add_mostly_zero(writer, ("weights", "positions", "values"), weights)
-        for name, array in model.experience.items():
-            _add_mostly_zero(writer, _experience_members(name), array)
+        for name, array in model.optimiser_state.items():
+            _add_mostly_zero(writer, _state_members(name), array)
         for name, array in arrays.items():
             writer.add(f"encoder_{name}", array)
 
@@ -58,8 +58,8 @@ def read(path: FilePath) -> Contents:
     with read_archive(path, "model") as reader:
         header, intercept = reader.header, reader.read("intercept")
         weights = _read_mostly_zero(reader, ("weights", "positions", "values"), header["shape"])
-        experience = {
-            name: _read_mostly_zero(reader, _experience_members(name), shape)
+        optimiser_state = {
+            name: _read_mostly_zero(reader, _state_members(name), shape)
             for name, shape in header.get("experience", {}).items()
         }
         options = options_from_json(header["options"])
@@ -72,19 +72,21 @@ def read(path: FilePath) -> Contents:
         encoder = restore_encoder(saved["kind"], saved["values"], arrays)
         task = Task(classes, len(intercept), header["multilabel"])
         history, curve = header["history"], header.get("curve", [])
-        return Contents(weights, intercept, task, options, history, encoder, experience, curve)
+        return Contents(weights, intercept, task, options, history, encoder, optimiser_state, curve)
 
 
 def restore_encoder(kind: str, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> Encoder:
-    kinds: dict[str, type[Encoder]] = {each.kind: each for each in (MatrixEncoder, TableEncoder)}
+    kinds: dict[str, type[Encoder]] = {each.kind: each for each in (MatrixEncoder, ColumnEncoder)}
     return kinds[kind].from_plain(values, arrays)
 
 
-def _experience_members(name: str) -> tuple[str, str, str]:
+def _state_members(name: str) -> tuple[str, str, str]:
     return f"experience_{name}", f"experience_{name}_positions", f"experience_{name}_values"
 
 
-def _add_mostly_zero(writer: Writer, members: tuple[str, str, str], array: np.ndarray) -> None:
+def _add_mostly_zero(
+    writer: ArchiveWriter, members: tuple[str, str, str], array: np.ndarray
+) -> None:
     """Write the array whole, or else the positions and values of its non-zeros."""
     if 2 * np.count_nonzero(array) < array.size:
         positions = np.flatnonzero(array)
@@ -94,7 +96,9 @@ def _add_mostly_zero(writer: Writer, members: tuple[str, str, str], array: np.nd
         writer.add(members[0], array)
 
 
-def _read_mostly_zero(reader: Reader, members: tuple[str, str, str], shape: list) -> np.ndarray:
+def _read_mostly_zero(
+    reader: ArchiveReader, members: tuple[str, str, str], shape: list
+) -> np.ndarray:
     if members[0] in reader:
         array = reader.read(members[0])
     else:

@@ -30,7 +30,7 @@ class Membership(NamedTuple):
     cpus: Sequence[int] = ()  # none, if the worker is not pinned
 
 
-class Start(NamedTuple):
+class Launch(NamedTuple):
     method: str
     cpus: list[int]
     files: dict[int, int]  # the program's descriptors that a fork copies, and the inode of each
@@ -50,7 +50,7 @@ def serve(
     member: Membership,
     pipe: socket.socket,
     inherited: Sequence[np.ndarray],
-    start: Start,
+    start: Launch,
 ) -> None:
     """The main thread only watches the parent, so its affinity is always that of the process."""
 

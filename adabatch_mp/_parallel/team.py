@@ -29,7 +29,7 @@ from .._kernels.system import BARRIER_BYTES
 from . import topology
 from .memory import EarlyCopies, Segments, private_zeros, shared_weights, shared_zeros
 from .messages import Message, receive
-from .serving import TICK, Membership, Start, open_files, serve
+from .serving import TICK, Launch, Membership, open_files, serve
 from .threads import interrupt_deferred
 
 Allocator = Callable[..., np.ndarray]  # of zeros, given a shape and a type
@@ -153,7 +153,7 @@ class ProcessTeam(Team):
             ours.setblocking(True)  # whatever the program's socket.setdefaulttimeout says
             with theirs:
                 files = open_files(but=theirs.fileno()) if self.start_method == "fork" else {}
-                start = Start(self.start_method, cpus, files)
+                start = Launch(self.start_method, cpus, files)
                 arguments = (make_worker, member, theirs, self.inherited, start)
                 process = context.Process(target=serve, args=arguments, daemon=True)
                 process.start()

@@ -54,7 +54,7 @@ def refuse_url(file: object) -> None:
         raise UrlError(f"{address} is a URL, and only local files are read: {remedy}")
 
 
-class Source:
+class LineSource:
     """The lines that start in one of n equal byte ranges of a file.
 
     `blocks` yields whole lines followed by PADDING. `size` is their total, where it is known.
@@ -118,19 +118,19 @@ class Source:
 @contextlib.contextmanager
 def open_source(
     file: File, part: tuple[int, int], block_bytes: int, writing: Writing = USUAL_WRITING
-) -> Iterator[Source]:
+) -> Iterator[LineSource]:
     """Open a path, "-" or a binary file object. What the caller opened stays open."""
     if not 0 <= part[0] < part[1]:
         raise ValueError(f"part must be (i, n) with 0 <= i < n, got {part}")
     if file == "-":
-        yield Source(sys.stdin.buffer, "<stdin>", part, block_bytes, writing)
+        yield LineSource(sys.stdin.buffer, "<stdin>", part, block_bytes, writing)
     elif isinstance(file, str | os.PathLike):
         refuse_url(file)
         with open(file, "rb") as stream:
-            yield Source(stream, os.fsdecode(file), part, block_bytes, writing)
+            yield LineSource(stream, os.fsdecode(file), part, block_bytes, writing)
     elif hasattr(file, "read") and isinstance(file.read(0), bytes):
         name = getattr(file, "name", None)
-        yield Source(
+        yield LineSource(
             file, name if name and isinstance(name, str) else "<file>", part, block_bytes, writing
         )
     else:

@@ -25,7 +25,7 @@ from .._parallel.topology import usable_cpu_count
 from . import sources
 from .columns import ColumnMap, mark
 from .compression import SourceError
-from .sources import File, Source, open_source
+from .sources import File, LineSource, open_source
 
 MAX_HASH_BITS = 30
 CHUNK_BYTES = 2**25
@@ -102,7 +102,7 @@ def load_svmlight(
     """
     options = _options(n_features, zero_based, dtype, multilabel, hash_bits, like, workers)
     with open_source(path, (0, 1), sources.BLOCK_BYTES) as source:
-        parsed = _Reader(source, options).read(source.blocks, source.size)
+        parsed = _SvmlightReader(source, options).read(source.blocks, source.size)
     if like is not None and like.index_base is None and options.base is None:
         _warn_of_guess(source.name, parsed)
     if parsed.ignored:
@@ -140,7 +140,7 @@ def read_rows(path: File, *, part: tuple[int, int] = (0, 1), **options: Any) -> 
     if part[1] > 1:
         checked = checked._replace(base=checked.base or 0)
     with open_source(path, part, sources.BLOCK_BYTES) as source:
-        return _Reader(source, checked).read(source.blocks, source.size)
+        return _SvmlightReader(source, checked).read(source.blocks, source.size)
 
 
 def read_chunks(path: File, *, chunk_bytes: int = 0, **options: Any) -> Iterator[ParsedRows]:
@@ -152,7 +152,7 @@ def read_chunks(path: File, *, chunk_bytes: int = 0, **options: Any) -> Iterator
     checked = checked._replace(base=checked.base or 0)
     n_blocks = -(-chunk_bytes // sources.BLOCK_BYTES)
     with open_source(path, (0, 1), chunk_bytes // n_blocks) as source:
-        reader = _Reader(source, checked)
+        reader = _SvmlightReader(source, checked)
         while True:
             lines = reader.lines
             size = None if source.size is None else min(source.size, chunk_bytes)
@@ -214,7 +214,7 @@ def _options(
     return _Options(n_features, base, dtype, multilabel, hash_bits, threads, needs_labels)
 
 
-class _Rows:
+class _GrowingRows:
     """The parsed blocks of one file or chunk, laid end to end."""
 
     def __init__(self, options: _Options):
@@ -263,10 +263,10 @@ class _Rows:
         return ParsedRows(X, y, column_map, self.ignored, self.lowest)
 
 
-class _Reader:
+class _SvmlightReader:
     """Parses a source's blocks, and counts its lines for error messages."""
 
-    def __init__(self, source: Source, options: _Options):
+    def __init__(self, source: LineSource, options: _Options):
         self.source, self.options, self.lines = source, options, 0
         width = MAX_FEATURES - (options.base or 0)
         if options.width is not None:
@@ -287,7 +287,7 @@ class _Reader:
 
     def read(self, blocks: Iterator[bytes], size: int | None) -> ParsedRows:
         """Make one matrix of blocks that hold about `size` bytes."""
-        rows, done = _Rows(self.options), 0
+        rows, done = _GrowingRows(self.options), 0
         try:
             with ThreadPoolExecutor(self.options.threads) as pool:
                 for parser, text, arrays in self._parsed(blocks, pool):

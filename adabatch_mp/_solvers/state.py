@@ -105,7 +105,7 @@ class OptimiserState:
         """Its fields are as wide as the model."""
         if model is None:
             return cls()
-        state, width = cls.from_arrays(model._experience), model.coef_.shape[-1]
+        state, width = cls.from_arrays(model._optimiser_state), model.coef_.shape[-1]
         if max(len(state.conditioning.units), state.fields.n_features) > width:
             return cls()  # `coef_` was replaced
         return replace(state, fields=state.fields.widened(width) if state.fields else state.fields)

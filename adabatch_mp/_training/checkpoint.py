@@ -14,8 +14,8 @@ from .._errors import named
 from .._kernels import loops
 from .._method.options import Request, Settings
 from .._model.archive import (
+    ArchiveReader,
     FilePath,
-    Reader,
     Refusal,
     check_writable,
     options_from_json,
@@ -64,7 +64,7 @@ class Checkpoint:
                 with read_archive(path, "checkpoint") as reader:
                     self.saved = self._accept(reader)
 
-    def _accept(self, reader: Reader) -> Saved:
+    def _accept(self, reader: ArchiveReader) -> Saved:
         header, advice = reader.header, "delete it or choose another path"
         # An option that came after the checkpoint's release had its default in effect.
         requested, chosen = (

@@ -20,7 +20,7 @@ from .source import check_same_exposure, split_rows
 ChunkSource = Iterable[tuple[Any, ...]] | Callable[[], Iterable[tuple[Any, ...]]]
 
 
-class Chunk(NamedTuple):
+class StreamChunk(NamedTuple):
     epoch: int  # from 0
     problem: Problem
     encoder: Encoder
@@ -41,7 +41,7 @@ class ChunkChecker:
                 raise ValueError(f"classes are {classes}, but those of init are {init.classes_}")
             self.task = Task.of_classes(classes)
 
-    def read(self, source: ChunkSource) -> Iterator[Chunk]:
+    def read(self, source: ChunkSource) -> Iterator[StreamChunk]:
         epochs = self.request.epochs or 1
         if epochs > 1 and isinstance(source, Iterator):
             raise ValueError(
@@ -54,7 +54,7 @@ class ChunkChecker:
                 with blaming(f"chunk {number}"):
                     problem = self._check(chunk)
                 if problem:
-                    yield Chunk(epoch, self._weighed_against_stream(problem), self.encoder)
+                    yield StreamChunk(epoch, self._weighed_against_stream(problem), self.encoder)
                 del chunk, problem  # or they would live on while the next one is read
             if self.rows == rows_before:
                 raise ValueError(f"the stream has no rows in epoch {epoch + 1}, or all weigh 0")
@@ -93,7 +93,7 @@ class ChunkChecker:
         return replace(problem, sample_weight=problem.sample_weight * factor)
 
 
-def with_first_joined(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+def with_first_joined(chunks: Iterator[StreamChunk]) -> Iterator[StreamChunk]:
     """The first chunk sets the conditioning, so it takes in others until it has enough rows."""
     first = next(chunks)
     while len(first.problem) < FIRST_ROWS and not first.encoder.conditions:

@@ -30,7 +30,7 @@ def learn_batch(
     each batch, on all its rows so far, until those are enough.
     """
     is_new = model is None or not (model.history or model.coef_.any() or model.intercept_.any())
-    if model is None or not model._experience:  # its weights may have been replaced
+    if model is None or not model._optimiser_state:  # its weights may have been replaced
         pace = replace(pace, first_rows=())
     if given["step_size"] or not (pace.first_rows or (is_new and len(y) < FIRST_ROWS)):
         return _learn(model, replace(pace, first_rows=()), X, y, sample_weight, given)
@@ -43,7 +43,7 @@ def learn_batch(
         X = sp.vstack([earlier[0], rows[0]], "csr", model.coef_.dtype)
         rows = X, np.concatenate([earlier[1], y]), np.append(earlier[2], rows[2])
         zeros = {"coef_": np.zeros_like(model.coef_), "intercept_": 0 * model.intercept_}
-        model = None if model.classes_ is None else replace(model, _experience={}, **zeros)
+        model = None if model.classes_ is None else replace(model, _optimiser_state={}, **zeros)
     model, pace = _learn(model, Pace(), *rows, given)
     return model, replace(pace, first_rows=rows if len(rows[1]) < FIRST_ROWS else ())
 
@@ -79,11 +79,11 @@ def _learn(
             conditioning=before.conditioning.take(columns),
             fields=before.fields.take(columns),
         )
-        init = replace(init, coef_=init.coef_[..., columns], _experience=part.to_arrays())
+        init = replace(init, coef_=init.coef_[..., columns], _optimiser_state=part.to_arrays())
     small = fit(
         Source(problem, model._encoder, None, init), solver, InMemory(pace), Monitor(extras)
     )
-    after, width = OptimiserState.from_arrays(small._experience), model.coef_.shape[-1]
+    after, width = OptimiserState.from_arrays(small._optimiser_state), model.coef_.shape[-1]
 
     coef = np.require(model.coef_, requirements="W")  # joblib may have mapped it read-only
     if after.scale != before.scale:
@@ -95,4 +95,4 @@ def _learn(
     fields.put(columns, after.fields)
     conditioning = before.conditioning.put(columns, after.conditioning, width)
     state = replace(after, conditioning=conditioning, fields=fields)
-    return replace(small, coef_=coef, _experience=state.to_arrays()), pace
+    return replace(small, coef_=coef, _optimiser_state=state.to_arrays()), pace

@@ -23,7 +23,7 @@ from .._parallel.team import Team
 from .._solvers import solver_for
 from .._solvers.solver import Schedule, StreamPlace, Supply
 from .background import Background
-from .chunks import Chunk, ChunkChecker, ChunkSource, OrderWatch, with_first_joined
+from .chunks import ChunkChecker, ChunkSource, OrderWatch, StreamChunk, with_first_joined
 from .conditioning import condition
 from .driver import Backend, fit
 from .monitor import Monitor
@@ -67,7 +67,7 @@ def train_stream(
 
 
 def fit_stream(
-    chunks: Iterator[Chunk], rows: int | None, request: Request, extras: Extras
+    chunks: Iterator[StreamChunk], rows: int | None, request: Request, extras: Extras
 ) -> Model:
     monitor, init = Monitor(extras), extras.init
     if request.schedule == "linear" and not rows and (request.epochs or 1) == 1:
@@ -89,7 +89,7 @@ def fit_stream(
 class Streamed(Backend):
     """The backend for rows that change, and whose features and classes may grow."""
 
-    def __init__(self, later_chunks: Iterator[Chunk], rows: int | None) -> None:
+    def __init__(self, later_chunks: Iterator[StreamChunk], rows: int | None) -> None:
         self.chunks, self.chunks_seen = later_chunks, 0
         self.at = StreamPlace(0, 0, 0, 0, rows or math.inf)
 
@@ -115,10 +115,12 @@ class Streamed(Backend):
     def passes(self, training: Training) -> Generator[Pass, None, None]:
         team, self.order = self.engine.team, OrderWatch(training.task)
         self.state = training.schedule.start.state  # as of the last chunk that was read
-        waiting: Chunk | None = Chunk(0, detached(self.problem, team), training.source.encoder)
+        waiting: StreamChunk | None = StreamChunk(
+            0, detached(self.problem, team), training.source.encoder
+        )
         del self.problem
 
-        def read() -> Chunk | None:
+        def read() -> StreamChunk | None:
             with background.watching():
                 chunk = next(self.chunks, None)
             if chunk is None:
@@ -146,7 +148,7 @@ class Streamed(Backend):
         if training.task.lacks_a_class:
             raise ValueError("the stream has only one class; classification needs at least 2")
 
-    def _adapt_to(self, chunk: Chunk, training: Training) -> None:
+    def _adapt_to(self, chunk: StreamChunk, training: Training) -> None:
         problem, validation, seen = chunk.problem, training.source.validation, self.at.rows_seen
         if chunk.epoch and self.at.rows_per_epoch == math.inf:
             self.at = self.at._replace(rows_per_epoch=seen, decay_from=seen)

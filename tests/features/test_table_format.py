@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from adabatch_mp import load_model, train_table
-from adabatch_mp._features.table.encoder import TableEncoder
+from adabatch_mp._features.table.encoder import ColumnEncoder
 from adabatch_mp._solvers.state import OptimiserState
 
 from ..support.table_scorer import Scorer
@@ -64,8 +64,12 @@ def test_a_saved_model_keeps_its_margins():
     cases = json.loads((FIXTURES / "model-2-table.json").read_text("utf-8"))
     margins = model.decision_function([case["row"] for case in cases])
     np.testing.assert_allclose(margins, [case["margin"] for case in cases], atol=1e-5)
-    experience = OptimiserState.from_arrays(model._experience)
-    assert (experience.moments.rows, experience.trusted_rows, experience.tuning[2]) == (
+    optimiser_state = OptimiserState.from_arrays(model._optimiser_state)
+    assert (
+        optimiser_state.moments.rows,
+        optimiser_state.trusted_rows,
+        optimiser_state.tuning[2],
+    ) == (
         600,
         600,
         50,
@@ -105,7 +109,7 @@ def test_an_altered_encoding_is_refused_or_harmless():
         node, key = places[rng.integers(len(places))]
         node[key] = int(rng.choice([-1, 0, node[key] - 1, node[key] + 1, 2**31, 2**40]))
         try:
-            encoder = TableEncoder.from_plain(altered, arrays)
+            encoder = ColumnEncoder.from_plain(altered, arrays)
         except ValueError:
             refused += 1
             continue

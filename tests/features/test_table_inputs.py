@@ -153,9 +153,11 @@ def test_tables_that_differ_at_prediction(model, tmp_path):
     np.testing.assert_array_equal(model.decision_function(tmp_path / "a.csv"), expected)
     assert np.isfinite(model.decision_function(TEST.assign(city="lima", shop=-5))).all()
     for name in model._encoder.inputs:
-        gaps = [model.decision_function(TEST.assign(**{name: gap})) for gap in (None, np.nan, "")]
-        assert len(gaps[0]) == len(TEST)
-        assert (np.array(gaps) == gaps[0]).all()
+        margins = [
+            model.decision_function(TEST.assign(**{name: cell})) for cell in (None, np.nan, "")
+        ]
+        assert len(margins[0]) == len(TEST)
+        assert (np.array(margins) == margins[0]).all()
     assert model.predict_proba(TEST[:0]).shape == (0, 2)
 
 
@@ -211,7 +213,7 @@ def test_labels_of_a_file(cells, classes, tmp_path):
         (None, {}, "name the column to predict"),
         ("age", {}, "'age' has .*5, which cannot name a class; .* loss='squared'"),
         ("city", {"loss": "squared"}, "row 0: the column 'city' has .*not a number"),
-        ("bought", {"weight": "age"}, "the column 'age' has a gap, but a weight"),
+        ("bought", {"weight": "age"}, "the column 'age' has a missing value, but a weight"),
         ("bought", {"exposure": "shop"}, "exposure needs loss='poisson'"),
         ("bought", {"columns": {"city": "word"}}, "the kind of 'city' must be one of"),
         ("bought", {"columns": {"city": "number"}}, "the column 'city' has .*not a number"),

@@ -45,8 +45,8 @@ def assert_same(model, other):
     for name, value in vars(model).items():
         if isinstance(value, np.ndarray):
             assert_array_equal(getattr(other, name), value, strict=True)
-        elif name == "_experience":
-            np.testing.assert_equal(other._experience, value)
+        elif name == "_optimiser_state":
+            np.testing.assert_equal(other._optimiser_state, value)
         else:
             assert getattr(other, name) == value
 

@@ -12,7 +12,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-GAPS = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "?", "\\n"}
+MISSING_WORDS = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "?", "\\n"}
 BLANKS = "".join(map(chr, range(0x21)))
 DROPPED = "['\u2019\xad\u200c\u200d\ufe0f\ufeff]"
 BLANK = "\x00-\x20\x7f-\xa0\u2000-\u200b\u3000"
@@ -62,7 +62,7 @@ def tokens_of(text):
 
 def cleaned(cell):
     text = "" if cell is None else unicodedata.normalize("NFC", str(cell)).strip(BLANKS)
-    return None if text.lower() in GAPS else text
+    return None if text.lower() in MISSING_WORDS else text
 
 
 def category_of(cell):

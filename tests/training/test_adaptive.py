@@ -35,7 +35,7 @@ def check(monkeypatch):
         X = X * (np.random.default_rng(0).random(X.shape) < 0.4)  # no column is dense
         options = {"epochs": 2, "batch_size": 16, "workers": 1} | options
         model = train(sp.csr_matrix(X, dtype=dtype), y, sample_weight=sample_weight, **options)
-        assert "units" not in model._experience
+        assert "units" not in model._optimiser_state
         step = 4 if options.keys() & ELASTIC.keys() else 1
         expected = reference.fit_adaptive(X, y, model.options, sample_weight, step)
         assert np.abs(expected.weights[:-1]).max() > 100 * tolerance
@@ -155,9 +155,9 @@ def test_steps_stay_long_after_the_damping_has_fallen():
     row, moves = sp.csr_matrix(np.eye(41)[-1:]), []
     for mean_damping in (0, 99):
         model = train(X, y, epochs=1)
-        experience = OptimiserState.from_arrays(model._experience)
-        tuning = Tuning(*experience.tuning)._replace(damping=1e-5, mean_damping=mean_damping)
-        model._experience.update(replace(experience, tuning=tuning).to_arrays())
+        optimiser_state = OptimiserState.from_arrays(model._optimiser_state)
+        tuning = Tuning(*optimiser_state.tuning)._replace(damping=1e-5, mean_damping=mean_damping)
+        model._optimiser_state.update(replace(optimiser_state, tuning=tuning).to_arrays())
         moves.append(train(row, [1], init=model, epochs=1).coef_[0, -1])
     assert moves[1] == pytest.approx(10 * moves[0], rel=1e-3)
     assert moves[0] > 0

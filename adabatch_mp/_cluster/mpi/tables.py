@@ -21,7 +21,7 @@ from ..._training.tables.reader import TableReader
 from ..._training.tables.rows import EncodedRows, targets_of
 from ..._training.tables.spec import TableSpec
 from ..._training.tables.stream import HEAD_ROWS
-from ..rounds.tables import check_present, chunks_with_gaps, table_without_rows
+from ..rounds.tables import check_present, padded_chunks, table_without_rows
 from .group import MpiGroup
 from .shares import Share, agree_on_arguments, agree_on_task, ready_to_fit
 
@@ -47,9 +47,9 @@ def set_up_table(
             if not own.members and any(theirs != own.columns for theirs in names):
                 source = open_table(table_without_rows(names), csv=own.csv)
             reader = TableReader(source, spec, request)
-            chunks = chunks_with_gaps(own, reader.needed)
+            chunks = padded_chunks(own, reader.needed)
     check_present(reader, group.collect([*own.columns, *own.columns_met]))
-    asked = {"the columns": (reader.target, reader.wishes), "csv": source.csv}
+    asked = {"the columns": (reader.target, reader.feature_spec), "csv": source.csv}
     group.agree(asked | {"validation": extras.validation is not None})
 
     sample, total = _common_sample(group, chunks)
@@ -59,13 +59,13 @@ def set_up_table(
     del sample
     with group.together():
         reader = TableReader(source, TableSpec(known=encoder), request)
-        encoded, remarks = reader.encode(encoder.layout, chunks)
+        encoded, diagnostics = reader.encode(encoder.layout, chunks)
         held_out = reader.validation(encoder, extras.validation, _part_of(extras.validation, group))
-    all_remarks = group.collect(remarks)
+    all_diagnostics = group.collect(diagnostics)
     with group.together():
         if group.is_root:
-            reader.warn_of(encoder.layout, all_remarks)
-    observer.see_labels(y := encoded.truth.y)
+            reader.warn_of(encoder.layout, all_diagnostics)
+    observer.see_labels(y := encoded.targets.y)
     observer.finish()
 
     classifies = request.loss_traits.classifies

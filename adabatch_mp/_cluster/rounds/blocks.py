@@ -30,7 +30,7 @@ class Summary(NamedTuple):
     """What the client needs to know of a block."""
 
     rows: int
-    remarks: Any  # see `Encoding.problem`
+    diagnostics: Any  # see `Encoding.problem`
     weights: np.ndarray  # the total of each class, or of all rows if they have no single class
     largest_norm: float  # squared
     fingerprint: str
@@ -44,14 +44,14 @@ class Cutter:
     request: Request
     fingerprints: bool
 
-    def block_of(self, problem: Problem, remarks: Any) -> tuple[Block | None, Summary]:
+    def block_of(self, problem: Problem, diagnostics: Any) -> tuple[Block | None, Summary]:
         if not len(problem):
-            return None, Summary(0, remarks, np.zeros(1), 0.0, "")
+            return None, Summary(0, diagnostics, np.zeros(1), 0.0, "")
         check_magnitude(problem, self.request)
         mark = fingerprint(problem) if self.fingerprints else ""
         problem = self.conditioning.apply(problem, threads=1)
         largest = float(problem.squared_norms.max())
-        summary = Summary(len(problem), remarks, _total_weights(problem), largest, mark)
+        summary = Summary(len(problem), diagnostics, _total_weights(problem), largest, mark)
         kept = np.zeros(1, int)  # a problem needs a column
         return Block(*problem.without_empty_columns(kept)), summary
 

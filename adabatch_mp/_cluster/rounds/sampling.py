@@ -18,7 +18,7 @@ JUDGING_SHARE, JUDGING_ROWS = 1 / 32, (2**10, 2**14)  # see judging.py
 SPARE = 1.25  # so that partitions of about one size need to be read only once for the sample
 
 
-class Sample(NamedTuple):
+class ClusterSample(NamedTuple):
     pieces: list[RawRows]  # they hold every class
     lead: list[RawRows]
     judging: list[RawRows]
@@ -49,7 +49,7 @@ def draw(opener: Opener, seed: int, partition: Any, number: int, count: int) -> 
     return Draw(len(piece), piece.take(np.sort(rows)), rows.argsort(), piece.take(examples))
 
 
-def take_sample(runner: Runner, opener: Opener, seed: int, judged: bool) -> Sample:
+def take_sample(runner: Runner, opener: Opener, seed: int, judged: bool) -> ClusterSample:
     def draws_of(counts: dict[int, int]) -> dict[int, Draw]:
         arguments = {number: (count,) for number, count in counts.items()}
         handles = runner.map_partitions(partial(draw, opener, seed), arguments)
@@ -81,7 +81,7 @@ def take_sample(runner: Runner, opener: Opener, seed: int, judged: bool) -> Samp
         if new := {label: row for label, row in examples.first_rows().items() if label not in met}:
             pieces.append(examples.take(np.array(sorted(new.values()))))
             met.update(new)
-    return Sample(pieces, between(zeros, lead), between(lead, taken), sizes, taken)
+    return ClusterSample(pieces, between(zeros, lead), between(lead, taken), sizes, taken)
 
 
 def shares(sizes: list[int], rows: int) -> list[int]:

@@ -42,7 +42,7 @@ class Encoding(ABC):
 
     @abstractmethod
     def problem(self, pieces: Sequence[RawRows], request: Request) -> tuple[Problem, Any]:
-        """The rows that have a label and a weight, and remarks for the source's `review`."""
+        """The rows that have a label and a weight, and diagnostics for the source's `review`."""
 
 
 class PartitionedData(ABC):
@@ -54,7 +54,7 @@ class PartitionedData(ABC):
     def plan(self, sample: Sequence[RawRows], rows: int) -> Encoding:
         """For data of so many rows in all."""
 
-    def review(self, encoding: Any, remarks: Sequence[Any]) -> None:  # noqa: B027
+    def review(self, encoding: Any, diagnostics: Sequence[Any]) -> None:  # noqa: B027
         """Warn of what was found when the rows were encoded, each of them once."""
 
     @abstractmethod

@@ -15,7 +15,7 @@ from ..._data.labels import Task, find_task
 from ..._data.problem import Problem
 from ..._errors import blaming
 from ..._features.table.cells import decoded
-from ..._features.table.encoder import TableEncoder
+from ..._features.table.encoder import ColumnEncoder
 from ..._features.table.reading import take_rows, with_columns
 from ..._method.options import Extras, Request
 from ..._model.model import task_of
@@ -26,7 +26,7 @@ from ..._readers.tables.files import Member
 from ..._readers.tables.names import match_columns, no_such_column
 from ..._readers.tables.text import Warnings, holding_warnings
 from ..._training.tables.reader import TableReader
-from ..._training.tables.rows import Remarks, RowReader
+from ..._training.tables.rows import Diagnostics, RowReader
 from .sources import Encoding, Opener, PartitionedData, RawRows
 
 PARTITION_CELLS = 2**24  # a larger file is shared out, so that a worker holds about 200 MB of it
@@ -74,7 +74,7 @@ def table_without_rows(columns: Sequence[Sequence[str]]) -> Chunk:
     return Chunk(dict.fromkeys(kept, pa.nulls(0)), 0, str)
 
 
-def chunks_with_gaps(source: TableSource, needed: list[str] | None) -> list[Chunk]:
+def padded_chunks(source: TableSource, needed: list[str] | None) -> list[Chunk]:
     """Read one partition, which may lack columns that others have."""
     if needed is None:
         return list(source.chunks())
@@ -157,7 +157,7 @@ class TableOpener(Opener):
             holding_warnings() as warnings,
             open_table(partition, part=part, workers=1, csv=self.csv, **options) as source,
         ):
-            chunks = chunks_with_gaps(source, self.needed)
+            chunks = padded_chunks(source, self.needed)
         numbers = np.arange(sum(chunk.n_rows for chunk in chunks))
         columns = [*source.columns, *source.columns_met]
         return RawTableRows(name, chunks, numbers, self.label, columns, warnings)
@@ -165,17 +165,17 @@ class TableOpener(Opener):
 
 @dataclass(frozen=True)
 class TableEncoding(Encoding):
-    encoder: TableEncoder
+    encoder: ColumnEncoder
     task: Task
 
-    def problem(self, pieces: Sequence[Any], request: Request) -> tuple[Problem, Remarks]:
+    def problem(self, pieces: Sequence[Any], request: Request) -> tuple[Problem, Diagnostics]:
         chunks = [chunk for piece in pieces for chunk in piece.chunks]
-        encoded, remarks = RowReader(self.encoder.target, request).encode(
+        encoded, diagnostics = RowReader(self.encoder.target, request).encode(
             self.encoder.layout, chunks
         )
         warnings = tuple(each for piece in pieces for each in piece.warnings.items())
         with blaming(pieces[0].name if len(pieces) == 1 else "the sample of the partitions"):
-            return encoded.problem(request, self.task), remarks._replace(warnings=warnings)
+            return encoded.problem(request, self.task), diagnostics._replace(warnings=warnings)
 
 
 class Tables(PartitionedData):
@@ -192,13 +192,15 @@ class Tables(PartitionedData):
     def plan(self, sample: Sequence[Any], rows: int) -> TableEncoding:
         reader, init = self.reader, self.extras.init
         check_present(reader, [reader.source.columns, *(piece.columns for piece in sample)])
-        chunks, truth = reader.examples([chunk for piece in sample for chunk in piece.chunks])
-        encoder, _ = reader.plan(chunks, truth, max(len(truth.y), rows * truth.labelled.mean()))
-        task = task_of(init) if init else find_task(truth.y, reader.target.classifies)
+        chunks, targets = reader.examples([chunk for piece in sample for chunk in piece.chunks])
+        encoder, _ = reader.plan(
+            chunks, targets, max(len(targets.y), rows * targets.labelled.mean())
+        )
+        task = task_of(init) if init else find_task(targets.y, reader.target.classifies)
         return TableEncoding(encoder, task)
 
-    def review(self, encoding: TableEncoding, remarks: Sequence[Remarks]) -> None:
-        self.reader.warn_of(encoding.encoder.layout, remarks)
+    def review(self, encoding: TableEncoding, diagnostics: Sequence[Diagnostics]) -> None:
+        self.reader.warn_of(encoding.encoder.layout, diagnostics)
 
     def validation(self, encoding: TableEncoding, problem: Problem) -> Problem | None:
         held_out = self.reader.validation(encoding.encoder, self.extras.validation)

@@ -44,7 +44,7 @@ from .merging import (
     weighted,
 )
 from .runner import FAN_IN, Handle, Runner
-from .sampling import Sample, take_sample
+from .sampling import ClusterSample, take_sample
 from .sources import Encoding, PartitionedData
 from .state import Shard
 
@@ -95,11 +95,11 @@ def fit_in_rounds(runner: Runner, data: PartitionedData, request: Request, extra
     # Under a penalty the optimum is wanted, whatever other rows would say of it.
     sample = take_sample(runner, data.opener, request.seed, judged=not request.penalised)
     encoding = data.plan(sample.pieces, sum(sample.sizes))
-    lead, remarks = encoding.problem(sample.lead, request)
+    lead, diagnostics = encoding.problem(sample.lead, request)
     source = Source(lead, encoding.encoder, data.validation(encoding, lead), extras.init)
     backend: Backend = Rounds(runner, data, encoding, sample, extras.checkpoint is not None)
     if sample.taken == sample.sizes:  # so few rows need no rounds
-        data.review(encoding, [remarks])
+        data.review(encoding, [diagnostics])
         backend = InMemory()
     return fit(source, solver_for(request), backend, monitor)
 
@@ -109,7 +109,7 @@ class Rounds(Backend):
     runner: Runner
     data: PartitionedData
     encoding: Encoding
-    sample: Sample
+    sample: ClusterSample
     fingerprints: bool
 
     def expect(self, source: Source, request: Request) -> None:
@@ -123,7 +123,7 @@ class Rounds(Backend):
             self.data.opener, self.encoding, conditioning, self.reading, self.fingerprints
         )
         self.blocks = blocks = _cut(self.runner, cutter, self.sample)
-        self.data.review(self.encoding, [summary.remarks for summary in blocks.summaries])
+        self.data.review(self.encoding, [summary.diagnostics for summary in blocks.summaries])
         _review(blocks.summaries, self.problem, self.is_fresh)
         return Supply("partitions", blocks.rows)
 
@@ -197,7 +197,7 @@ class Rounds(Backend):
         return state
 
 
-def _cut(runner: Runner, cutter: Cutter, sample: Sample) -> Blocks:
+def _cut(runner: Runner, cutter: Cutter, sample: ClusterSample) -> Blocks:
     shared = runner.put(cutter)
     sizes = enumerate(zip(sample.sizes, sample.taken, strict=True))
     arguments = {number: (shared, size, taken) for number, (size, taken) in sizes if size > taken}

@@ -62,7 +62,7 @@ def cells_of(
     dotted, bare = _dotted_thousands(cells, column)
     if not len(dotted):
         return cells
-    # One dotted value may be a mean that fills gaps, and one bare value a cap or a code.
+    # One dotted value may be a mean that fills missing values, and one bare value a cap or a code.
     parts_thousands = column.thousands or bare > 1
     if warns and (not parts_thousands or len(pc.unique(array.take(dotted))) == 1):
         warn(
@@ -109,7 +109,7 @@ def clocks_of(array: pa.Array, column: Column) -> Clocks:
 
 
 def _without_words(array: pa.Array, column: Column) -> Strings:
-    """Without the column's own words for a gap, and its unit."""
+    """Without the column's own words for a missing value, and its unit."""
     if column.gaps:
         words = pa.array(column.gaps, array.type)
         array = pc.if_else(pc.is_in(pc.ascii_trim_whitespace(array), words), None, array)
@@ -150,7 +150,7 @@ def strings_array(array: pa.Array) -> pa.Array:
 
 
 def strings_of(array: pa.Array) -> Strings:
-    """A gap is an empty string."""
+    """A missing value is an empty string."""
     array = strings_array(array)
     if array.null_count:
         array = array.fill_null("")

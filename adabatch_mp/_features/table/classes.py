@@ -1,4 +1,4 @@
-"""What a table's classes may have been meant as: which look like gaps, slips or amounts."""
+"""What a table's classes may have been meant as: missing values, typos or amounts."""
 
 import re
 import unicodedata
@@ -21,7 +21,7 @@ _ANSWERS = {"yes", "no", "ok", "ko", "on", "off", "si", "ja"}  # beside which NA
 
 
 def is_code_among(word: str, others: Sequence[str]) -> bool:
-    """Whether a word for a gap is spelt as the classes are, like "NA" beside "EU" and "APAC"."""
+    """Whether a word for a missing value is spelt like the classes: "NA" beside "EU" and "APAC"."""
 
     def shape(label: str) -> str:
         return "".join(

@@ -49,14 +49,14 @@ class Drift:
             steps = np.arange(ROWS_LOOKED_AT) * 0.6180339887 % 1
             rows = np.unique((steps * chunk.n_rows).astype(int))
         single = levels.single[:, rows]
-        gaps = np.count_nonzero(single == 0, axis=1)
+        missing = np.count_nonzero(single == 0, axis=1)
         outer = (single <= self.ends[:, :1]) | (single >= self.ends[:, 1:])
         # Only where many rows are in the outer levels is it worth reading their cells again.
-        suspect = (outer.sum(axis=1) - gaps > MARGIN / 2 * len(rows)).tolist()
+        suspect = (outer.sum(axis=1) - missing > MARGIN / 2 * len(rows)).tolist()
         found: dict[tuple[int, str], Finding] = {}
         for number, field in enumerate(self.layout.fields):
-            if gaps[number] and not (field.part or field.gives_bags):
-                found[number, "missing"] = Finding(int(gaps[number]), float(field.shares[0]))
+            if missing[number] and not (field.part or field.gives_bags):
+                found[number, "missing"] = Finding(int(missing[number]), float(field.shares[0]))
             if field.gives_bags or field.part == "hour" or (suspect[number] and not field.part):
                 column = self.layout.columns[field.column]
                 look = _Look(field, column, chunk.columns[column.name], rows)

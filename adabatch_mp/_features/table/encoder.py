@@ -17,7 +17,7 @@ from . import naming, scales, storage
 from .layout import Layout, Part
 from .matching import Matching, warn_of_misspelt_exposure
 from .parts import FEWEST_ROWS, Target
-from .records import as_table, gaps_for, offset_of, read_record
+from .records import absent_keys, as_table, offset_of, read_record
 from .values import Unusual
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class TableEncoder(Encoder):
+class ColumnEncoder(Encoder):
     kind = "table"
     conditions = True
 
@@ -94,7 +94,7 @@ class TableEncoder(Encoder):
             if records is data:
                 data = as_table(self.layout, records)
             elif not all(hasattr(v, "__len__") and type(v) is not str for v in data.values()):
-                data = data | gaps_for(self.layout, data)
+                data = data | absent_keys(self.layout, data)
 
         from .scoring import Scoring, map_table
         from .targets import read_offsets
@@ -107,7 +107,7 @@ class TableEncoder(Encoder):
     def _read_record(self, record: dict[str, Any]) -> tuple[Part, np.ndarray | None]:
         layout, matching = self.layout, self.matching
         if layout.optional:
-            record = record | gaps_for(layout, record)
+            record = record | absent_keys(layout, record)
         offset = offset_of(record, self.target.exposure, self.target.base)
         offsets = None if offset is None else np.array([offset], float)
         part = read_record(layout, record, (matching or layout).converters)
@@ -151,8 +151,11 @@ class TableEncoder(Encoder):
         return storage.to_plain(self.layout, self.target)
 
     @classmethod
-    def from_plain(cls, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> "TableEncoder":
+    def from_plain(cls, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> "ColumnEncoder":
         return cls(*storage.from_plain(values, arrays))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.from_plain, self.to_plain()
+
+
+TableEncoder = ColumnEncoder  # the name in older pickles

@@ -15,7 +15,7 @@ LEAST_BUCKETS, MOST_BUCKETS = 2**4, 2**20
 MOST_KNOWN = 2**18
 
 
-class Sample(NamedTuple):
+class ColumnSample(NamedTuple):
     """The sampled rows of one column."""
 
     column: int
@@ -55,11 +55,11 @@ class Sample(NamedTuple):
         return Field(self.column, reading, values.take(repeated), shares, buckets)
 
     def _shares(self, counts: np.ndarray, last: float) -> np.ndarray:
-        gaps = max(0, self.rows - counts.sum() - last)
-        return (np.concatenate([[gaps], counts, [last]]) / self.rows).astype(np.float32)
+        missing = max(0, self.rows - counts.sum() - last)
+        return (np.concatenate([[missing], counts, [last]]) / self.rows).astype(np.float32)
 
 
-def fields_of(sample: Sample, column: Column, array: pa.Array) -> list[Field]:
+def fields_of(sample: ColumnSample, column: Column, array: pa.Array) -> list[Field]:
     if column.kind == "ignore":
         return []
     if column.kind in ("number", "date"):
@@ -78,13 +78,13 @@ def fields_of(sample: Sample, column: Column, array: pa.Array) -> list[Field]:
     return [scaled(field, column, cells) if reading == "items" else field]
 
 
-def _of_codes(sample: Sample, values: np.ndarray, counts: np.ndarray) -> list[Field]:
+def _of_codes(sample: ColumnSample, values: np.ndarray, counts: np.ndarray) -> list[Field]:
     """Whole numbers may be amounts or codes. Where bins would merge the codes, they get both."""
     merged = len(values) > FINE_BINS and counts[counts > 1].sum() > counts.sum() / 4
     return [sample.known("codes", values, counts)] if merged and not (values % 1).any() else []
 
 
-def _of_dates(sample: Sample, seconds: np.ndarray, counts: np.ndarray) -> list[Field]:
+def _of_dates(sample: ColumnSample, seconds: np.ndarray, counts: np.ndarray) -> list[Field]:
     fields = []
     if (seconds % DAY).any():
         fields.append(sample.cycle("hour", DAY, round(DAY / HOUR), seconds, counts))

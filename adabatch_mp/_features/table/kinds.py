@@ -24,7 +24,7 @@ from .figures import (
 from .parts import Column, split_kind
 from .times import are_naive, is_clock, numbers_of, warn_of_order, zone_of_offsets
 
-MOST_GAP_WORDS = 8  # that a model keeps; others are counted whenever they are read
+MOST_MISSING_WORDS = 8  # that a model keeps; others are counted whenever they are read
 FEW_WORDS, VALUES_PER_WORD = 3, 10
 RARE = 0.05  # the share of cells up to which words among a few values are slips, and no levels
 MANY_VALUES = 20
@@ -180,7 +180,7 @@ def _of_numbers(
         return None
     if doubt:
         warn(doubt)
-    return _with_gaps(column, array, numbers, failed)
+    return _with_missing_words(column, array, numbers, failed)
 
 
 def _of_dates(column: Column, array: pa.Array, insisted: bool) -> Column | None:
@@ -205,7 +205,7 @@ def _of_dates(column: Column, array: pa.Array, insisted: bool) -> Column | None:
     european = column.european or any(order[0] == "d" for order in clocks.orders)
     naive = are_naive(clocks)
     column = column._replace(european=european, orders=clocks.orders, zone=zone, naive=naive)
-    return _with_gaps(column, array, seconds, failed)
+    return _with_missing_words(column, array, seconds, failed)
 
 
 def _unread(seconds: np.ndarray) -> np.ndarray:
@@ -250,10 +250,12 @@ def _warn_of_mixture(
         )
 
 
-def _with_gaps(column: Column, array: pa.Array, values: np.ndarray, failed: np.ndarray) -> Column:
+def _with_missing_words(
+    column: Column, array: pa.Array, values: np.ndarray, failed: np.ndarray
+) -> Column:
     """A few odd words are kept, so that later rows may have them. Reading reports all others."""
     words = pc.unique(pc.ascii_trim_whitespace(array.take(failed))).to_pylist()
-    if not 0 < len(words) <= MOST_GAP_WORDS or not _are_slips(array, values, failed):
+    if not 0 < len(words) <= MOST_MISSING_WORDS or not _are_slips(array, values, failed):
         return column
     kind = "times" if column.spelling == "clock" else f"{column.kind}s"
     warn(

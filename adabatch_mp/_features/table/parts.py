@@ -98,12 +98,12 @@ class Column(NamedTuple):
 
 
 class Field(NamedTuple):
-    """Level 0 is for gaps. Then come the bins; or the known values, and then the buckets."""
+    """Level 0 is "missing". Then come the bins; or the known values, and then the buckets."""
 
     column: int
     reading: str  # "bins" or "codes" of numbers and dates; "categories", "tokens" or "items"
     known: np.ndarray | Strings  # the edges between the bins, or the values that have a level
-    shares: np.ndarray  # float32: how often a row has a gap, each bin or known value, any other
+    shares: np.ndarray  # float32: of the rows that are missing, in each bin or known value, or else
     buckets: int = 1  # the levels that all other values share, by their hash
     part: str = ""  # of a date, such as "hour"
     period: float = 0.0  # if not 0, a number is first taken modulo this

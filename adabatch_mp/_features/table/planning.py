@@ -18,13 +18,13 @@ from ..._readers.tables.names import find_column, shown
 from ..._readers.tables.stored import names_rows
 from .cells import decoded, is_string, strings_array
 from .choice import Choice
-from .fields import Sample, fields_of
+from .fields import ColumnSample, fields_of
 from .figures import warn_of_suffixes
 from .kinds import infer_column
 from .layout import Layout, Part
 from .parts import KINDS, Column, Field, split_kind
 from .pilot import Outcomes, Pilot
-from .reading import Truth, read_levels
+from .reading import Targets, read_levels
 from .terms import described, terms_of
 
 SAMPLE_ROWS, SAMPLE_BYTES = 2**16, 2**26
@@ -34,10 +34,10 @@ MOST_WEIGHTS = 2**22  # of all buckets together, over all outputs
 FINEST_SPREAD = 1e-3  # of the labels, over their size, for which float32 is enough
 _ID_VALUE = re.compile(rb"[0-9a-fA-F-]{16,}|[A-Za-z]+[-_ #]?\d+")  # a hash, or a row's number
 OFTEN_ABSENT = 0.05  # the share of rows without a key from which a dict may lack it
-GIVEAWAY = 0.99  # of the label's variance
+LEAK_SHARE = 0.99  # of the label's variance
 
 
-class Wishes(NamedTuple):
+class FeatureSpec(NamedTuple):
     """What the caller asked of the encoding, in the table's own spelling of the names."""
 
     kinds: dict[str, str]
@@ -45,7 +45,7 @@ class Wishes(NamedTuple):
     searches: bool
 
     @classmethod
-    def checked(cls, columns: Any, crosses: Any, names: Sequence[str], table: str) -> "Wishes":
+    def checked(cls, columns: Any, crosses: Any, names: Sequence[str], table: str) -> "FeatureSpec":
         if not isinstance(columns, Mapping | None):
             raise TypeError(
                 f"{named('columns')} must be a dict of names and kinds; got {columns!r}"
@@ -94,25 +94,25 @@ class Planner:
         self,
         source: TableSource,
         chunks: Sequence[Chunk],
-        wishes: Wishes,
+        feature_spec: FeatureSpec,
         rows: float,
         threads: int,
     ) -> None:
-        self.source, self.chunks, self.wishes = source, chunks, wishes
+        self.source, self.chunks, self.feature_spec = source, chunks, feature_spec
         self.rows, self.threads = rows, threads
         self.sample: dict[str, pa.Array] = {}
 
     def plan(
-        self, names: Sequence[str], truth: Truth | None, loss: Loss
+        self, names: Sequence[str], targets: Targets | None, loss: Loss
     ) -> tuple[Layout, list[Part]]:
         """The layout of these columns, and the levels of the chunks."""
         outcomes, outputs = None, 1
-        if truth is not None:
-            outcomes = Outcomes.of(truth.y, truth.weights, truth.offsets, loss)
-            outputs = find_task(truth.y[:: 1 + len(truth.y) // 2**12], loss.classifies).outputs
+        if targets is not None:
+            outcomes = Outcomes.of(targets.y, targets.weights, targets.offsets, loss)
+            outputs = find_task(targets.y[:: 1 + len(targets.y) // 2**12], loss.classifies).outputs
         layout = self._plan_fields(names, outputs)
-        if truth is not None and not loss.classifies:
-            spread, size = truth.y.std(dtype=float), np.abs(truth.y).mean(dtype=float)
+        if targets is not None and not loss.classifies:
+            spread, size = targets.y.std(dtype=float), np.abs(targets.y).mean(dtype=float)
             layout = replace(layout, double=bool(0 < spread < FINEST_SPREAD * size))
         parts = map_threads(lambda chunk: read_levels(layout, chunk), self.chunks, self.threads)
         return self._plan_terms(layout, parts, outcomes, loss), parts
@@ -123,11 +123,11 @@ class Planner:
             raise ValueError(f"{source.name} has no column to learn from, besides what to predict")
         picks = self._sample_rows()
         size = sum(map(len, picks))
-        crossed = {name for cross in self.wishes.crosses for name in cross}
+        crossed = {name for cross in self.feature_spec.crosses for name in cross}
         has_keys = source.ragged or source.of_dicts
 
         def plan(number: int) -> tuple[Column, list[Field]]:
-            name, kind = names[number], self.wishes.kinds.get(names[number])
+            name, kind = names[number], self.feature_spec.kinds.get(names[number])
             if kind == "ignore":
                 return Column(name, kind), []
             array = self.sample[name] = self._sample_of(name, picks)
@@ -136,7 +136,7 @@ class Planner:
             column = column._replace(revised=True, optional=optional)
             if source.format == "vw" and column.kind == "list":
                 column = column._replace(opaque=True)
-            fields = fields_of(Sample(number, size, self.rows / size), column, array)
+            fields = fields_of(ColumnSample(number, size, self.rows / size), column, array)
             if kind is None and name not in crossed and _names_rows(fields, size):
                 _warn_of_no_repeats(name, array)
                 return Column(name, "ignore"), []
@@ -181,17 +181,17 @@ class Planner:
             growth = self.rows / len(outcomes.weights)
             chosen, outcomes, share = outcomes.draw(loss)
             pilot = Pilot(_levels_of(parts, chosen), outcomes, loss, growth / share)
-            _warn_of_giveaways(layout, pilot)
+            _warn_of_label_leaks(layout, pilot)
         choice = Choice(layout.fields, pilot)
         choice.add_single_views()
         places = {layout.columns[field.column].name: field.column for field in layout.fields}
-        for cross in self.wishes.crosses:
+        for cross in self.feature_spec.crosses:
             if unused := [name for name in cross if name not in places]:
                 raise ValueError(
                     f"the column {shown(unused[0])} is no feature, so it cannot be crossed"
                 )
             choice.add_named_cross([places[name] for name in cross])
-        if self.wishes.searches and pilot:
+        if self.feature_spec.searches and pilot:
             choice.search_crosses(pilot, self.threads)
         terms = terms_of(choice)
         if any(len(term.views) > 1 for term in terms):
@@ -257,7 +257,7 @@ def _levels_of(parts: Sequence[Part], rows: np.ndarray) -> np.ndarray:
     return np.hstack([part.levels.single.take(own, axis=1) for part, own in taken])
 
 
-def _warn_of_giveaways(layout: Layout, pilot: Pilot) -> None:
+def _warn_of_label_leaks(layout: Layout, pilot: Pilot) -> None:
     """Look for a column whose levels in half of the rows tell the label in the other half."""
     step = 1 + pilot.levels.shape[1] // 2**12
     targets, levels = pilot.targets[:, ::step].astype(float), pilot.levels[:, ::step]
@@ -275,7 +275,7 @@ def _warn_of_giveaways(layout: Layout, pilot: Pilot) -> None:
         for before, after in zip(seen, unseen, strict=True):
             means = np.bincount(own[learnt], before)[held] / counts[held]
             error += np.mean((np.interp(own[~learnt], held, means) - after) ** 2)
-        if error < (1 - GIVEAWAY) * unseen.var(axis=1).sum():
+        if error < (1 - LEAK_SHARE) * unseen.var(axis=1).sum():
             name = layout.columns[field.column].name
             warn(
                 f"the column {shown(name)} all but gives the label away; if it will not be known "

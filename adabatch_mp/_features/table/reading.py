@@ -20,7 +20,7 @@ from .targets import described_cell, read_labels, read_offsets, read_weights, re
 SURELY_WRONG = 100  # odd cells that end the reading at once, if they are most of a chunk
 
 
-class Truth(NamedTuple):
+class Targets(NamedTuple):
     """What is to be learnt from the rows that have a label. `labelled` says which those are."""
 
     y: np.ndarray
@@ -33,20 +33,20 @@ class Truth(NamedTuple):
         return len(self.labelled) - int(np.count_nonzero(self.labelled))
 
     @classmethod
-    def join(cls, truths: Sequence["Truth"]) -> "Truth":
+    def join(cls, parts: Sequence["Targets"]) -> "Targets":
         def joined(name: str, usual: float) -> np.ndarray | None:
-            arrays = [getattr(truth, name) for truth in truths]
+            arrays = [getattr(part, name) for part in parts]
             if all(array is None for array in arrays):
                 return None
-            pairs = zip(arrays, truths, strict=True)
+            pairs = zip(arrays, parts, strict=True)
             return np.concatenate([np.full(len(t.y), usual) if a is None else a for a, t in pairs])
 
-        ys = [truth.y for truth in truths if len(truth.y)] or [np.empty(0)]
-        labelled = np.concatenate([np.empty(0, bool), *(truth.labelled for truth in truths)])
+        ys = [part.y for part in parts if len(part.y)] or [np.empty(0)]
+        labelled = np.concatenate([np.empty(0, bool), *(part.labelled for part in parts)])
         return cls(np.concatenate(ys), joined("weights", 1), joined("offsets", 0), labelled)
 
 
-def read_examples(target: Target, chunk: Chunk, loss: Loss) -> tuple[Chunk, Truth]:
+def read_examples(target: Target, chunk: Chunk, loss: Loss) -> tuple[Chunk, Targets]:
     """The rows that have a label. Without a column of labels, all are kept and y is to be set."""
     y, labelled = np.zeros(chunk.n_rows), np.ones(chunk.n_rows, bool)
     if target.label is not None:
@@ -56,7 +56,7 @@ def read_examples(target: Target, chunk: Chunk, loss: Loss) -> tuple[Chunk, Trut
         if loss.models_counts:
             refuse(y < 0, chunk, target.label, f"but {named('loss', loss.name)} needs 0 or more")
     offsets = read_offsets(target, chunk, training=True)
-    return chunk, Truth(y, read_weights(target, chunk), offsets, labelled)
+    return chunk, Targets(y, read_weights(target, chunk), offsets, labelled)
 
 
 def take_rows(chunk: Chunk, rows: np.ndarray) -> Chunk:
@@ -66,13 +66,15 @@ def take_rows(chunk: Chunk, rows: np.ndarray) -> Chunk:
 
 
 def with_columns(chunk: Chunk, names: Sequence[str]) -> Chunk:
-    """With just these columns, however it spells them. Those that it lacks are all gaps."""
-    own, gaps = match_columns(names, list(chunk.columns)), pa.nulls(chunk.n_rows)
-    return chunk._replace(columns={n: chunk.columns[own[n]] if n in own else gaps for n in names})
+    """With just these columns, however it spells them. Those that it lacks are all missing."""
+    own, missing = match_columns(names, list(chunk.columns)), pa.nulls(chunk.n_rows)
+    return chunk._replace(
+        columns={n: chunk.columns[own[n]] if n in own else missing for n in names}
+    )
 
 
 def read_levels(layout: Layout, chunk: Chunk, matching: Matching | None = None) -> Part:
-    """A cell that is no number or date is a gap: see `warn_of_unreadable`."""
+    """A cell that is no number or date is missing: see `warn_of_unreadable`."""
     cells = list[Any]()
     # A file may show that it writes numbers in another way than the training data did.
     switched = chunk.decimal_comma not in (None, bool(layout.decimal_comma))
@@ -102,7 +104,7 @@ def read_levels(layout: Layout, chunk: Chunk, matching: Matching | None = None) 
 
 
 class OddCells:
-    """A count of the cells that were read as gaps, since they are no numbers or dates."""
+    """A count of the cells that were read as missing, since they are no numbers or dates."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.rows = layout, 0

@@ -26,7 +26,7 @@ def read_record(
     return Part(levels, lambda _: "the row")
 
 
-def gaps_for(layout: Layout, keys: Mapping[Any, Any]) -> dict[str, None]:
+def absent_keys(layout: Layout, keys: Mapping[Any, Any]) -> dict[str, None]:
     """The optional keys that are absent, unless none of the keys is one of the model's."""
     absent = [name for name in layout.optional if name not in keys]
     if not absent or keys.keys().isdisjoint(layout.inputs):
@@ -59,7 +59,7 @@ def as_table(layout: Layout, records: list[dict[Any, Any]]) -> list[dict[Any, An
                 ]
                 records = [row | {name: cell} for row, cell in zip(records, cells, strict=True)]
     keys = {key: None for row in records for key in row} if layout.optional else {}
-    return [records[0] | gaps_for(layout, keys), *records[1:]]
+    return [records[0] | absent_keys(layout, keys), *records[1:]]
 
 
 def offset_of(record: Mapping[str, Any], exposure: str | None, base: str | None) -> float | None:

@@ -14,7 +14,7 @@ from .cells import decoded, is_string, parsed, strings_array, strings_of
 from .classes import is_code_among, listed
 from .parts import Column, Target
 
-_TRUTHS = {"true", "false"}
+_BOOLEANS = {"true", "false"}
 _TYPED = ("memory", "parquet", "jsonl")  # the formats that tell a string from a number
 
 
@@ -33,20 +33,20 @@ def learn_target(target: Target, chunks: Sequence[Chunk], source: TableSource) -
     spelt = pc.unique(pa.concat_arrays([_trimmed(each) for each in arrays]))
     words = _words_of(spelt).drop_null()
     label_type = _type_of(words, Column(target.label, "number", target.label in european), source)
-    gaps = _gap_words(spelt)
-    if not gaps or label_type != "text":
+    missing = _missing_words(spelt)
+    if not missing or label_type != "text":
         return target._replace(label_type=label_type)
-    # In fastText's format a row without a label has no __label__, and a caller may list the gaps.
+    # In fastText's format a row without a label has no __label__. For CSV, a caller may list them.
     if source.format != "fasttext" and (source.format != "csv" or source.csv.missing is None):
         others = words.to_pylist()
-        gaps = tuple(word for word in gaps if is_code_among(word, others))
-        # A file that leaves some labels empty does not write its gaps as words.
-        if gaps and source.format == "csv" and not {"", None} & set(spelt.to_pylist()):
+        missing = tuple(word for word in missing if is_code_among(word, others))
+        # A file that leaves some labels empty does not write missing ones as words.
+        if missing and source.format == "csv" and not {"", None} & set(spelt.to_pylist()):
             warn(
-                f"the label {listed(gaps)} is taken as a class, like {listed(others[:2])}; if it "
-                f"stands for a missing label, pass {named('csv', {'missing': list(gaps)})}"
+                f"the label {listed(missing)} is taken as a class, like {listed(others[:2])}; "
+                f"if it stands for a missing label, pass {named('csv', {'missing': list(missing)})}"
             )
-    return target._replace(label_type="text", kept=gaps)
+    return target._replace(label_type="text", kept=missing)
 
 
 def _type_of(words: pa.Array, column: Column, source: TableSource) -> str:
@@ -59,7 +59,7 @@ def _type_of(words: pa.Array, column: Column, source: TableSource) -> str:
         or (source.format == "fasttext" and (numbers != np.floor(numbers)).any())
     ):
         return "text"
-    return "boolean" if set(pc.ascii_lower(words).to_pylist()) <= _TRUTHS else "number"
+    return "boolean" if set(pc.ascii_lower(words).to_pylist()) <= _BOOLEANS else "number"
 
 
 def _holds_numbers(kind: pa.DataType) -> bool:
@@ -80,15 +80,15 @@ def _trimmed(array: pa.Array) -> pa.Array:
 
 
 def _words_of(array: pa.Array, kept: tuple[str, ...] = ()) -> pa.Array:
-    """As strings without blanks at their ends, and with null for every gap that is not `kept`."""
+    """As trimmed strings, with null for every missing value that is not `kept`."""
     words = _trimmed(array)
-    gaps = pa.array(encoding.find_gaps(strings_of(words), len(words)))
+    missing = pa.array(encoding.find_gaps(strings_of(words), len(words)))
     if kept:
-        gaps = pc.and_not(gaps, pc.is_in(words, pa.array(kept, words.type)))
-    return pc.if_else(gaps, None, words)
+        missing = pc.and_not(missing, pc.is_in(words, pa.array(kept, words.type)))
+    return pc.if_else(missing, None, words)
 
 
-def _gap_words(distinct: pa.Array, kept: tuple[str, ...] = ()) -> tuple[str, ...]:
+def _missing_words(distinct: pa.Array, kept: tuple[str, ...] = ()) -> tuple[str, ...]:
     words = _trimmed(distinct).filter(_words_of(distinct, kept).is_null())
     return tuple(sorted(set(filter(None, words.to_pylist()))))
 
@@ -98,7 +98,7 @@ def words_for_no_label(target: Target, chunk: Chunk) -> tuple[str, ...]:
     if target.label is None or target.label_type != "text":
         return ()
     array = decoded(chunk.columns[target.label])
-    return _gap_words(pc.unique(array), target.kept) if is_string(array.type) else ()
+    return _missing_words(pc.unique(array), target.kept) if is_string(array.type) else ()
 
 
 def read_labels(target: Target, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
@@ -153,14 +153,14 @@ def read_offsets(target: Target, chunk: Chunk, training: bool) -> np.ndarray | N
     return offsets
 
 
-def _numbers(target: Target, chunk: Chunk, name: str, gap: float = np.nan) -> np.ndarray:
+def _numbers(target: Target, chunk: Chunk, name: str, missing: float = np.nan) -> np.ndarray:
     column = Column(name, "number", name in target.european)
     values, failed = parsed(chunk.columns[name], column)
     if len(failed) and chunk.decimal_comma == (not column.european):
         values, failed = parsed(chunk.columns[name], column._replace(european=chunk.decimal_comma))
     if len(failed):
         raise bad_cell(chunk, name, failed[0], "which is not a number")
-    return values if np.isnan(gap) else np.where(np.isnan(values), gap, values)
+    return values if np.isnan(missing) else np.where(np.isnan(values), missing, values)
 
 
 def refuse(unfit: np.ndarray, chunk: Chunk, name: str, cause: str) -> None:
@@ -175,6 +175,10 @@ def bad_cell(chunk: Chunk, name: str, row: int, cause: str) -> ValueError:
 def described_cell(chunk: Chunk, name: str, row: int) -> str:
     cell = chunk.columns[name][int(row)].as_py()
     found = (
-        "a gap" if cell in (None, "") else shown(cell) if isinstance(cell, str) else str(cell)[:40]
+        "a missing value"
+        if cell in (None, "")
+        else shown(cell)
+        if isinstance(cell, str)
+        else str(cell)[:40]
     )
     return f"{chunk.where(int(row))}: the column {shown(name)} has {found}"

@@ -181,7 +181,7 @@ def seconds_of(array: pa.Array) -> np.ndarray:
 
 
 def numbers_of(array: pa.Array) -> np.ndarray:
-    """NaN stands for a gap. A duration or a time of day is a number of seconds."""
+    """NaN stands for a missing value. A duration or a time of day is a number of seconds."""
     if is_clock(array.type):
         ticks = array.view(pa.int32() if array.type.bit_width == 32 else pa.int64())
         return numbers_of(ticks) / PER_SECOND[array.type.unit]

@@ -51,7 +51,7 @@ class Reader(ABC):
     index: Sequence[str] = ()  # stored by pandas, and left out of the columns
     decimal_comma: bool | None = None
     rereadable = True
-    # Whether each row names its own columns. A column that rows lack is then a gap, not a fault.
+    # Whether each row names its own columns. A column that rows lack is then missing, not a fault.
     ragged = False
     of_dicts = False  # the rows came as Python's dicts
     verbatim = False  # see plain.py

@@ -19,7 +19,16 @@ from .layout import find_layout
 from .names import column_names, match_columns, shown
 from .notes import LaterHeaders, is_prose, is_row_count, is_rule
 from .quoting import mend_stray_quotes, uses_escapes
-from .text import MAX_QUOTED_BYTES, WHOLE, Block, TextReader, place_of, rest_of, row_places, strings
+from .text import (
+    MAX_QUOTED_BYTES,
+    WHOLE,
+    TextBlock,
+    TextReader,
+    place_of,
+    rest_of,
+    row_places,
+    strings,
+)
 
 _TOTAL = re.compile(rb" *(grand )?(totals?|sum):? *", re.IGNORECASE)
 _PROBE_BYTES = 2**18
@@ -83,7 +92,7 @@ class DelimitedReader(TextReader):
             for block in self.line_blocks(WHOLE, _PROBE_BYTES)
         )
 
-    def share(self, part: Part) -> Iterator[Block]:
+    def share(self, part: Part) -> Iterator[TextBlock]:
         for block in super().share(part):
             if block.style.is_moved:
                 raise ValueError(
@@ -92,7 +101,7 @@ class DelimitedReader(TextReader):
                 )
             yield block
 
-    def whole_rows(self, blocks: Iterator[Block], from_start: bool) -> Iterator[Block]:
+    def whole_rows(self, blocks: Iterator[TextBlock], from_start: bool) -> Iterator[TextBlock]:
         if from_start and (line := self.layout.doubtful_line) is not None:
             self.warn_once(
                 "levels",
@@ -116,16 +125,16 @@ class DelimitedReader(TextReader):
         places = {name: index for index, name in enumerate(self.columns)}
         return _Style(escapes, header, self._widths, places)
 
-    def _closed(self, blocks: Iterator[Block], skipped: int) -> Iterator[Block]:
+    def _closed(self, blocks: Iterator[TextBlock], skipped: int) -> Iterator[TextBlock]:
         """Blocks that end outside quotes. Each one's style says whether it uses escapes."""
         separator, width, escapes = self.layout.separator, self.layout.width, self.layout.escapes
-        unfinished: Block | None = None
+        unfinished: TextBlock | None = None
         for fresh in itertools.chain(blocks, [None]):
             if fresh and skipped:
                 fresh, skipped = _without_lines(fresh, skipped), 0
             if fresh and unfinished:
                 text = unfinished.text.removesuffix(PADDING) + fresh.text
-                fresh = Block(text, unfinished.where, fresh.done)
+                fresh = TextBlock(text, unfinished.where, fresh.done)
             if not (block := fresh or unfinished):
                 return
             escapes = uses_escapes(block.text, separator, escapes)
@@ -152,7 +161,7 @@ class DelimitedReader(TextReader):
         if unfinished:
             raise ValueError(f"{unfinished.where(0)}: a quote opens and is never closed")
 
-    def _warn_of_quotes(self, block: Block, start: int, end: int) -> None:
+    def _warn_of_quotes(self, block: TextBlock, start: int, end: int) -> None:
         self.warn_once(
             "quotes",
             f"{place_of(block, start)}: a quote opens a cell of "
@@ -184,7 +193,7 @@ class DelimitedReader(TextReader):
         surplus = layout.width - len(layout.columns)
         return _Style(escapes, header, (width, max(width + surplus, len(cells))), places, True)
 
-    def parse(self, block: Block, wanted: Sequence[str] | None) -> Chunk:
+    def parse(self, block: TextBlock, wanted: Sequence[str] | None) -> Chunk:
         style: _Style = block.style
         cells = Cells(
             block.text, self.layout.separator, style.header, style.escapes, style.widths[1]
@@ -220,7 +229,7 @@ class DelimitedReader(TextReader):
             column = pc.if_else(is_missing, "", column)
         return column
 
-    def _keep_data(self, cells: Cells, block: Block) -> None:
+    def _keep_data(self, cells: Cells, block: TextBlock) -> None:
         """Leave out rules and footers, and refuse any other row that has the wrong width."""
         (least, most), n_rows = block.style.widths, len(cells.lines)
         ragged = (cells.widths != least) & (cells.widths != most)
@@ -248,7 +257,7 @@ class DelimitedReader(TextReader):
         if least < most:
             self._check_surplus(cells, block)
 
-    def _check_surplus(self, cells: Cells, block: Block) -> None:
+    def _check_surplus(self, cells: Cells, block: TextBlock) -> None:
         """The separators that end the rows must have nothing after them."""
         least, most = block.style.widths
         for row in cells.filled_beyond(least)[:1]:
@@ -282,6 +291,6 @@ class DelimitedReader(TextReader):
         return f"{fault}. {other}" if width == 1 else fault
 
 
-def _without_lines(block: Block, count: int) -> Block:
+def _without_lines(block: TextBlock, count: int) -> TextBlock:
     ends = itertools.islice(re.finditer(rb"\r\n?|\n", block.text), count)
     return rest_of(block, max((end.end() for end in ends), default=0))

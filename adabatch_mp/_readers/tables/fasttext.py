@@ -9,7 +9,7 @@ from ..formats import Recognised
 from ..sources import Writing
 from .chunk import Chunk, Roles
 from .names import match_columns
-from .text import Block, TextReader, lines_of
+from .text import TextBlock, TextReader, lines_of
 
 _LABEL = r"(?:^|\s)__label__(?P<label>\S+)\s?"
 
@@ -33,7 +33,7 @@ class FastTextReader(TextReader):
         super().__init__(found, Writing(returns_end_lines=not found.has_line_feeds))
         self.columns = ["label", "text"]
 
-    def parse(self, block: Block, wanted: Sequence[str] | None) -> Chunk:
+    def parse(self, block: TextBlock, wanted: Sequence[str] | None) -> Chunk:
         lines, where = lines_of(block)
         label = pc.struct_field(pc.extract_regex(lines, _LABEL), 0)
         text = pc.ascii_trim_whitespace(

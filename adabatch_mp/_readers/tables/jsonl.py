@@ -15,7 +15,7 @@ from .chunk import Chunk, check_width
 from .extensions import exceeds_exact
 from .names import shown
 from .stored import StoredColumns
-from .text import Block, TextReader, lines_of
+from .text import TextBlock, TextReader, lines_of
 from .values import table_of_records
 
 _KEY = re.compile(rb'"([^"\\]*)"\s*:')
@@ -30,11 +30,11 @@ class JsonLinesReader(TextReader):
         super().__init__(found)
         self._expected = expected
         first = self.first_block()
-        # Arrow would make a column for each key, and fill it with gaps.
+        # Arrow would make a column for each key, and fill it with missing values.
         check_width(self.name, len(set(_KEY.findall(first.text))))
         self.columns = list(self.parse(first, None).columns)
 
-    def parse(self, block: Block, wanted: Sequence[str] | None) -> Chunk:
+    def parse(self, block: TextBlock, wanted: Sequence[str] | None) -> Chunk:
         lines, where = lines_of(block)
         is_safe = len(lines) and not _may_be_deep(lines)
         table = _read_with_arrow(block.text, self.verbatim) if is_safe else None

@@ -12,7 +12,7 @@ from .chunk import check_width
 from .levels import Header, find_header
 from .names import IGNORED, column_names, folded, positions
 from .notes import is_row_count, is_rule
-from .quoting import FIGURE, GAPS, mend_stray_quotes, uses_escapes
+from .quoting import FIGURE, MISSING_WORDS, mend_stray_quotes, uses_escapes
 
 # Where two fit equally well, the earlier is less likely to be part of a value.
 _SEPARATORS = b"\t;,|"
@@ -32,7 +32,7 @@ _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)([eE][-+]?\d+)?")
 _NAME_OF_ID = re.compile(r"(?i:(.*[\W_])?(id|index|key|no|nr|number|row)|n)|.*[a-z]I[dD]")
 
 
-class Layout(NamedTuple):
+class CsvLayout(NamedTuple):
     separator: int
     escapes: bool  # whether a backslash protects a quote
     width: int  # of a row, with the empty cells that separators at its end make
@@ -50,7 +50,7 @@ class Layout(NamedTuple):
     is_ruled: bool
 
 
-class _Sample:
+class _FirstLines:
     """The first rows, as one separator splits them."""
 
     def __init__(self, text: bytes, separator: int, expected: set[str], name: str):
@@ -91,7 +91,7 @@ class _Sample:
     def fit(self) -> tuple[int, bool, int]:
         return self.matches, self.width > 1, self.agreeing
 
-    def beats(self, usual: "_Sample") -> bool:
+    def beats(self, usual: "_FirstLines") -> bool:
         """Whether this rare separator makes a table where the best usual one makes none."""
         body = self.rows[0 if self.named_row is None else self.named_row + 1 :]
         even = [row for row in body if len(row) == self.width]
@@ -164,7 +164,7 @@ class _Sample:
         return self.separator != ord(",") or (counts and _count_up(names))
 
 
-def find_layout(text: bytes, expected: Sequence[str], name: str, given: str | None) -> Layout:
+def find_layout(text: bytes, expected: Sequence[str], name: str, given: str | None) -> CsvLayout:
     """Lay out a file from its first block. A row that holds `expected` names is the header."""
     names = {folded(name) for name in expected if not name.isdecimal()} - {""}
     hint = _EXCEL_HINT.match(text)
@@ -173,7 +173,9 @@ def find_layout(text: bytes, expected: Sequence[str], name: str, given: str | No
         text = text[: len(text) - len(lines[-1])] + PADDING
     if hint:
         text, given = text[hint.end() - 1 :], given or hint[1].decode()
-    sample = _Sample(text, ord(given), names, name) if given else _best_sample(text, names, name)
+    sample = (
+        _FirstLines(text, ord(given), names, name) if given else _best_sample(text, names, name)
+    )
     check_width(name, sample.width)
     if not sample.rows:
         if sample.open_line is not None:
@@ -204,7 +206,7 @@ def find_layout(text: bytes, expected: Sequence[str], name: str, given: str | No
     else:
         columns = positions(width)
     shown = _has_decimal_commas(body, separator)
-    return Layout(
+    return CsvLayout(
         separator=separator,
         escapes=sample.escapes,
         width=width,
@@ -223,11 +225,11 @@ def find_layout(text: bytes, expected: Sequence[str], name: str, given: str | No
     )
 
 
-def _best_sample(text: bytes, names: set[str], name: str) -> _Sample:
-    best = max((_Sample(text, each, names, name) for each in _SEPARATORS), key=_Sample.fit)
+def _best_sample(text: bytes, names: set[str], name: str) -> _FirstLines:
+    best = max((_FirstLines(text, each, names, name) for each in _SEPARATORS), key=_FirstLines.fit)
     if best.width > 1 and (best.matches or not names):
         return best
-    rare = (_Sample(text, each, names, name) for each in _RARE_SEPARATORS if each in text)
+    rare = (_FirstLines(text, each, names, name) for each in _RARE_SEPARATORS if each in text)
     return next((sample for sample in rare if sample.beats(best)), best)
 
 
@@ -244,9 +246,9 @@ def _is_header(top: list[str], body: list[list[str]], numbered: bool) -> bool:
     rows = [row for row in body if len(row) == width and row != top]
     names_figures = looks_like_data = False
     for index, name in enumerate(top):
-        if name.lower() in GAPS:
+        if name.lower() in MISSING_WORDS:
             continue
-        values = {row[index] for row in rows if row[index].lower() not in GAPS}
+        values = {row[index] for row in rows if row[index].lower() not in MISSING_WORDS}
         is_figure = bool(FIGURE.fullmatch(name))
         looks_like_data |= is_figure or name in values
         # Several values, so that a hexadecimal code is not taken for the name of one number.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from .names import column_names, match_columns
-from .quoting import FIGURE, GAPS
+from .quoting import FIGURE, MISSING_WORDS
 from .stored import as_expected
 
 _MOST_LEVELS = 4
@@ -88,7 +88,7 @@ class _Level:
         own = list(filter(FIGURE.fullmatch, row))
         self.is_whole = all(map(str.isdecimal, own))
         # The words that stand above columns of figures.
-        self.words = [row[at] for at in self._figures if row[at].lower() not in GAPS]
+        self.words = [row[at] for at in self._figures if row[at].lower() not in MISSING_WORDS]
         self.has_words = bool(self.words) and not own and not any(map(_NO_NAME.match, self.words))
         self._blanks = {at for at, cell in enumerate(row) if body and not cell and all(columns[at])}
         self.skips_index = not top[0] and 0 in self._blanks and any(row)
@@ -112,5 +112,5 @@ class _Level:
 
 def _are_figures(cells: Sequence[str]) -> bool:
     return any(map(FIGURE.fullmatch, cells)) and all(
-        cell.lower() in GAPS or FIGURE.fullmatch(cell) for cell in cells
+        cell.lower() in MISSING_WORDS or FIGURE.fullmatch(cell) for cell in cells
     )

@@ -8,7 +8,7 @@ from ..._kernels.svmlight import PADDING
 
 # Numbers, amounts, dates and times: what a column is seldom called.
 FIGURE = re.compile(r"[-+−($€£]*[.,]?\d[-+\d.,:/%)eETZ\s]*")
-GAPS = {"", "na", "n/a", "nan", "null", "none", "?", "-", "\\n"}
+MISSING_WORDS = {"", "na", "n/a", "nan", "null", "none", "?", "-", "\\n"}
 _LINE_END = re.compile(rb"[\r\n]")
 _ENOUGH_LINES = 50  # to judge a quoted cell by, even before it closes
 
@@ -65,7 +65,9 @@ def _lines(touched: bytes) -> list[bytes]:
 def _are_alike(rows: list[list[str]], quoted: int) -> bool:
     """Whether a column besides the quoted one holds figures, or a few values again and again."""
     for index, column in enumerate(zip(*rows, strict=True)):
-        values = [value for cell in column if (value := cell.strip(' "').lower()) not in GAPS]
+        values = [
+            value for cell in column if (value := cell.strip(' "').lower()) not in MISSING_WORDS
+        ]
         if index == quoted or 2 * len(values) <= len(rows):
             continue
         repeats = 2 * len(set(values)) <= len(values) and values.count(values[0]) > 1

@@ -64,7 +64,7 @@ def open_table(
 
 
 class TableSource:
-    """A column that only some of the files have is all gaps in the others."""
+    """A column that only some of the files have is all missing in the others."""
 
     def __init__(
         self,
@@ -158,7 +158,7 @@ class TableSource:
             chunk = self._chunk(task, names)
             if names is not None:
                 unseen.difference_update(chunk.columns)
-                chunk = _with_gaps(chunk, names)
+                chunk = _padded(chunk, names)
             return chunk.n_rows, task.piece.done, [function(chunk)] if chunk.n_rows else []
 
         def cut_wave() -> list[Callable[[], Any]]:
@@ -224,7 +224,7 @@ class TableSource:
         """Parse a piece. Given names, the chunk has those of them that its rows have."""
         reader = task.reader
         if names is None and self.members[1:] and not self.ragged:
-            return _with_gaps(self._chunk(task, self.columns), self.columns)
+            return _padded(self._chunk(task, self.columns), self.columns)
         chunk = task.piece.parse(_own_names(reader, names))
         columns = {key: pa.repeat(value, chunk.n_rows) for key, value in task.constants.items()}
         columns |= chunk.columns
@@ -246,9 +246,9 @@ def _own_names(reader: Reader, names: Sequence[str] | None) -> list[str] | None:
     return list(match_columns(names, reader.columns).values())
 
 
-def _with_gaps(chunk: Chunk, names: Sequence[str]) -> Chunk:
-    gaps = pa.nulls(chunk.n_rows)
-    return chunk._replace(columns={name: chunk.columns.get(name, gaps) for name in names})
+def _padded(chunk: Chunk, names: Sequence[str]) -> Chunk:
+    missing = pa.nulls(chunk.n_rows)
+    return chunk._replace(columns={name: chunk.columns.get(name, missing) for name in names})
 
 
 def _drained(items: list[Result]) -> Iterator[Result]:

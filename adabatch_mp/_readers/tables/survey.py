@@ -100,7 +100,7 @@ class Survey:
         return True
 
     def _check_related(self) -> None:
-        """A stray file would otherwise become rows that are all gaps."""
+        """A stray file would otherwise become rows that are all missing."""
         files = {name: columns for name, columns in self._spread.items() if columns}
         if len(files) < 2 or all(reader.ragged for reader in self._readers.values()):
             return

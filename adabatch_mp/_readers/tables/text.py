@@ -40,7 +40,7 @@ def holding_warnings() -> Iterator[Warnings]:
         _held.reset(token)
 
 
-class Block(NamedTuple):
+class TextBlock(NamedTuple):
     """Whole rows, then PADDING. `where` names a line, counted from 0 at the block's start."""
 
     text: bytes
@@ -58,12 +58,12 @@ class TextReader(Reader):
         self.name, self.size, self._found, self._writing = found.name, found.size, found, writing
         self._warned: dict[str, object] = {}
         self.rereadable = found.size is not None
-        self._begun: Iterator[Block] | None = None
+        self._begun: Iterator[TextBlock] | None = None
 
     @abstractmethod
-    def parse(self, block: Block, wanted: Sequence[str] | None) -> Chunk: ...
+    def parse(self, block: TextBlock, wanted: Sequence[str] | None) -> Chunk: ...
 
-    def whole_rows(self, blocks: Iterator[Block], from_start: bool) -> Iterator[Block]:
+    def whole_rows(self, blocks: Iterator[TextBlock], from_start: bool) -> Iterator[TextBlock]:
         """Make blocks of lines into blocks of rows."""
         return blocks
 
@@ -71,7 +71,7 @@ class TextReader(Reader):
         """Whether each of `count` readers may start at a line, knowing nothing of those before."""
         return True
 
-    def share(self, part: Part) -> Iterator[Block]:
+    def share(self, part: Part) -> Iterator[TextBlock]:
         return self.whole_rows(self.line_blocks(part, chunk.CHUNK_BYTES), part[0] == 0)
 
     def warn_once(self, topic: str, message: str) -> None:
@@ -81,7 +81,7 @@ class TextReader(Reader):
         elif self._warned.setdefault(topic, mine := object()) is mine:
             warn(message)
 
-    def first_block(self) -> Block:
+    def first_block(self) -> TextBlock:
         blocks = self.line_blocks(WHOLE, chunk.CHUNK_BYTES)
         first = next(blocks, None)
         if first is None:
@@ -99,10 +99,10 @@ class TextReader(Reader):
             blocks = itertools.islice(self.whole_rows(lines, True), index, None, count)
         return (Piece(partial(self._parse, block), block.done) for block in blocks)
 
-    def _parse(self, block: Block, wanted: Sequence[str] | None) -> Chunk:
+    def _parse(self, block: TextBlock, wanted: Sequence[str] | None) -> Chunk:
         return self.parse(self._in_utf8(block), wanted)
 
-    def _in_utf8(self, block: Block) -> Block:
+    def _in_utf8(self, block: TextBlock) -> TextBlock:
         text = as_utf8(block.text)
         is_new = text is not block.text and "encoding" not in self._warned
         block = block._replace(text=text)
@@ -132,7 +132,7 @@ class TextReader(Reader):
         with open_source(self._found.file, WHOLE, 2**12, self._writing) as source:
             return source.size is not None
 
-    def line_blocks(self, part: Part, size: int) -> Iterator[Block]:
+    def line_blocks(self, part: Part, size: int) -> Iterator[TextBlock]:
         with ExitStack() as stack:
             stream, total = cast(BinaryIO, self._found.file), self._found.size
             if total is not None:
@@ -142,7 +142,7 @@ class TextReader(Reader):
             try:
                 for text in source.blocks:
                     done = min(stream.tell() / total * part[1] - part[0], 1) if total else None
-                    yield Block(text, partial(self._where, part, lines), done)
+                    yield TextBlock(text, partial(self._where, part, lines), done)
                     lines += count_lines(text)
             except SourceError as error:
                 remedy = f"; {self.encoding_advice}" * isinstance(error, EncodingError)
@@ -155,23 +155,23 @@ class TextReader(Reader):
         return f"{self.name}, line {first + line + 1}"
 
 
-def rest_of(block: Block, start: int) -> Block:
+def rest_of(block: TextBlock, start: int) -> TextBlock:
     """What follows the first `start` bytes, which are whole lines."""
     skipped = count_lines(block.text[:start] + PADDING) if start else 0
-    return Block(block.text[start:], lambda line: block.where(skipped + line), block.done)
+    return TextBlock(block.text[start:], lambda line: block.where(skipped + line), block.done)
 
 
-def place_of(block: Block, offset: int) -> str:
+def place_of(block: TextBlock, offset: int) -> str:
     return block.where(len((block.text[:offset] + b".").splitlines()) - 1)
 
 
-def row_places(block: Block, lines: np.ndarray) -> Callable[[int], str]:
+def row_places(block: TextBlock, lines: np.ndarray) -> Callable[[int], str]:
     """A chunk's `where`. It keeps the rows' lines alive, but not the block's text."""
     where = block.where
     return lambda row: where(int(lines[row]))
 
 
-def lines_of(block: Block) -> tuple[pa.Array, Callable[[int], str]]:
+def lines_of(block: TextBlock) -> tuple[pa.Array, Callable[[int], str]]:
     """The lines that are not blank, and their places."""
     cells = Cells(block.text, ord("\n"))
     offsets, data = cells.columns(np.zeros(1, np.int64))

@@ -105,13 +105,13 @@ def _mixes_clocks(values: Any, kind: pa.DataType) -> bool:
     if pa.types.is_date(kind):
         return any(hasattr(each, "hour") for each in set(map(type, cells)))
     zones = set(map(getattr, cells, repeat("tzinfo"), repeat(None)))
-    if len(zones) == 2 and None in zones:  # which may be that of the gaps only
+    if len(zones) == 2 and None in zones:  # which may be that of the missing values only
         return any(getattr(cell, "tzinfo", 0) is None and cell == cell for cell in cells)
     return len(zones) > 1
 
 
 def _usual(value: Any) -> Any:
-    """None for every kind of gap, and Python's own types for NumPy's."""
+    """None for every kind of missing value, and Python's own types for NumPy's."""
     pandas = sys.modules.get("pandas")
     if pandas and (value is pandas.NA or value is pandas.NaT):
         return None

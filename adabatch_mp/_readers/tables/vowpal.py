@@ -10,7 +10,7 @@ from ..._kernels.vowpal import MAX_NAMESPACES, Examples
 from ..formats import Recognised
 from .chunk import Chunk, Roles
 from .names import shown
-from .text import Block, TextReader, row_places, strings
+from .text import TextBlock, TextReader, row_places, strings
 
 _ENTRY = pa.struct([("name", pa.string()), ("value", pa.float32())])
 ENTRIES = pa.list_(_ENTRY)
@@ -38,7 +38,7 @@ class VowpalReader(TextReader):
         super().__init__(found)
         self.columns = list(self.parse(self.first_block(), None).columns)
 
-    def parse(self, block: Block, wanted: Sequence[str] | None) -> Chunk:
+    def parse(self, block: TextBlock, wanted: Sequence[str] | None) -> Chunk:
         examples = Examples(block.text)
         if examples.fault:
             line, kind, offset = examples.fault

@@ -15,18 +15,18 @@ from ..._data.labels import check_sample_weight, check_y, offsets_of_exposure
 from ..._data.problem import threads_for
 from ..._errors import blaming, named, warn
 from ..._features.table.classes import listed, warn_of_odd_classes
-from ..._features.table.encoder import TableEncoder
+from ..._features.table.encoder import ColumnEncoder
 from ..._features.table.layout import Layout, Part
 from ..._features.table.parts import Target
-from ..._features.table.planning import Planner, Wishes
-from ..._features.table.reading import OddCells, Truth, read_levels, with_columns
+from ..._features.table.planning import FeatureSpec, Planner
+from ..._features.table.reading import OddCells, Targets, read_levels, with_columns
 from ..._features.table.targets import learn_target
 from ..._method.options import Request
 from ..._parallel.threads import map_threads, thread_count
 from ..._readers.tables import Chunk, TableSource, open_table
 from ..._readers.tables.layout import are_row_names
 from ..._readers.tables.values import column_name
-from .rows import EncodedRows, Remarks, RowReader
+from .rows import Diagnostics, EncodedRows, RowReader
 from .spec import TableSpec, find_target, is_name
 
 
@@ -41,25 +41,25 @@ class TableReader(RowReader):
         self.others = {*self.target.names, *source.roles}
         self.others.update(column_name(name) for name in taken if name is not None)
         names = list(known.kinds) if known else source.columns
-        self.wishes = Wishes.checked(spec.columns, spec.crosses, names, source.name)
-        if (numbers := source.roles.row_names) in self.wishes.kinds:  # the caller wants them
+        self.feature_spec = FeatureSpec.checked(spec.columns, spec.crosses, names, source.name)
+        if (numbers := source.roles.row_names) in self.feature_spec.kinds:  # the caller wants them
             self.others.discard(numbers)
         self.features = [name for name in source.columns if name not in self.others]
         if source.format == "fasttext" and not known:  # however short or repetitive its lines are
-            self.wishes.kinds.setdefault("text", "text")
+            self.feature_spec.kinds.setdefault("text", "text")
         if known:
-            self.wishes.check_met_by(known.layout)
+            self.feature_spec.check_met_by(known.layout)
             self.needed: list[str] | None = [*known.layout.inputs, *self.target.names]
         elif source.ragged:  # later rows may name more columns
             self.needed = None
         else:
-            used = [name for name in self.features if self.wishes.kinds.get(name) != "ignore"]
+            used = [name for name in self.features if self.feature_spec.kinds.get(name) != "ignore"]
             self.needed = used + self.target.names
 
-    def examples(self, chunks: Sequence[Chunk]) -> tuple[list[Chunk], Truth]:
-        """The rows that have a label, and their truth. This settles how labels are spelt."""
+    def examples(self, chunks: Sequence[Chunk]) -> tuple[list[Chunk], Targets]:
+        """The rows that have a label, and their targets. This settles how labels are spelt."""
         if not chunks:
-            return [], Truth.join([])
+            return [], Targets.join([])
         if self.needed is None:
             names = dict.fromkeys([*self.features, *(n for each in chunks for n in each.columns)])
             self.features = [name for name in names if name not in self.others]
@@ -67,33 +67,33 @@ class TableReader(RowReader):
         if self.spec.known is None:
             self.target = learn_target(self.target, chunks, self.source)
         read = map_threads(self.labelled, chunks, self.threads)
-        truth = self._with_values(Truth.join([own for _, own in read]))
-        return [chunk for chunk, _ in read if chunk.n_rows], truth
+        targets = self._with_values(Targets.join([own for _, own in read]))
+        return [chunk for chunk, _ in read if chunk.n_rows], targets
 
-    def _with_values(self, truth: Truth) -> Truth:
+    def _with_values(self, targets: Targets) -> Targets:
         """Put in what the caller gave as values, for the rows that have a label."""
         label, weight, exposure = (None if is_name(each) else each for each in self.spec.roles)
-        labelled, loss = truth.labelled, self.request.loss_traits
+        labelled, loss = targets.labelled, self.request.loss_traits
         if label is not None:
-            truth = truth._replace(y=check_y(label, len(labelled), loss.classifies))
-            kind = {"b": "boolean", "U": "text"}.get(truth.y.dtype.kind, "number")
+            targets = targets._replace(y=check_y(label, len(labelled), loss.classifies))
+            kind = {"b": "boolean", "U": "text"}.get(targets.y.dtype.kind, "number")
             self.target = self.target._replace(label_type=kind)
         if (weights := check_sample_weight(weight, len(labelled))) is not None:
-            truth = truth._replace(weights=weights[labelled])
+            targets = targets._replace(weights=weights[labelled])
         if (
             logs := offsets_of_exposure(exposure, len(labelled), loss, np.dtype(float))
         ) is not None:
-            base = 0 if truth.offsets is None else truth.offsets
-            truth = truth._replace(offsets=logs[labelled] + base)
-        return truth
+            base = 0 if targets.offsets is None else targets.offsets
+            targets = targets._replace(offsets=logs[labelled] + base)
+        return targets
 
     def plan(
-        self, chunks: Sequence[Chunk], truth: Truth, rows: float
-    ) -> tuple[TableEncoder, list[Part]]:
+        self, chunks: Sequence[Chunk], targets: Targets, rows: float
+    ) -> tuple[ColumnEncoder, list[Part]]:
         """The encoder for a table of so many rows, and the levels of these chunks."""
         if not chunks:
             raise ValueError(
-                f"{self.source.name} has no rows" + " with a label" * len(truth.labelled[:1])
+                f"{self.source.name} has no rows" + " with a label" * len(targets.labelled[:1])
             )
         if known := self.spec.known:
             layout = replace(known.layout, csv=self.source.csv)
@@ -101,19 +101,21 @@ class TableReader(RowReader):
             return replace(known, layout=layout, target=self.target), parts
         if self.target.classifies:
             are_meant = self.spec.names_loss or self.spec.classes is not None
-            warn_of_odd_classes(truth.y, may_be_amounts=not are_meant)
+            warn_of_odd_classes(targets.y, may_be_amounts=not are_meant)
         for name in self.source.index:
             warn(
                 f"{self.source.name}: left out {name!r}, which pandas stored as the index; to "
                 f"use it, give its kind, as in {named('columns', {name: 'category'})}"
             )
-        skipped = int(_starts_with_row_names(self.source, self.features, chunks[0], self.wishes))
-        planner = Planner(self.source, chunks, self.wishes, rows, self.threads)
-        layout, parts = planner.plan(self.features[skipped:], truth, self.request.loss_traits)
-        return TableEncoder(layout, self.target), parts
+        skipped = int(
+            _starts_with_row_names(self.source, self.features, chunks[0], self.feature_spec)
+        )
+        planner = Planner(self.source, chunks, self.feature_spec, rows, self.threads)
+        layout, parts = planner.plan(self.features[skipped:], targets, self.request.loss_traits)
+        return ColumnEncoder(layout, self.target), parts
 
     def validation(
-        self, encoder: TableEncoder, given: Any, part: tuple[int, int] = (0, 1)
+        self, encoder: ColumnEncoder, given: Any, part: tuple[int, int] = (0, 1)
     ) -> EncodedRows | None:
         """Of a table, or a table and its labels. As for a matrix, the rows are not weighted."""
         if given is None:
@@ -126,28 +128,28 @@ class TableReader(RowReader):
                 reader = TableReader(source, spec._replace(label=label), self.request)
                 chunks = list(source.chunks(reader.needed))
             # These rows are to be scored, so they are read as at prediction.
-            encoded, remarks = reader.encode(encoder.layout, chunks, encoder.matching)
+            encoded, diagnostics = reader.encode(encoder.layout, chunks, encoder.matching)
             if not encoded.rows and part[1] == 1:
                 raise ValueError("there are no rows with a label")
-            truth = reader._with_values(encoded.truth) if encoded.rows else encoded.truth
-            reader.warn_of(encoder.layout, [remarks._replace(unlabelled=0)])
-        return encoded._replace(truth=truth._replace(weights=None))
+            targets = reader._with_values(encoded.targets) if encoded.rows else encoded.targets
+            reader.warn_of(encoder.layout, [diagnostics._replace(unlabelled=0)])
+        return encoded._replace(targets=targets._replace(weights=None))
 
-    def warn_of(self, layout: Layout, remarks: Sequence[Remarks]) -> None:
+    def warn_of(self, layout: Layout, diagnostics: Sequence[Diagnostics]) -> None:
         """The warnings that one machine would give for all these rows."""
         said = set()
-        for topic, message in (pair for each in remarks for pair in each.warnings):
+        for topic, message in (pair for each in diagnostics for pair in each.warnings):
             if topic not in said:
                 said.add(topic)
                 warn(message)
         odd = OddCells(layout)
-        for each in remarks:
-            self.gap_words |= each.gap_words
+        for each in diagnostics:
+            self.missing_words |= each.missing_words
             odd.rows += each.rows
             for place, (count, own_first) in each.odd_cells.items():
                 before, first = odd.found.get(place, (0, own_first))
                 odd.found[place] = before + count, first
-        self.warn_of_unlabelled(sum(each.unlabelled for each in remarks))
+        self.warn_of_unlabelled(sum(each.unlabelled for each in diagnostics))
         odd.warn()
 
     def warn_of_unlabelled(self, count: int) -> None:
@@ -155,35 +157,43 @@ class TableReader(RowReader):
             return
         rows = "1 row that has" if count == 1 else f"{count:,} rows that have"
         message = f"{self.source.name}: left out {rows} no label"
-        if self.gap_words:
+        if self.missing_words:
             remedy = "give it another name"
             if self.is_csv and not self.spec.known:
-                remedy = f"list the words that are gaps, as in {named('csv', {'missing': []})}"
-            message += f", reading {listed(self.gap_words)} as none; if that is a class, {remedy}"
+                remedy = (
+                    f"list the words for a missing value, as in {named('csv', {'missing': []})}"
+                )
+            message += (
+                f", reading {listed(self.missing_words)} as none; if that is a class, {remedy}"
+            )
         warn(message)
 
 
-def plan_features(data: Any, spec: TableSpec, request: Request) -> TableEncoder:
+def plan_features(data: Any, spec: TableSpec, request: Request) -> ColumnEncoder:
     """Fix an encoder on a table all of whose columns are features. It needs no labels."""
     with open_table(data) as source:
         chunks, names = list(source.chunks(source.columns)), source.columns
     if not (rows := sum(chunk.n_rows for chunk in chunks)):
         raise ValueError(f"{source.name} has no rows")
-    wishes = Wishes.checked(spec.columns, spec.crosses, names, source.name)
-    if _starts_with_row_names(source, names, chunks[0], wishes):
-        wishes.kinds[names[0]] = "ignore"
-    loss, truth = request.loss_traits, None
+    feature_spec = FeatureSpec.checked(spec.columns, spec.crosses, names, source.name)
+    if _starts_with_row_names(source, names, chunks[0], feature_spec):
+        feature_spec.kinds[names[0]] = "ignore"
+    loss, targets = request.loss_traits, None
     if spec.label is not None:
-        truth = Truth(check_y(spec.label, rows, loss.classifies), None, None, np.ones(rows, bool))
-    planner = Planner(source, chunks, wishes, rows, thread_count(2**40, None))
-    return TableEncoder(planner.plan(names, truth, loss)[0], Target())
+        targets = Targets(
+            check_y(spec.label, rows, loss.classifies), None, None, np.ones(rows, bool)
+        )
+    planner = Planner(source, chunks, feature_spec, rows, thread_count(2**40, None))
+    return ColumnEncoder(planner.plan(names, targets, loss)[0], Target())
 
 
 def _starts_with_row_names(
-    source: TableSource, names: list[str], chunk: Chunk, wishes: Wishes
+    source: TableSource, names: list[str], chunk: Chunk, feature_spec: FeatureSpec
 ) -> bool:
     """Whether the first is an index that pandas wrote, and that the caller has not asked for."""
-    if len(names) < 2 or any(names[0] in wanted for wanted in (wishes.kinds, *wishes.crosses)):
+    if len(names) < 2 or any(
+        names[0] in wanted for wanted in (feature_spec.kinds, *feature_spec.crosses)
+    ):
         return False
     if names[0] != "Unnamed: 0":  # as pandas.read_csv calls it
         return names[0] == source.roles.row_names

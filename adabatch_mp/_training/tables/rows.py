@@ -15,7 +15,7 @@ from ..._features.table.cells import strings_of
 from ..._features.table.layout import Layout, Part
 from ..._features.table.matching import Matching
 from ..._features.table.parts import Target
-from ..._features.table.reading import OddCells, Truth, read_examples, read_levels, with_columns
+from ..._features.table.reading import OddCells, Targets, read_examples, read_levels, with_columns
 from ..._features.table.targets import words_for_no_label
 from ..._method.options import Request
 from ..._parallel.threads import map_threads
@@ -25,22 +25,24 @@ from ..._readers.tables import Chunk
 class EncodedRows(NamedTuple):
     rows: Rows
     squared_norms: np.ndarray
-    truth: Truth
+    targets: Targets
 
     @classmethod
-    def of(cls, layout: Layout, parts: Sequence[Part], truth: Truth, threads: int) -> "EncodedRows":
+    def of(
+        cls, layout: Layout, parts: Sequence[Part], targets: Targets, threads: int
+    ) -> "EncodedRows":
         rows, squared_norms = layout.write(parts, threads)
         check_finite_rows(rows, squared_norms)
-        return cls(rows, squared_norms, truth)
+        return cls(rows, squared_norms, targets)
 
     def problem(self, request: Request, task: Task | None = None) -> Problem:
         """Given a task, the labels must fit it."""
-        y, weights, offsets, _ = self.truth
+        y, weights, offsets, _ = self.targets
         task = task or find_task(y, request.loss_traits.classifies)
-        targets = targets_of(y, task, self.rows.values.dtype, request)
-        offsets = None if offsets is None else offsets.astype(targets.dtype)
-        problem = Problem(self.rows, targets, None, self.squared_norms, task, offsets=offsets)
-        return problem.weighted(*combine_weights(weights, request.class_weight, targets, task))
+        encoded = targets_of(y, task, self.rows.values.dtype, request)
+        offsets = None if offsets is None else offsets.astype(encoded.dtype)
+        problem = Problem(self.rows, encoded, None, self.squared_norms, task, offsets=offsets)
+        return problem.weighted(*combine_weights(weights, request.class_weight, encoded, task))
 
     def validation_problem(self, request: Request, task: Task | None) -> Problem:
         with blaming("validation"):
@@ -55,13 +57,13 @@ def targets_of(y: np.ndarray, task: Task, dtype: np.dtype, request: Request) -> 
     return targets
 
 
-class Remarks(NamedTuple):
+class Diagnostics(NamedTuple):
     """What is amiss in some rows. Those of a table's parts are added up, and reported once."""
 
     rows: int
     odd_cells: dict[int, tuple[int, str]]  # as in `OddCells`
     unlabelled: int
-    gap_words: set[str]
+    missing_words: set[str]
     warnings: Sequence[tuple[tuple[str, str], str]] = ()  # the readers', each with file and topic
 
 
@@ -70,32 +72,32 @@ class RowReader:
 
     def __init__(self, target: Target, request: Request, is_csv: bool = False, threads: int = 1):
         self.target, self.request, self.is_csv, self.threads = target, request, is_csv, threads
-        self.gap_words: set[str] = set()  # that rows without a label have had in its place
+        self.missing_words: set[str] = set()  # that rows without a label have had in its place
 
-    def labelled(self, chunk: Chunk) -> tuple[Chunk, Truth]:
-        kept, truth = read_examples(self.target, chunk, self.request.loss_traits)
-        if truth.unlabelled and self.is_csv:  # bare separators are no loss
+    def labelled(self, chunk: Chunk) -> tuple[Chunk, Targets]:
+        kept, targets = read_examples(self.target, chunk, self.request.loss_traits)
+        if targets.unlabelled and self.is_csv:  # bare separators are no loss
             offsets = [strings_of(array).offsets for array in chunk.columns.values()]
             filled = np.any([ends[1:] > ends[:-1] for ends in offsets], axis=0)
-            truth = truth._replace(labelled=truth.labelled[filled])
-        if truth.unlabelled:
-            self.gap_words.update(words_for_no_label(self.target, chunk))
-        return kept, truth
+            targets = targets._replace(labelled=targets.labelled[filled])
+        if targets.unlabelled:
+            self.missing_words.update(words_for_no_label(self.target, chunk))
+        return kept, targets
 
     def encode(
         self, layout: Layout, chunks: list[Chunk], matching: Matching | None = None
-    ) -> tuple[EncodedRows, Remarks]:
+    ) -> tuple[EncodedRows, Diagnostics]:
         """The rows that have a label. The list is emptied, so each chunk is freed once read."""
         unread, names = dict(enumerate(chunks)), [*layout.inputs, *self.target.names]
         chunks.clear()
 
-        def read(number: int) -> tuple[Part | None, Truth]:
-            chunk, truth = self.labelled(with_columns(unread.pop(number), names))
-            return read_levels(layout, chunk, matching) if chunk.n_rows else None, truth
+        def read(number: int) -> tuple[Part | None, Targets]:
+            chunk, targets = self.labelled(with_columns(unread.pop(number), names))
+            return read_levels(layout, chunk, matching) if chunk.n_rows else None, targets
 
         done, odd = map_threads(read, range(len(unread)), self.threads), OddCells(layout)
-        parts, truth = [part for part, _ in done if part], Truth.join([own for _, own in done])
+        parts, targets = [part for part, _ in done if part], Targets.join([own for _, own in done])
         for part in parts:
             odd.add(part)
-        remarks = Remarks(odd.rows, odd.found, truth.unlabelled, self.gap_words)
-        return EncodedRows.of(layout, parts, truth, self.threads), remarks
+        diagnostics = Diagnostics(odd.rows, odd.found, targets.unlabelled, self.missing_words)
+        return EncodedRows.of(layout, parts, targets, self.threads), diagnostics

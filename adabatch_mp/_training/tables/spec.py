@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._data.labels import check_takes_exposure
 from ..._errors import named, warn
-from ..._features.table.encoder import TableEncoder
+from ..._features.table.encoder import ColumnEncoder
 from ..._features.table.parts import Target
 from ..._method.losses import Loss
 from ..._method.options import Request
@@ -31,7 +31,7 @@ class TableSpec(NamedTuple):
     classes: Any = None
     stream: bool | None = None
     rows: int | None = None  # overrules the estimate of a stream's length
-    known: TableEncoder | None = None  # whose reading of the columns is kept
+    known: ColumnEncoder | None = None  # whose reading of the columns is kept
     names_loss: bool = False  # the default loss classifies, whatever the labels are
 
     @property
@@ -46,7 +46,7 @@ class TableSpec(NamedTuple):
     def with_options(self, options: Mapping[str, Any]) -> "TableSpec":
         """Add what the checked options of `train` say of the table."""
         init, weight = options.get("init"), options.get("sample_weight")
-        if init is not None and not isinstance(init._encoder, TableEncoder):
+        if init is not None and not isinstance(init._encoder, ColumnEncoder):
             raise ValueError(
                 f"{named('init')} was trained on a matrix, so it cannot go on with a table"
             )
@@ -122,7 +122,7 @@ def find_target(source: TableSource, spec: TableSpec, loss: Loss) -> Target:
     return target
 
 
-def _warn_if_misspelt(weight: str, source: TableSource, known: TableEncoder) -> None:
+def _warn_if_misspelt(weight: str, source: TableSource, known: ColumnEncoder) -> None:
     """More rows for a model need not be weighted as the first were."""
     used = {*known.kinds, *known.target.names}
     others = {folded(name)[:100]: name for name in source.columns if name not in used}

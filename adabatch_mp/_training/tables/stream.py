@@ -7,9 +7,9 @@ import numpy as np
 
 from ..._data.problem import Problem
 from ..._errors import blaming, named, warn
-from ..._features.table.encoder import TableEncoder
+from ..._features.table.encoder import ColumnEncoder
 from ..._features.table.layout import Layout, Part
-from ..._features.table.reading import OddCells, Truth, read_levels, with_columns
+from ..._features.table.reading import OddCells, Targets, read_levels, with_columns
 from ..._method.options import Extras, Request, check_incremental
 from ..._model.model import Model
 from ..._readers.tables import Chunk, TableSource
@@ -44,13 +44,13 @@ def stream_table(reader: TableReader, extras: Extras, observer: ReadObserver) ->
     head = source.head(min(HEAD_ROWS, 1 + int(HEAD_BYTES / bytes_per_row(source))))
     if reader.needed is not None:
         head = [with_columns(chunk, reader.needed) for chunk in head]
-    chunks, truth = reader.examples(head)
-    encoder = reader.plan(chunks, truth, ENDLESS)[0]
+    chunks, targets = reader.examples(head)
+    encoder = reader.plan(chunks, targets, ENDLESS)[0]
     checker = _Checker(request, reader.spec.classes, extras.init, encoder)
     held_out = reader.validation(encoder, extras.validation)
-    checker.meet(np.concatenate([truth.y, held_out.truth.y]) if held_out else truth.y)
+    checker.meet(np.concatenate([targets.y, held_out.targets.y]) if held_out else targets.y)
     validation = held_out and held_out.validation_problem(request, checker.task)
-    del head, chunks, truth, held_out
+    del head, chunks, targets, held_out
     problems = checker.read(_Passes(reader, encoder, observer))
     return fit_stream(problems, source.n_rows, request, replace(extras, validation=validation))
 
@@ -69,22 +69,22 @@ def _check_streamable(reader: TableReader, request: Request, extras: Extras) -> 
 class _Passes:
     """Each pass reads the table again. The threads that parse a chunk also find its levels."""
 
-    def __init__(self, reader: TableReader, encoder: TableEncoder, observer: ReadObserver) -> None:
+    def __init__(self, reader: TableReader, encoder: ColumnEncoder, observer: ReadObserver) -> None:
         self.reader, self.layout, self.target = reader, encoder.layout, encoder.target
         self.names = [*self.layout.inputs, *self.target.names]
         self.passes, self.observer = 0, observer
         self.empty, self.odd = _EmptyColumns(self.layout), OddCells(self.layout)
 
     def __iter__(self) -> Iterator[EncodedRows]:
-        waiting: list[tuple[Part, Truth]] = []
+        waiting: list[tuple[Part, Targets]] = []
         rows = entries = unlabelled = 0
-        for part, truth in self.reader.source.map(self._read, self.names):
-            waiting.append((part, truth))
+        for part, targets in self.reader.source.map(self._read, self.names):
+            waiting.append((part, targets))
             if not self.passes:
-                self.observer.see_labels(truth.y)
+                self.observer.see_labels(targets.y)
                 self.empty.see(part)
                 self.odd.add(part)
-            rows, unlabelled = rows + part.levels.rows, unlabelled + truth.unlabelled
+            rows, unlabelled = rows + part.levels.rows, unlabelled + targets.unlabelled
             entries += self.layout.room_for(part)
             if rows >= BATCH_ROWS or entries >= BATCH_ENTRIES:
                 yield self._joined(waiting)
@@ -98,14 +98,14 @@ class _Passes:
             self.observer.finish()
         self.passes += 1
 
-    def _read(self, chunk: Chunk) -> tuple[Part, Truth]:
-        chunk, truth = self.reader.labelled(chunk)
-        return read_levels(self.layout, chunk), truth
+    def _read(self, chunk: Chunk) -> tuple[Part, Targets]:
+        chunk, targets = self.reader.labelled(chunk)
+        return read_levels(self.layout, chunk), targets
 
-    def _joined(self, waiting: list[tuple[Part, Truth]]) -> EncodedRows:
-        parts, truths = zip(*waiting, strict=True)
+    def _joined(self, waiting: list[tuple[Part, Targets]]) -> EncodedRows:
+        parts, targets = zip(*waiting, strict=True)
         waiting.clear()
-        return EncodedRows.of(self.layout, parts, Truth.join(truths), self.reader.threads)
+        return EncodedRows.of(self.layout, parts, Targets.join(targets), self.reader.threads)
 
     def _warn_of_late_columns(self) -> None:
         known = {*self.reader.others, *(column.name for column in self.layout.columns)}
@@ -154,5 +154,5 @@ class _Checker(ChunkChecker):
     def _check(self, chunk: EncodedRows) -> Problem | None:
         if not chunk.rows:
             return None
-        self.meet(chunk.truth.y)
+        self.meet(chunk.targets.y)
         return chunk.problem(self.request, self.task)

@@ -76,14 +76,14 @@ def fit_table(data: Any, spec: TableSpec, options: dict[str, Any], observer: Rea
         reader = TableReader(source, spec, request)
         if (chunks := _held(reader)) is None:
             return stream_table(reader, extras, observer)
-    chunks, truth = reader.examples(chunks)
-    reader.warn_of_unlabelled(truth.unlabelled)
-    observer.see_labels(truth.y)
+    chunks, targets = reader.examples(chunks)
+    reader.warn_of_unlabelled(targets.unlabelled)
+    observer.see_labels(targets.y)
     observer.finish()
-    encoder, parts = reader.plan(chunks, truth, len(truth.y))
+    encoder, parts = reader.plan(chunks, targets, len(targets.y))
     warn_of_unreadable(encoder.layout, parts)
     del chunks
-    encoded = EncodedRows.of(encoder.layout, parts, truth, reader.threads)
+    encoded = EncodedRows.of(encoder.layout, parts, targets, reader.threads)
     del parts
     problem = encoded.problem(request, extras.init and task_of(extras.init))
     held_out = reader.validation(encoder, extras.validation)
