@@ -30,7 +30,7 @@ def test_each_chunk_is_freed_before_the_next_is_read(monkeypatch):
     encoder = model._encoder
     encoded, _ = rows.RowReader(encoder.target, Request()).encode(encoder.layout, chunks)
     assert alive == [3, 2, 1]
-    np.testing.assert_array_equal(encoded.truth.y, frame["bought"])
+    np.testing.assert_array_equal(encoded.targets.y, frame["bought"])
 
 
 def test_the_transformer_leaves_out_a_written_index_of_an_open_file():
