@@ -109,9 +109,10 @@ class TableEncoder(TransformerMixin, BaseEstimator):
     def _as_fitted(self, X: Any) -> Any:
         """X, with the names that its columns had in `fit`."""
         array, names, own = self._as_array(X), _frame_names(X), type(self).__name__
+        inputs = set(self._encoder.layout.inputs)
         if array is not None:
             columns = list(array.T)
-        elif names is None or self._has_names() or {*self._encoder.inputs} <= {*map(str, names)}:
+        elif names is None or self._has_names() or inputs <= {*map(str, names)}:
             return X
         elif hasattr(X, "iloc"):
             columns = [X.iloc[:, place] for place in range(len(names))]

@@ -57,19 +57,19 @@ def _from_svmlight(model: Model, args: Namespace) -> Iterator[Predicted]:
 
 
 def _from_table(model: Model, args: Namespace) -> Iterator[Predicted]:
-    from .table_scoring import cells_as_text, open_scorer
+    from .table_scoring import cells_as_text, encoded_rows, open_scoring
 
-    with open_scorer(args, model) as scorer:
-        tag = scorer.source.roles.tag
-        carried = [scorer.source.find(name) for name in args.id or ()] or ([tag] if tag else [])
-        if scorer.lacks_exposure:
-            encoder = scorer.encoder
-            warn_of_misspelt_exposure(encoder.layout, encoder.target, scorer.source.columns)
+    scoring = open_scoring(args, model)
+    with scoring.source as source:
+        tag = source.roles.tag
+        carried = [source.find(name) for name in args.id or ()] or ([tag] if tag else [])
+        if scoring.lacks_exposure:
+            warn_of_misspelt_exposure(scoring.layout, scoring.target, source.columns)
 
         def read(chunk: "Chunk") -> tuple[Encoded, dict[str, list[str]]]:
-            return scorer.encode(chunk), {name: cells_as_text(chunk, name) for name in carried}
+            return encoded_rows(scoring, chunk), {n: cells_as_text(chunk, n) for n in carried}
 
-        for encoded, cells in scorer.map(read, carried):
+        for encoded, cells in scoring.map(read, *carried):
             for place, margins in margin_blocks(model, encoded):
                 own = {name: column[place] for name, column in cells.items()}
                 yield Predicted(_results(model, margins, args), own)

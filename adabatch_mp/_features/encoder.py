@@ -37,15 +37,12 @@ class Encoder:
         yield self.encode(data)
 
     def quick_margins(self, data: Any, weights: np.ndarray) -> np.ndarray | None:
-        """X·w and the offsets, if the data is so little that a shorter way than `encode` pays."""
+        """X·w and the offsets, if the data is so little that `encode` would take longer."""
         return None
-
-    def feature_name(self, feature: int) -> str:
-        raise NotImplementedError
 
     def candidates(self, weights: np.ndarray) -> Iterator[Candidates]:
         """The features that a report may list, given weights of shape (features, outputs)."""
-        yield Candidates(weights, np.ones(len(weights)), self.feature_name)
+        raise NotImplementedError
 
     def to_plain(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Values that JSON can hold, and arrays without objects, for model files and pickles."""

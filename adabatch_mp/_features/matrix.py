@@ -1,12 +1,13 @@
 """The encoder of data that is already a matrix. It keeps track of which column is which."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._readers.columns import column_map_of
-from .encoder import Encoded, Encoder
+from .encoder import Candidates, Encoded, Encoder
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,10 @@ class MatrixEncoder(Encoder):
             for one, other in pairs
         )
 
-    def feature_name(self, feature: int) -> str:
+    def candidates(self, weights: np.ndarray) -> Iterator[Candidates]:
+        yield Candidates(weights, np.ones(len(weights)), self._feature_name)
+
+    def _feature_name(self, feature: int) -> str:
         if self.names and feature < len(self.names):
             return self.names[feature]
         return f"hash {feature}" if self.hash_bits else str(feature + (self.index_base or 0))

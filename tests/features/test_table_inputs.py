@@ -152,7 +152,7 @@ def test_tables_that_differ_at_prediction(model, tmp_path):
     shuffled.rename(columns=str.upper).to_csv(tmp_path / "a.csv", sep=";", decimal=",")
     np.testing.assert_array_equal(model.decision_function(tmp_path / "a.csv"), expected)
     assert np.isfinite(model.decision_function(TEST.assign(city="lima", shop=-5))).all()
-    for name in model._encoder.inputs:
+    for name in model._encoder.layout.inputs:
         margins = [
             model.decision_function(TEST.assign(**{name: cell})) for cell in (None, np.nan, "")
         ]

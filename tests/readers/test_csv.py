@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from adabatch_mp._readers.tables import chunk, delimited, open_table
+from adabatch_mp._readers.tables import TableSource, chunk, delimited
 from tests.support.shared_data import DATA, needs_data
 from tests.support.table_reading import columns_of, places_of
 
@@ -70,7 +70,7 @@ def test_a_named_pipe_keeps_its_rows_after_a_look_at_its_head(tmp_path, small_ch
     text = "n,x\n" + "".join(f"{n},x\n" for n in range(500))
     writer = threading.Thread(target=pipe.write_bytes, args=[gzip.compress(text.encode())])
     writer.start()
-    with open_table(pipe) as source:
+    with TableSource(pipe) as source:
         assert (source.rereadable, source.n_rows) == (False, None)
         assert sum(part.n_rows for part in source.head(5)) >= 5
         assert 100 <= sum(part.n_rows for part in source.head(100)) < 500
@@ -113,7 +113,7 @@ def test_an_expected_name_picks_the_header_from_two():
     [("a;b\n1;2,5\n", True), ("a;b\n1;2,500\n", None), ('a,b\n1,"2,500"\n', False)],
 )
 def test_decimal_commas_are_passed_on_as_a_hint(text, hint):
-    assert open_table(io.BytesIO(text.encode())).decimal_comma is hint
+    assert TableSource(io.BytesIO(text.encode())).decimal_comma is hint
 
 
 def test_a_quote_that_does_not_enclose_a_cell_is_an_ordinary_character():

@@ -10,7 +10,7 @@ import pytest
 from adabatch_mp import load_svmlight, train_table
 from adabatch_mp._readers.dialect import check_csv
 from adabatch_mp._readers.formats import recognise
-from adabatch_mp._readers.tables import chunk, delimited, open_table
+from adabatch_mp._readers.tables import TableSource, chunk, delimited
 from adabatch_mp._readers.tables.fasttext import FastTextReader, has_text_header
 from tests.support.table_reading import columns_of, places_of
 
@@ -218,7 +218,7 @@ def test_the_separator_and_the_words_for_gaps_can_be_named():
     text = "a,b#c\n1,2# -999\nnone given#-9990\n"
     assert columns_of(text, csv=csv) == {"a,b": ["1,2", ""], "c": ["", "-9990"]}
     with pytest.raises(ValueError, match=r"its only column is 'a#y'.*csv=\{'separator'"):
-        open_table(io.BytesIO(b"a#y\n1#2\n")).find("y")
+        TableSource(io.BytesIO(b"a#y\n1#2\n")).find("y")
 
 
 @pytest.mark.parametrize(
@@ -237,7 +237,7 @@ def test_a_carriage_return_ends_a_fasttext_line_only_if_all_do(tmp_path, data, t
     (path := tmp_path / "x.txt").write_bytes(data * 9)
     with recognise(path) as found:
         pieces = [p for i in range(5) for p in FastTextReader(found).pieces((i, 5), None)]
-    assert [t for p in pieces for t in p.parse(None).columns["text"].to_pylist()] == texts * 9
+    assert [t for p in pieces for t in p(None).columns["text"].to_pylist()] == texts * 9
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import pytest
 
 from adabatch_mp import train_table
 from adabatch_mp._readers.dialect import CsvOptions
-from adabatch_mp._readers.tables import open_table, survey
+from adabatch_mp._readers.tables import TableSource, survey
 
 from ..support.table_reading import columns_of
 
@@ -114,7 +114,7 @@ def test_such_a_column_is_learnt_whichever_file_comes_first(tmp_path, lacking, s
 def test_a_file_with_no_column_in_common_is_refused(tmp_path, stray):
     fill(tmp_path, numbered("m", "n") | {stray: "About these files\nThey hold sales\n"})
     with pytest.raises(ValueError, match=f"{stray} has no column in common"):
-        open_table(tmp_path)
+        TableSource(tmp_path)
 
 
 def test_a_piece_without_a_header_takes_the_one_before_it(tmp_path):
@@ -122,7 +122,7 @@ def test_a_piece_without_a_header_takes_the_one_before_it(tmp_path):
     files = {"a": "n,y\n1,u\n", "b": "2,y\n3,y\n", "c": "y,n\nv,4\n", "d": "w,5\n"}
     assert columns_of(fill(tmp_path, files)) == {"n": list("12345"), "y": list("uyyvw")}
     with pytest.raises(ValueError, match="e has no header, and has 3 columns where"):
-        open_table(fill(tmp_path, {"e": "1,2,3\n"}))
+        TableSource(fill(tmp_path, {"e": "1,2,3\n"}))
 
 
 def test_such_a_piece_may_look_like_svmlight(tmp_path):
@@ -151,15 +151,15 @@ def test_empty_parts_are_passed_over(tmp_path):
     fill(tmp_path, files)
     assert columns_of(tmp_path) == columns_of(sorted(tmp_path.iterdir())) == {"n": [1]}
     with pytest.raises(ValueError, match=r"a\.gz is empty"):
-        open_table([tmp_path / "a.gz", tmp_path / "c"])
+        TableSource([tmp_path / "a.gz", tmp_path / "c"])
 
 
 def test_rows_are_counted_in_all_files(tmp_path):
     table, text = pa.table({"n": np.arange(5000) % 7}), "n,m\n" + "1,2\n" * 3000
     fill(tmp_path, {"p/0": table.slice(0, 0), "p/1": table, "p/2": table.slice(0, 3)})
-    assert open_table(tmp_path / "p").n_rows == 5003
+    assert TableSource(tmp_path / "p").n_rows == 5003
     fill(tmp_path, {"t/0": "n,m\n", "t/1": text, "t/2": gzip.compress(text.encode())})
-    assert open_table(tmp_path / "t").n_rows == pytest.approx(6000, rel=0.01)
+    assert TableSource(tmp_path / "t").n_rows == pytest.approx(6000, rel=0.01)
 
 
 def commit(version):
@@ -239,4 +239,4 @@ def test_a_delta_log_gives_the_keys_their_types(tmp_path):
 )
 def test_what_cannot_be_honoured_in_a_lake_is_refused(tmp_path, files, cause):
     with pytest.raises(ValueError, match=cause):
-        open_table(fill(tmp_path, numbered("a", "b") | files))
+        TableSource(fill(tmp_path, numbered("a", "b") | files))

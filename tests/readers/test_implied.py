@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 
 from adabatch_mp import train_table
-from adabatch_mp._readers.tables import open_table
+from adabatch_mp._readers.tables import TableSource
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*gives the label away")
 
@@ -141,7 +141,7 @@ def test_multiindex_columns_and_their_csv_file_give_one_model(tmp_path, depth, i
 
 def test_a_model_of_the_first_header_row_keeps_its_columns():
     file = b"a,a,y\nv,k,\n1,2,0\n3,4,1\n"
-    with open_table(io.BytesIO(file), expected=["a", "a.2"]) as source:
+    with TableSource(io.BytesIO(file), expected=["a", "a.2"]) as source:
         assert source.columns == ["a", "a.2", "y"]
 
 
@@ -184,18 +184,18 @@ def test_the_first_level_may_be_enough_to_name_the_columns(index):
 @pytest.mark.parametrize("levels", [(1, 2, ""), ("x", "x", "")])
 def test_a_row_that_may_be_a_level_is_kept_with_a_warning(levels):
     _, text = two_levels(list(zip("aby", levels, strict=True)), False)
-    with open_table(io.BytesIO(text)) as source, pytest.warns(UserWarning, match="line 2.*header"):
+    with TableSource(io.BytesIO(text)) as source, pytest.warns(UserWarning, match="line 2.*header"):
         assert sum(chunk.n_rows for chunk in source.chunks()) == 121
 
 
 @pytest.mark.parametrize("row", [",,", "0,0,0", "#N/A,#DIV/0!,", "NA,null,", "unknown,2.5,1"])
 def test_an_odd_first_row_is_data(row):
-    with open_table(io.BytesIO(f"a,b,y\n{row}\n1.5,2.5,0\n3.5,4.5,1\n".encode())) as source:
+    with TableSource(io.BytesIO(f"a,b,y\n{row}\n1.5,2.5,0\n3.5,4.5,1\n".encode())) as source:
         assert sum(chunk.n_rows for chunk in source.chunks()) == 3
 
 
 def test_a_row_that_equals_a_level_is_data():
-    with open_table(io.BytesIO(b"a,a\n0,1\n0,1\n1,1\n"), expected=["('a', 0)"]) as source:
+    with TableSource(io.BytesIO(b"a,a\n0,1\n0,1\n1,1\n"), expected=["('a', 0)"]) as source:
         assert sum(chunk.n_rows for chunk in source.chunks()) == 2
 
 

@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from adabatch_mp import train_table
-from adabatch_mp._readers.tables import memory, open_table
+from adabatch_mp._readers.tables import TableSource, memory
 from adabatch_mp._readers.tables.plain import leaves_of
 from tests.support.table_reading import chunks_of, columns_of
 
@@ -147,8 +147,8 @@ def test_a_process_without_pandas_reads_its_types(tmp_path):
     frame = pd.DataFrame({"p": pd.PeriodIndex(["2024-01"], freq="M"), "i": [pd.Interval(0, 5)]})
     frame.to_parquet(path := tmp_path / "x.parquet")
     code = (
-        "import sys; from adabatch_mp._readers.tables import open_table\n"
-        "print(*(a[0] for a in next(open_table(sys.argv[1]).chunks()).columns.values()))"
+        "import sys; from adabatch_mp._readers.tables import TableSource\n"
+        "print(*(a[0] for a in next(TableSource(sys.argv[1]).chunks()).columns.values()))"
     )
     printed = subprocess.check_output([sys.executable, "-c", code, path], text=True)
     assert printed == "2024-01 (0, 5]\n"
@@ -246,4 +246,4 @@ def test_a_column_that_cannot_be_read_is_named_and_may_be_left_out():
         columns_of(table)
     assert columns_of(table, ["n"]) == {"n": [2]}
     with pytest.raises(ValueError, match="did not give a table of named columns"):
-        open_table(pa.chunked_array([[1]]))
+        TableSource(pa.chunked_array([[1]]))

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from adabatch_mp._readers.formats import recognise
-from adabatch_mp._readers.tables import chunk, memory, open_table
+from adabatch_mp._readers.tables import TableSource, chunk, memory
 from tests.support.shared_data import DATA, needs_data
 from tests.support.table_reading import chunks_of, columns_of, places_of
 
@@ -98,9 +98,9 @@ def test_bad_input_is_refused_with_its_cause(data, message):
 
 def test_what_is_no_table_is_refused():
     with pytest.raises(TypeError, match=r"a table is a pandas.* not ndarray"):
-        open_table(np.ones((2, 2)))
+        TableSource(np.ones((2, 2)))
     with pytest.raises(TypeError, match="binary mode"):
-        open_table(io.StringIO("a,b"))
+        TableSource(io.StringIO("a,b"))
 
 
 def test_fasttext_rows_are_a_label_and_a_text():
@@ -186,14 +186,12 @@ def test_parts_are_consecutive_rows(monkeypatch, as_parquet):
 def test_chunks_do_not_depend_on_the_workers_and_no_thread_outlives_a_wave(tmp_path, monkeypatch):
     monkeypatch.setattr(chunk, "CHUNK_BYTES", 200)
     (path := tmp_path / "x.csv").write_text("n,x\n" + "".join(f"{n},x\n" for n in range(2000)))
-    threads, sizes, progress = threading.active_count(), {}, []
+    threads, sizes = threading.active_count(), {}
     for workers in (1, 3):
-        source = open_table(path, workers=workers)
-        source.on_progress = lambda *state: progress.append(state)
+        source = TableSource(path, workers=workers)
         for size in source.map(lambda part: part.n_rows):
             sizes.setdefault(workers, []).append(size)
             assert threading.active_count() == threads
     assert sizes[1] == sizes[3]
     assert len(sizes[1]) > 50
-    assert progress[-1] == (2000, 1)
     assert source.n_rows == pytest.approx(2000, abs=1)

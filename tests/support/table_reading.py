@@ -2,14 +2,14 @@
 
 import io
 
-from adabatch_mp._readers.tables import open_table
+from adabatch_mp._readers.tables import TableSource
 
 
 def chunks_of(data, names=None, **options):
     """Text and bytes stand for a file that holds them."""
     if isinstance(data, str | bytes):
         data = io.BytesIO(data.encode() if isinstance(data, str) else data)
-    with open_table(data, **options) as source:
+    with TableSource(data, **options) as source:
         return list(source.chunks(names))
 
 

@@ -8,7 +8,7 @@ import pytest
 
 from adabatch_mp import train_table
 from adabatch_mp._method.options import Request
-from adabatch_mp._readers.tables import open_table
+from adabatch_mp._readers.tables import TableSource
 from adabatch_mp._training.tables import rows
 
 from ..support.tables import visits
@@ -18,7 +18,7 @@ def test_each_chunk_is_freed_before_the_next_is_read(monkeypatch):
     frame = visits(600, 0)
     model, chunks = train_table(frame, "bought", workers=1), []
     for start in 0, 200, 400:
-        with open_table(io.BytesIO(frame[start : start + 200].to_csv().encode())) as source:
+        with TableSource(io.BytesIO(frame[start : start + 200].to_csv().encode())) as source:
             chunks += source.chunks()
     cells, alive = [weakref.ref(chunk.columns["age"]) for chunk in chunks], []
 

@@ -3,7 +3,7 @@
 import hashlib
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -21,7 +21,6 @@ from ..._data.labels import (
 )
 from ..._data.matrix import MAX_ROWS, as_rows, check_rows
 from ..._data.problem import Problem, check_size
-from ..._data.rows import Rows
 from ..._errors import blaming, named
 from ..._features.encoder import Encoder
 from ..._features.matrix import MatrixEncoder
@@ -41,18 +40,6 @@ from ..._training.source import (
 )
 from .exchange import agree_on_cuts, exchange
 from .group import MpiGroup
-
-
-@dataclass(frozen=True)
-class Share:
-    """This rank's own rows, checked, in the width and precision of the whole."""
-
-    rows: Rows
-    squared_norms: np.ndarray
-    targets: np.ndarray
-    sample_weight: np.ndarray | None
-    offsets: np.ndarray | None
-    task: Task
 
 
 def agree_on_arguments(group: MpiGroup, given: Mapping[str, Any]) -> tuple[Request, Extras]:
@@ -108,7 +95,7 @@ def set_up(group: MpiGroup, X: Any, y: Any, given: Mapping[str, Any]) -> Callabl
     held_out = None
     if validates:
         with blaming("validation"):
-            (X, y, exposure), dtype = held or (None, None, None), share.rows.values.dtype
+            (X, y, exposure), dtype = held or (None, None, None), share.dtype
             held_out = _check_share(
                 group, encoder, X, y, None, exposure, request, share.task, dtype
             )
@@ -119,17 +106,18 @@ def set_up(group: MpiGroup, X: Any, y: Any, given: Mapping[str, Any]) -> Callabl
 
 def ready_to_fit(
     group: MpiGroup,
-    share: Share,
-    held_out: Share | None,
+    share: Problem,
+    held_out: Problem | None,
     encoder: Encoder,
     request: Request,
     extras: Extras,
     monitor: Monitor,
 ) -> Callable[[], Model]:
+    """A share is this rank's own rows, if any. Their weights are not yet scaled."""
     cuts = agree_on_cuts(group, share.rows)
     group.first_feature = int(cuts[group.rank])
     problem = _distribute(group, share, cuts, request.class_weight)
-    validation = _distribute(group, held_out, cuts, None) if held_out else None
+    validation = None if held_out is None else _distribute(group, held_out, cuts, None)
     source = Source(problem, encoder, validation, extras.init)
     return partial(fit, source, solver_for(request), InMemory(), monitor)
 
@@ -150,7 +138,7 @@ def _check_share(
     request: Request,
     task: Task | None,
     dtype: np.dtype | None = None,
-) -> Share:
+) -> Problem:
     """A rank without rows has no say in the precision or the labels."""
     classifies = request.loss_traits.classifies
     with group.together():
@@ -180,10 +168,8 @@ def _check_share(
     (exposed,) = group.agree({"having an exposure": offsets is not None} if rows else {}).values()
     if not rows:
         offsets = np.empty(0, dtype) if exposed else None
-    if group.any(sample_weight is not None) and sample_weight is None:
-        sample_weight = np.ones(len(rows))
     rows = replace(rows, n_features=max(widths))
-    return Share(rows, squared_norms, targets, sample_weight, offsets, task)
+    return Problem(rows, targets, sample_weight, squared_norms, task, offsets=offsets)
 
 
 def _agree_on_encoder(group: MpiGroup, own: MatrixEncoder) -> MatrixEncoder:
@@ -210,10 +196,15 @@ def agree_on_task(group: MpiGroup, y: np.ndarray, classifies: bool) -> Task:
 
 
 def _distribute(
-    group: MpiGroup, share: Share, cuts: np.ndarray, class_weight: Mapping[Any, float] | str | None
+    group: MpiGroup,
+    share: Problem,
+    cuts: np.ndarray,
+    class_weight: Mapping[Any, float] | str | None,
 ) -> Problem:
     targets, squared_norms = group.join(share.targets), group.join(share.squared_norms)
-    weights = None if share.sample_weight is None else group.join(share.sample_weight)
+    weights = share.sample_weight
+    if group.any(weights is not None):
+        weights = group.join(np.ones(len(share)) if weights is None else weights)
     lengths = group.join(np.diff(share.rows.spans)[:, 0].astype(np.uint32))
     rows = exchange(group, share.rows, cuts)
     offsets = None if share.offsets is None else group.join(share.offsets)

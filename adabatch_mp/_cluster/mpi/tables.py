@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from ..._data.labels import Task
+from ..._data.problem import Problem
 from ..._errors import blaming
 from ..._features.table.planning import spread_rows
 from ..._features.table.reading import take_rows
 from ..._method.options import Request
 from ..._model.model import Model, task_of
 from ..._readers.formats import is_file
-from ..._readers.tables import Chunk, open_table
+from ..._readers.tables import Chunk, TableSource
 from ..._training.monitor import Monitor
 from ..._training.observer import ReadObserver
 from ..._training.source import check_patience
@@ -23,7 +24,7 @@ from ..._training.tables.spec import TableSpec
 from ..._training.tables.stream import HEAD_ROWS
 from ..rounds.tables import check_present, padded_chunks, table_without_rows
 from .group import MpiGroup
-from .shares import Share, agree_on_arguments, agree_on_task, ready_to_fit
+from .shares import agree_on_arguments, agree_on_task, ready_to_fit
 
 
 def set_up_table(
@@ -45,7 +46,7 @@ def set_up_table(
         names = group.collect(own.columns)
         with group.together():
             if not own.members and any(theirs != own.columns for theirs in names):
-                source = open_table(table_without_rows(names), csv=own.csv)
+                source = TableSource(table_without_rows(names), csv=own.csv)
             reader = TableReader(source, spec, request)
             chunks = padded_chunks(own, reader.needed)
     check_present(reader, group.collect([*own.columns, *own.columns_met]))
@@ -100,12 +101,10 @@ class _Place(str):
         return f"{self} or soon after"
 
 
-def _share_of(group: MpiGroup, encoded: EncodedRows, task: Task, request: Request) -> Share:
+def _share_of(group: MpiGroup, encoded: EncodedRows, task: Task, request: Request) -> Problem:
     rows, squared_norms, (y, weights, offsets, _) = encoded
     with group.together():
         targets = targets_of(y, task, rows.values.dtype, request)
-    if group.any(weights is not None) and weights is None:
-        weights = np.ones(len(y))
     if group.any(offsets is not None):
         offsets = (np.zeros(len(y)) if offsets is None else offsets).astype(targets.dtype)
-    return Share(rows, squared_norms, targets, weights, offsets, task)
+    return Problem(rows, targets, weights, squared_norms, task, offsets=offsets)

@@ -21,7 +21,7 @@ from ..._method.options import Extras, Request
 from ..._model.model import task_of
 from ..._readers.dialect import CsvOptions
 from ..._readers.formats import Recognised
-from ..._readers.tables import Chunk, TableSource, open_table
+from ..._readers.tables import Chunk, TableSource
 from ..._readers.tables.files import Member
 from ..._readers.tables.names import match_columns, no_such_column
 from ..._readers.tables.text import Warnings, holding_warnings
@@ -45,7 +45,7 @@ class FileShare:
 
 def share_out(files: Any) -> list[FileShare]:
     """The partitions of some files or folders, opened or not. They depend on the files alone."""
-    with open_table(files) as source:
+    with TableSource(files) as source:
         if not source.rereadable:
             raise ValueError(
                 "the workers cannot read a pipe or an open file; give the paths of files"
@@ -61,7 +61,7 @@ def share_out(files: Any) -> list[FileShare]:
 
 
 def columns_in(partition: Any, number: int, expected: list[str]) -> list[str]:
-    with blaming(f"partition {number}"), open_table(partition, expected=expected) as source:
+    with blaming(f"partition {number}"), TableSource(partition, expected=expected) as source:
         return source.columns
 
 
@@ -155,7 +155,7 @@ class TableOpener(Opener):
         with (
             blaming(f"partition {number}"),
             holding_warnings() as warnings,
-            open_table(partition, part=part, workers=1, csv=self.csv, **options) as source,
+            TableSource(partition, part=part, workers=1, csv=self.csv, **options) as source,
         ):
             chunks = padded_chunks(source, self.needed)
         numbers = np.arange(sum(chunk.n_rows for chunk in chunks))
@@ -170,9 +170,8 @@ class TableEncoding(Encoding):
 
     def problem(self, pieces: Sequence[Any], request: Request) -> tuple[Problem, Diagnostics]:
         chunks = [chunk for piece in pieces for chunk in piece.chunks]
-        encoded, diagnostics = RowReader(self.encoder.target, request).encode(
-            self.encoder.layout, chunks
-        )
+        reader = RowReader(self.encoder.target, request)
+        encoded, diagnostics = reader.encode(self.encoder.layout, chunks)
         warnings = tuple(each for piece in pieces for each in piece.warnings.items())
         with blaming(pieces[0].name if len(pieces) == 1 else "the sample of the partitions"):
             return encoded.problem(request, self.task), diagnostics._replace(warnings=warnings)
@@ -193,9 +192,8 @@ class Tables(PartitionedData):
         reader, init = self.reader, self.extras.init
         check_present(reader, [reader.source.columns, *(piece.columns for piece in sample)])
         chunks, targets = reader.examples([chunk for piece in sample for chunk in piece.chunks])
-        encoder, _ = reader.plan(
-            chunks, targets, max(len(targets.y), rows * targets.labelled.mean())
-        )
+        labelled = max(len(targets.y), rows * targets.labelled.mean())
+        encoder, _ = reader.plan(chunks, targets, labelled)
         task = task_of(init) if init else find_task(targets.y, reader.target.classifies)
         return TableEncoding(encoder, task)
 

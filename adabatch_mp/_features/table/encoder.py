@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +19,6 @@ from .matching import Matching, warn_of_misspelt_exposure
 from .parts import FEWEST_ROWS, Target
 from .records import absent_keys, as_table, offset_of, read_record
 from .values import Unusual
-
-if TYPE_CHECKING:
-    from ..._readers.tables import Chunk
 
 
 @dataclass(frozen=True)
@@ -35,26 +32,6 @@ class ColumnEncoder(Encoder):
     @property
     def kinds(self) -> dict[str, str]:
         return {column.name: column.kind for column in self.layout.columns}
-
-    @property
-    def label(self) -> str | None:
-        return self.target.label
-
-    @property
-    def weight(self) -> str | None:
-        return self.target.weight
-
-    @property
-    def exposure(self) -> str | None:
-        return self.target.exposure
-
-    @property
-    def format(self) -> str | None:
-        return self.layout.format
-
-    @property
-    def inputs(self) -> list[str]:
-        return self.layout.inputs
 
     @cached_property
     def matching(self) -> Matching | None:
@@ -96,13 +73,9 @@ class ColumnEncoder(Encoder):
             elif not all(hasattr(v, "__len__") and type(v) is not str for v in data.values()):
                 data = data | absent_keys(self.layout, data)
 
-        from .scoring import Scoring, map_table
-        from .targets import read_offsets
+        from .scoring import map_table
 
-        def read(chunk: "Chunk", part: Part) -> Any:
-            return then(part, read_offsets(self.target, chunk, training=False))
-
-        return map_table(Scoring(self.layout, self.matching), self.target, data, read)
+        return map_table(self, data, then)
 
     def _read_record(self, record: dict[str, Any]) -> tuple[Part, np.ndarray | None]:
         layout, matching = self.layout, self.matching
@@ -123,21 +96,6 @@ class ColumnEncoder(Encoder):
             return Encoded(rows)
         filled = [np.zeros(part.levels.rows) if own is None else own for part, own in read]
         return Encoded(rows, np.concatenate(filled))
-
-    def labels(self, chunk: "Chunk") -> tuple[np.ndarray, np.ndarray]:
-        """The labels as training read them, of the rows that have one; and which rows those are."""
-        from .targets import read_labels
-
-        return read_labels(self.target, chunk)
-
-    def weights(self, chunk: "Chunk") -> np.ndarray | None:
-        """Of all the rows; None if the chunk has no such column."""
-        from .targets import read_weights
-
-        return read_weights(self.target, chunk)
-
-    def feature_name(self, feature: int) -> str:
-        return naming.feature_name(self.layout, feature)
 
     def candidates(self, weights: np.ndarray) -> Iterator[Candidates]:
         for number, term in enumerate(self.layout.terms):

@@ -24,7 +24,7 @@ class Part(NamedTuple):
 
     levels: encoding.Levels
     where: Callable[[int], str]
-    first_odd: Mapping[int, str] = {}  # by column: its first cell that is no number or date
+    odd_cells: Mapping[int, tuple[int, str]] = {}  # as `OddCells.found`
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """From a table to levels, a chunk at a time."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,14 +67,12 @@ def take_rows(chunk: Chunk, rows: np.ndarray) -> Chunk:
 
 def with_columns(chunk: Chunk, names: Sequence[str]) -> Chunk:
     """With just these columns, however it spells them. Those that it lacks are all missing."""
-    own, missing = match_columns(names, list(chunk.columns)), pa.nulls(chunk.n_rows)
-    return chunk._replace(
-        columns={n: chunk.columns[own[n]] if n in own else missing for n in names}
-    )
+    own, nulls = match_columns(names, list(chunk.columns)), pa.nulls(chunk.n_rows)
+    return chunk._replace(columns={n: chunk.columns[own[n]] if n in own else nulls for n in names})
 
 
 def read_levels(layout: Layout, chunk: Chunk, matching: Matching | None = None) -> Part:
-    """A cell that is no number or date is missing: see `warn_of_unreadable`."""
+    """A cell that is no number or date is missing: see `OddCells`."""
     cells = list[Any]()
     # A file may show that it writes numbers in another way than the training data did.
     switched = chunk.decimal_comma not in (None, bool(layout.decimal_comma))
@@ -95,25 +93,28 @@ def read_levels(layout: Layout, chunk: Chunk, matching: Matching | None = None) 
             assert isinstance(levels, encoding.Levels)
         matching.mend_rows(levels, cells)
     # The chunk's cells are let go of, so the first odd ones are described now.
-    firsts = {}
+    odd_cells = {}
     for place, count, row in levels.unreadable:
-        firsts[place] = described_cell(chunk, layout.columns[place].name, row)
+        first = described_cell(chunk, layout.columns[place].name, row)
+        odd_cells[place] = count, first
         if count > max(SURELY_WRONG, chunk.n_rows / 2):
-            raise _wrong_kind(layout.columns[place], firsts[place])
-    return Part(levels, chunk.where, firsts)
+            raise _wrong_kind(layout.columns[place], first)
+    return Part(levels, chunk.where, odd_cells)
 
 
 class OddCells:
     """A count of the cells that were read as missing, since they are no numbers or dates."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, parts: Iterable[Part] = ()) -> None:
         self.layout, self.rows = layout, 0
         self.found: dict[int, tuple[int, str]] = {}  # by column: how many, and the first
+        for part in parts:
+            self.add(part.levels.rows, part.odd_cells)
 
-    def add(self, part: Part) -> None:
-        self.rows += part.levels.rows
-        for place, count, _ in part.levels.unreadable:
-            before, first = self.found.get(place, (0, part.first_odd[place]))
+    def add(self, rows: int, found: Mapping[int, tuple[int, str]]) -> None:
+        self.rows += rows
+        for place, (count, own_first) in found.items():
+            before, first = self.found.get(place, (0, own_first))
             self.found[place] = before + count, first
 
     def warn(self) -> None:
@@ -123,13 +124,6 @@ class OddCells:
                 raise _wrong_kind(column, first)
             cells = "it is" if count == 1 else f"{count:,} such cells are"
             warn(f"{first}, which is not a {column.kind} like the rest; {cells} read as missing")
-
-
-def warn_of_unreadable(layout: Layout, parts: Iterable[Part]) -> None:
-    odd = OddCells(layout)
-    for part in parts:
-        odd.add(part)
-    odd.warn()
 
 
 def _wrong_kind(column: Column, first: str) -> ValueError:

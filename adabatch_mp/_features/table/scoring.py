@@ -4,15 +4,18 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
+import numpy as np
+
 from ..._errors import warn
 from ..._readers.dialect import CsvOptions
-from ..._readers.tables import Chunk, TableSource, open_table
+from ..._readers.tables import Chunk, TableSource
 from ..._readers.tables.names import IGNORED, match_columns
 from .drift import Drift
-from .layout import Layout, Part
-from .matching import Matching, warn_of_misspelt_exposure
-from .parts import Target
+from .encoder import ColumnEncoder
+from .layout import Part
+from .matching import warn_of_misspelt_exposure
 from .reading import OddCells, read_levels
+from .targets import read_offsets
 
 Result = TypeVar("Result")
 
@@ -20,17 +23,15 @@ MOST_NAMED = 5  # columns in one warning
 
 
 class Scoring:
-    """The reading of one table that is to be scored. Any thread may read a chunk."""
+    """One open table that is to be scored. Any thread may read a chunk."""
 
-    def __init__(self, layout: Layout, matching: Matching | None) -> None:
-        self.layout, self.matching, self.lock = layout, matching, threading.Lock()
+    def __init__(self, encoder: ColumnEncoder, data: Any, csv: CsvOptions) -> None:
+        layout = self.layout = encoder.layout
+        self.target, self.matching, self.lock = encoder.target, encoder.matching, threading.Lock()
         self.odd, self.drift = OddCells(layout), Drift(layout)
-
-    def open(self, data: Any, csv: CsvOptions) -> TableSource:
-        layout = self.layout
         ignored = [column.name for column in layout.columns if column.kind == "ignore"]
         by_position = ignored and all(name.isdecimal() for name in layout.inputs)
-        return open_table(
+        self.source = TableSource(
             data,
             expected=[*layout.inputs, *([IGNORED, *ignored] if by_position else [])],
             usual_format=layout.format,
@@ -38,15 +39,26 @@ class Scoring:
             verbatim=not layout.revised,
         )
 
-    def read(self, chunk: Chunk) -> Part:
+    def present(self, *names: str | None) -> list[str]:
+        """Those of the names that the table has a column for."""
+        return list(match_columns([n for n in names if n is not None], self.source.columns))
+
+    @property
+    def lacks_exposure(self) -> bool:
+        return self.target.exposure is not None and not self.present(self.target.exposure)
+
+    def read(self, chunk: Chunk, labelled: bool = False) -> tuple[Part, np.ndarray | None]:
+        """The levels and offsets. Rows that are to be evaluated need their exposure."""
         part = read_levels(self.layout, chunk, self.matching)
         self.drift.see(chunk, part.levels)
         with self.lock:
-            self.odd.add(part)
-        return part
+            self.odd.add(part.levels.rows, part.odd_cells)
+        return part, read_offsets(self.target, chunk, training=labelled)
 
-    def warn(self) -> None:
-        """After the last chunk."""
+    def map(self, function: Callable[[Chunk], Result], *extra: str) -> Iterator[Result]:
+        """Yield `function` of each chunk, which has the model's columns and the extra ones."""
+        optional = self.present(self.target.exposure, self.target.base)
+        yield from self.source.map(function, [*self.layout.inputs, *optional, *extra])
         self.odd.warn()
         if said := list(self.drift.report().values()):
             more = f"; and {len(said) - MOST_NAMED} more" * (len(said) > MOST_NAMED)
@@ -57,17 +69,10 @@ class Scoring:
             )
 
 
-def map_table(
-    scoring: Scoring, target: Target, data: Any, function: Callable[[Chunk, Part], Result]
-) -> Iterator[Result]:
-    """Apply `function` to each chunk of a table that is to be scored, and its levels."""
-    layout = scoring.layout
-    with scoring.open(data, layout.csv) as source:
-        optional = [name for name in (target.exposure, target.base) if name is not None]
-        present = match_columns(optional, source.columns)
-        if target.exposure not in present:
-            warn_of_misspelt_exposure(layout, target, source.columns)
-        names = [*layout.inputs, *present]
-        yield from source.map(lambda chunk: function(chunk, scoring.read(chunk)), names)
-    if not isinstance(data, Chunk):  # whoever cut a table into chunks speaks for all of them
-        scoring.warn()
+def map_table(encoder: ColumnEncoder, data: Any, then: Callable[..., Result]) -> Iterator[Result]:
+    """Yield `then` of each chunk's levels and offsets."""
+    scoring = Scoring(encoder, data, encoder.layout.csv)
+    with scoring.source as source:
+        if scoring.lacks_exposure:
+            warn_of_misspelt_exposure(encoder.layout, encoder.target, source.columns)
+        yield from scoring.map(lambda chunk: then(*scoring.read(chunk)))

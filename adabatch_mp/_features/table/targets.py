@@ -159,26 +159,18 @@ def _numbers(target: Target, chunk: Chunk, name: str, missing: float = np.nan) -
     if len(failed) and chunk.decimal_comma == (not column.european):
         values, failed = parsed(chunk.columns[name], column._replace(european=chunk.decimal_comma))
     if len(failed):
-        raise bad_cell(chunk, name, failed[0], "which is not a number")
+        raise ValueError(f"{described_cell(chunk, name, failed[0])}, which is not a number")
     return values if np.isnan(missing) else np.where(np.isnan(values), missing, values)
 
 
 def refuse(unfit: np.ndarray, chunk: Chunk, name: str, cause: str) -> None:
     if unfit.any():
-        raise bad_cell(chunk, name, int(unfit.argmax()), cause)
-
-
-def bad_cell(chunk: Chunk, name: str, row: int, cause: str) -> ValueError:
-    return ValueError(f"{described_cell(chunk, name, row)}, {cause}")
+        raise ValueError(f"{described_cell(chunk, name, int(unfit.argmax()))}, {cause}")
 
 
 def described_cell(chunk: Chunk, name: str, row: int) -> str:
     cell = chunk.columns[name][int(row)].as_py()
-    found = (
-        "a missing value"
-        if cell in (None, "")
-        else shown(cell)
-        if isinstance(cell, str)
-        else str(cell)[:40]
-    )
+    found = shown(cell) if isinstance(cell, str) else str(cell)[:40]
+    if cell in (None, ""):
+        found = "a missing value"
     return f"{chunk.where(int(row))}: the column {shown(name)} has {found}"

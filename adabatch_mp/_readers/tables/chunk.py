@@ -34,11 +34,8 @@ class Roles(NamedTuple):
     row_names: str | None = None  # unlike a tag, they are not printed
 
 
-class Piece(NamedTuple):
-    """Rows that are cut but not parsed. `parse` is given the wanted columns, or None for all."""
-
-    parse: Callable[[Sequence[str] | None], Chunk]
-    done: float | None  # the share of the reader's rows up to here
+# Rows that are cut but not parsed. It is given the wanted columns, or None for all.
+Piece = Callable[[Sequence[str] | None], Chunk]
 
 
 class Reader(ABC):

@@ -41,10 +41,7 @@ class MemoryReader(Reader):
         rows = share(self._table.num_rows, *part)
         step = rows_per_chunk(self._table.num_rows, _bytes_of(self._table))
         for start in range(rows.start, rows.stop, step):
-            stop = min(start + step, rows.stop)
-            yield Piece(
-                partial(self._parse, start, stop), (stop - rows.start) / (rows.stop - rows.start)
-            )
+            yield partial(self._parse, start, min(start + step, rows.stop))
 
     def _parse(self, start: int, stop: int, wanted: Sequence[str] | None) -> Chunk:
         table = self._table.slice(start, stop - start)
@@ -53,20 +50,19 @@ class MemoryReader(Reader):
 
 
 class ChunkReader(Reader):
-    """One chunk of another source, taken as a table by itself."""
+    """A chunk as a table. Its columns are taken as they are, and imply no others."""
 
     name, format = "the table", "memory"
 
     def __init__(self, chunk: Chunk):
         self._chunk, self.columns = chunk, list(chunk.columns)
-        self.decimal_comma = chunk.decimal_comma
 
     def estimate_rows(self) -> int:
         return self._chunk.n_rows
 
     def pieces(self, part: Part, wanted: Sequence[str] | None) -> Iterator[Piece]:
         if part[0] == 0:
-            yield Piece(lambda _: self._chunk, 1.0)
+            yield lambda _: self._chunk
 
 
 def rows_per_chunk(n_rows: int, n_bytes: int) -> int:

@@ -59,8 +59,7 @@ class ParquetReader(Reader):
                     low, high = max(start, rows.start), min(start + len(batch), rows.stop)
                     if low < high:
                         table = pa.Table.from_batches([batch.slice(low - start, high - low)])
-                        parse = partial(self._parse, table, low)
-                        yield Piece(parse, (high - rows.start) / (rows.stop - rows.start))
+                        yield partial(self._parse, table, low)
                     start += len(batch)
 
     def _parse(self, table: pa.Table, first: int, wanted: Sequence[str] | None) -> Chunk:

@@ -36,53 +36,36 @@ class _Task(NamedTuple):
     constants: dict[str, pa.Scalar]
 
 
-def open_table(
-    data: Any,
-    *,
-    expected: Sequence[str] = (),
-    usual_format: str | None = None,
-    part: Part = (0, 1),
-    workers: int | None = None,
-    csv: CsvOptions = _RECOGNISE_ALL,
-    verbatim: bool = False,
-) -> "TableSource":
-    """Open a frame, a dict, a list of dicts, a file, a folder, a pipe or a list of files.
+class TableSource:
+    """A frame, a dict, a list of dicts, a file, a folder, a pipe or a list of files, opened.
 
     `expected` are names of columns that the caller will ask for, which help to find a header.
     `usual_format` is that of a model's training data. `part` is (i, n), for the i-th of n readers.
     `csv` overrules what is recognised of each CSV file. With `verbatim`, values are as models
     of version 2 learnt them: the folder hour=07 gives "07", and plain.py reads verbatim.
+    A column that only some of the files have is all missing in the others.
     """
-    if isinstance(data, TableSource):
-        return data
-    threads = usable_cpu_count() if workers in (None, -1) else workers
-    data = [data] if _is_member(data) else data
-    if isinstance(data, list | tuple) and data and all(map(_is_member, data)):
-        data = members_of(data, verbatim)
-    threads = min(threads or 1, _MAX_THREADS)
-    return TableSource(data, expected, usual_format, part, threads, csv, verbatim)
-
-
-class TableSource:
-    """A column that only some of the files have is all missing in the others."""
 
     def __init__(
         self,
         data: Any,
-        expected: Sequence[str],
-        usual_format: str | None,
-        part: Part,
-        threads: int,
-        csv: CsvOptions,
-        verbatim: bool,
+        *,
+        expected: Sequence[str] = (),
+        usual_format: str | None = None,
+        part: Part = (0, 1),
+        workers: int | None = None,
+        csv: CsvOptions = _RECOGNISE_ALL,
+        verbatim: bool = False,
     ):
+        threads = min((usable_cpu_count() if workers in (None, -1) else workers) or 1, _MAX_THREADS)
         self._part, self._threads, self._closing = part, threads, ExitStack()
         self.csv, self.verbatim = csv, verbatim
         self._survey: Survey | None = None
-        if isinstance(data, list) and data and isinstance(data[0], Member):
-            names = list(map(str, expected))
+        files = [data] if _is_member(data) else data
+        if isinstance(files, list | tuple) and files and all(map(_is_member, files)):
+            members, names = members_of(files, verbatim), list(map(str, expected))
             with ExitStack() as stack:
-                self._survey = Survey(data, names, usual_format, csv, threads, stack)
+                self._survey = Survey(members, names, usual_format, csv, threads, stack)
                 self._closing = stack.pop_all()
             first = self._survey.first
         elif isinstance(data, Chunk):
@@ -97,7 +80,6 @@ class TableSource:
         self.columns, self.decimal_comma = list(whole.columns), whole.decimal_comma
         self.rereadable = first.rereadable and all(other.size() is not None for other in others)
         self.columns_met: set[str] = set()  # all that a ragged table's rows have named so far
-        self.on_progress: Callable[[int, float | None], None] | None = None
         self._unread = None if self.rereadable else self._tasks(None)
 
     def __enter__(self) -> "TableSource":
@@ -154,12 +136,12 @@ class TableSource:
         # A row of JSON may omit a key, but a key that no row has is a column that is absent.
         unseen = set(names or ()) if self.format == "jsonl" and self._part[1] == 1 else set()
 
-        def run(task: _Task) -> tuple[int, float | None, list[Result]]:
+        def run(task: _Task) -> list[Result]:
             chunk = self._chunk(task, names)
             if names is not None:
                 unseen.difference_update(chunk.columns)
                 chunk = _padded(chunk, names)
-            return chunk.n_rows, task.piece.done, [function(chunk)] if chunk.n_rows else []
+            return [function(chunk)] if chunk.n_rows else []
 
         def cut_wave() -> list[Callable[[], Any]]:
             wave: list[Callable[[], Any]] = []
@@ -170,17 +152,14 @@ class TableSource:
                 wave.append(partial(_throw, error))
             return wave
 
-        wave, n_rows = cut_wave(), 0
+        wave = cut_wave()
         while wave:
             threads = self._threads if len(wave) > 1 else 1
             results: list[Any] = map_threads(lambda job: job(), [cut_wave, *wave], threads)
             wave = results.pop(0)
             if unseen and not wave:
                 raise no_such_column(min(unseen), self.columns, self.name)
-            for rows, done, result in _drained(results):
-                n_rows += rows
-                if self.on_progress:
-                    self.on_progress(n_rows, done)
+            for result in _drained(results):
                 yield from result
 
     def _start_pass(self, names: Sequence[str] | None) -> Iterator[_Task]:
@@ -199,16 +178,12 @@ class TableSource:
         part, indices = self._part, range(len(self.members))
         if len(indices) >= part[1]:
             part, indices = (0, 1), indices[share(len(indices), *part)]
-        sizes = [self.members[index].size() or 1 for index in indices]
-        before, total = 0, sum(sizes)
-        for index, size in zip(indices, sizes, strict=True):
+        for index in indices:
             with self._survey.reader(index) as reader:
                 self._warn_of_late_columns(reader)
                 reader.verbatim = self.verbatim
-                for parse, done in reader.pieces(part, _own_names(reader, names)):
-                    overall = None if done is None else (before + done * size) / total
-                    yield _Task(Piece(parse, overall), reader, self.members[index].constants)
-            before += size
+                for piece in reader.pieces(part, _own_names(reader, names)):
+                    yield _Task(piece, reader, self.members[index].constants)
 
     def _warn_of_late_columns(self, reader: Reader) -> None:
         if reader.rereadable or reader.ragged or self.ragged:
@@ -225,7 +200,7 @@ class TableSource:
         reader = task.reader
         if names is None and self.members[1:] and not self.ragged:
             return _padded(self._chunk(task, self.columns), self.columns)
-        chunk = task.piece.parse(_own_names(reader, names))
+        chunk = task.piece(_own_names(reader, names))
         columns = {key: pa.repeat(value, chunk.n_rows) for key, value in task.constants.items()}
         columns |= chunk.columns
         self.columns_met.update(columns if reader.ragged else ())

@@ -97,7 +97,7 @@ class TextReader(Reader):
         else:
             lines = self._begun or self.line_blocks(WHOLE, chunk.CHUNK_BYTES)
             blocks = itertools.islice(self.whole_rows(lines, True), index, None, count)
-        return (Piece(partial(self._parse, block), block.done) for block in blocks)
+        return (partial(self._parse, block) for block in blocks)
 
     def _parse(self, block: TextBlock, wanted: Sequence[str] | None) -> Chunk:
         return self.parse(self._in_utf8(block), wanted)

@@ -13,7 +13,6 @@ from .names import shown
 from .text import TextBlock, TextReader, row_places, strings
 
 _ENTRY = pa.struct([("name", pa.string()), ("value", pa.float32())])
-ENTRIES = pa.list_(_ENTRY)
 
 _CAUSES = {
     "bar": "the line has no |, which must come before the features",

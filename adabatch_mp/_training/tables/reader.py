@@ -23,7 +23,7 @@ from ..._features.table.reading import OddCells, Targets, read_levels, with_colu
 from ..._features.table.targets import learn_target
 from ..._method.options import Request
 from ..._parallel.threads import map_threads, thread_count
-from ..._readers.tables import Chunk, TableSource, open_table
+from ..._readers.tables import Chunk, TableSource
 from ..._readers.tables.layout import are_row_names
 from ..._readers.tables.values import column_name
 from .rows import Diagnostics, EncodedRows, RowReader
@@ -80,9 +80,8 @@ class TableReader(RowReader):
             self.target = self.target._replace(label_type=kind)
         if (weights := check_sample_weight(weight, len(labelled))) is not None:
             targets = targets._replace(weights=weights[labelled])
-        if (
-            logs := offsets_of_exposure(exposure, len(labelled), loss, np.dtype(float))
-        ) is not None:
+        logs = offsets_of_exposure(exposure, len(labelled), loss, np.dtype(float))
+        if logs is not None:
             base = 0 if targets.offsets is None else targets.offsets
             targets = targets._replace(offsets=logs[labelled] + base)
         return targets
@@ -145,10 +144,7 @@ class TableReader(RowReader):
         odd = OddCells(layout)
         for each in diagnostics:
             self.missing_words |= each.missing_words
-            odd.rows += each.rows
-            for place, (count, own_first) in each.odd_cells.items():
-                before, first = odd.found.get(place, (0, own_first))
-                odd.found[place] = before + count, first
+            odd.add(each.rows, each.odd_cells)
         self.warn_of_unlabelled(sum(each.unlabelled for each in diagnostics))
         odd.warn()
 
@@ -157,21 +153,17 @@ class TableReader(RowReader):
             return
         rows = "1 row that has" if count == 1 else f"{count:,} rows that have"
         message = f"{self.source.name}: left out {rows} no label"
-        if self.missing_words:
+        if words := self.missing_words:
             remedy = "give it another name"
             if self.is_csv and not self.spec.known:
-                remedy = (
-                    f"list the words for a missing value, as in {named('csv', {'missing': []})}"
-                )
-            message += (
-                f", reading {listed(self.missing_words)} as none; if that is a class, {remedy}"
-            )
+                remedy = f"list the words that mean missing, as in {named('csv', {'missing': []})}"
+            message += f", reading {listed(words)} as none; if that is a class, {remedy}"
         warn(message)
 
 
 def plan_features(data: Any, spec: TableSpec, request: Request) -> ColumnEncoder:
     """Fix an encoder on a table all of whose columns are features. It needs no labels."""
-    with open_table(data) as source:
+    with TableSource(data) as source:
         chunks, names = list(source.chunks(source.columns)), source.columns
     if not (rows := sum(chunk.n_rows for chunk in chunks)):
         raise ValueError(f"{source.name} has no rows")
@@ -180,9 +172,8 @@ def plan_features(data: Any, spec: TableSpec, request: Request) -> ColumnEncoder
         feature_spec.kinds[names[0]] = "ignore"
     loss, targets = request.loss_traits, None
     if spec.label is not None:
-        targets = Targets(
-            check_y(spec.label, rows, loss.classifies), None, None, np.ones(rows, bool)
-        )
+        y = check_y(spec.label, rows, loss.classifies)
+        targets = Targets(y, None, None, np.ones(rows, bool))
     planner = Planner(source, chunks, feature_spec, rows, thread_count(2**40, None))
     return ColumnEncoder(planner.plan(names, targets, loss)[0], Target())
 

@@ -95,9 +95,8 @@ class RowReader:
             chunk, targets = self.labelled(with_columns(unread.pop(number), names))
             return read_levels(layout, chunk, matching) if chunk.n_rows else None, targets
 
-        done, odd = map_threads(read, range(len(unread)), self.threads), OddCells(layout)
+        done = map_threads(read, range(len(unread)), self.threads)
         parts, targets = [part for part, _ in done if part], Targets.join([own for _, own in done])
-        for part in parts:
-            odd.add(part)
+        odd = OddCells(layout, parts)
         diagnostics = Diagnostics(odd.rows, odd.found, targets.unlabelled, self.missing_words)
         return EncodedRows.of(layout, parts, targets, self.threads), diagnostics

@@ -13,9 +13,9 @@ from ..._features.table.parts import Target
 from ..._method.losses import Loss
 from ..._method.options import Request
 from ..._readers.dialect import check_csv
-from ..._readers.tables import TableSource, open_table
+from ..._readers.tables import TableSource
 from ..._readers.tables.memory import records_of
-from ..._readers.tables.names import folded, match_columns, shown
+from ..._readers.tables.names import first_of, folded, match_columns, shown
 from ..._readers.tables.values import table_of_records
 
 
@@ -68,7 +68,7 @@ class TableSpec(NamedTuple):
             expected += [str(name) for name, kind in self.columns.items() if kind != "ignore"]
         if not layout and (records := records_of(data)) is not None:
             data = table_of_records(records)  # a nested key that no training row has is a mistake
-        return open_table(
+        return TableSource(
             data,
             expected=expected,
             usual_format=layout.format if layout else None,
@@ -107,7 +107,7 @@ def find_target(source: TableSource, spec: TableSpec, loss: Loss) -> Target:
     if target.label is None and spec.label is None:
         if before.label is not None:
             source.find(before.label)  # which raises, with the nearest names
-        listed = ", ".join(map(shown, source.columns[:10])) + ", ..." * (len(source.columns) > 10)
+        listed = first_of(source.columns, 10)
         raise ValueError(
             f"name the column to predict with {named('label')}; {source.name} has {listed}"
         )

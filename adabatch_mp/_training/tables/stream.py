@@ -83,7 +83,7 @@ class _Passes:
             if not self.passes:
                 self.observer.see_labels(targets.y)
                 self.empty.see(part)
-                self.odd.add(part)
+                self.odd.add(part.levels.rows, part.odd_cells)
             rows, unlabelled = rows + part.levels.rows, unlabelled + targets.unlabelled
             entries += self.layout.room_for(part)
             if rows >= BATCH_ROWS or entries >= BATCH_ENTRIES:

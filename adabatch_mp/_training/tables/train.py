@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ..._features.table.reading import warn_of_unreadable
+from ..._features.table.reading import OddCells
 from ..._method.checks import check_flag
 from ..._method.options import check_arguments, lists_arguments
 from ..._model.model import Model, task_of
@@ -49,7 +49,7 @@ def train_table(
         "text", "list" and "ignore". A date may come with its spelling, as in "date:%d/%m/%Y" or
         "date:ms". `Model.columns` has the result.
     crosses
-        "auto" finds the pairs and triples of columns that pay; or None; or a list of tuples.
+        "auto" finds the useful pairs and triples of columns; or None; or a list of tuples.
     stream
         Hold only a few chunks of the rows at a time. None: if they would not fit in memory.
     classes
@@ -81,16 +81,15 @@ def fit_table(data: Any, spec: TableSpec, options: dict[str, Any], observer: Rea
     observer.see_labels(targets.y)
     observer.finish()
     encoder, parts = reader.plan(chunks, targets, len(targets.y))
-    warn_of_unreadable(encoder.layout, parts)
+    OddCells(encoder.layout, parts).warn()
     del chunks
     encoded = EncodedRows.of(encoder.layout, parts, targets, reader.threads)
     del parts
     problem = encoded.problem(request, extras.init and task_of(extras.init))
     held_out = reader.validation(encoder, extras.validation)
     validation = held_out and held_out.validation_problem(request, problem.task)
-    return fit(
-        Source(problem, encoder, validation, extras.init), solver_for(request), InMemory(), monitor
-    )
+    examples = Source(problem, encoder, validation, extras.init)
+    return fit(examples, solver_for(request), InMemory(), monitor)
 
 
 def _held(reader: TableReader) -> list[Chunk] | None:
