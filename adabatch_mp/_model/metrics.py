@@ -62,9 +62,8 @@ class Evaluation:
         margins, targets = rows.margins.astype(np.float64), rows.targets
         weights = np.ones(len(targets)) if rows.weights is None else rows.weights.astype(np.float64)
         if self._loss.models_counts and (targets < 0).any():
-            raise ValueError(
-                f"the model predicts counts, and a row has the label {targets.min():g}"
-            )
+            lowest = targets.min()
+            raise ValueError(f"the model predicts counts, and a row has the label {lowest:g}")
         self.rows += len(targets)
         self._weight += weights.sum()
         for name, terms in row_scores(self._model, margins, targets).items():
@@ -152,9 +151,8 @@ def row_scores(model: Model, margins: np.ndarray, targets: np.ndarray) -> dict[s
         arguments = loss.predict(margins), targets, loss.parameter
         return {name: _VALUE_METRICS[name].terms(*arguments) for name in loss.metrics}
     if margins.ndim == 1 or model.multilabel:
-        losses = (
-            np.logaddexp(0, np.where(targets, -margins, margins)).reshape(len(targets), -1).mean(1)
-        )
+        cells = np.logaddexp(0, np.where(targets, -margins, margins))
+        losses = cells.reshape(len(targets), -1).mean(axis=1)
         right = ((margins > 0) == targets).reshape(len(targets), -1).all(axis=1)
     else:
         losses = _log_sum_exp(margins) - margins[np.arange(len(targets)), targets]

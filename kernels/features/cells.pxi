@@ -5,7 +5,7 @@ cdef struct Text:
     const uint8_t* end
 
 cdef struct Cells:
-    const double* numbers  # NaN for a gap; NULL if the cells are strings
+    const double* numbers  # NaN if missing; NULL if the cells are strings
     const int32_t* offsets  # string i is text[offsets[i]:offsets[i + 1]]
     const uint8_t* text
     const int32_t* lists  # in a column of lists, row i has strings lists[i] to lists[i + 1]
@@ -98,7 +98,7 @@ cdef bint is_listed(Text word, const char* words) noexcept nogil:
     return False
 
 
-cdef inline bint is_gap(Text text) noexcept nogil:
+cdef inline bint is_missing(Text text) noexcept nogil:
     if text.end - text.at > 4:
         return False
     return (
@@ -108,16 +108,16 @@ cdef inline bint is_gap(Text text) noexcept nogil:
     )
 
 
-cdef inline bint is_gap_among_numbers(Text text) noexcept nogil:
+cdef inline bint is_missing_among_numbers(Text text) noexcept nogil:
     """These three could be real categories, but not numbers or dates."""
-    return is_gap(text) or spells(text, "none") or spells(text, "-") or spells(text, "nat")
+    return is_missing(text) or spells(text, "none") or spells(text, "-") or spells(text, "nat")
 
 
 cdef inline Text category_of(Text text) noexcept nogil:
     """One spelling for a value however it was saved: 17850.0 is 17850, and TRUE is 1."""
     cdef const uint8_t* digit = text.at + (peek(&text) == c"-")
     cdef const uint8_t* point = text.end - 1
-    cdef const char* truth
+    cdef const char* bit
     if last_of(text) == c"0":
         while point > digit and point[0] == c"0":
             point -= 1
@@ -127,12 +127,12 @@ cdef inline Text category_of(Text text) noexcept nogil:
             if digit == point:
                 text.end = point
     elif lower(last_of(text)) == c"e" and (spells(text, "true") or spells(text, "false")):
-        truth = "1" if text.end - text.at == 4 else "0"
-        return Text(<const uint8_t*>truth, <const uint8_t*>truth + 1)
+        bit = "1" if text.end - text.at == 4 else "0"
+        return Text(<const uint8_t*>bit, <const uint8_t*>bit + 1)
     return text
 
 
-def find_gaps(column, Py_ssize_t rows):
+def find_missing(column, Py_ssize_t rows):
     """Which strings spell a missing value."""
     cdef Cells cells
     cdef Py_ssize_t i
@@ -141,5 +141,5 @@ def find_gaps(column, Py_ssize_t rows):
     point_at(&cells, column)
     with nogil:
         for i in range(rows):
-            out[i] = is_gap(string_at(&cells, i))
+            out[i] = is_missing(string_at(&cells, i))
     return found.view(bool)

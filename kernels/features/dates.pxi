@@ -180,7 +180,7 @@ cdef inline bint read_written(
 cdef inline bint parse_date(Text text, bint day_first, double* out) noexcept nogil:
     """In UTC, for a column that is not `revised`. A time without a zone is taken as UTC."""
     cdef Moment moment
-    if is_gap_among_numbers(text):
+    if is_missing_among_numbers(text):
         out[0] = NAN
         return True
     if not read_written(text, day_first, day_first, &moment):

@@ -110,7 +110,7 @@ cdef void read_numbers(
 cdef inline int32_t category_level(const Field* field, Text text) noexcept nogil:
     if field.opaque:
         return 0 if text.at == text.end else level_of(field.table, key_of(text))
-    return 0 if is_gap(text) else level_of(field.table, key_of(category_of(text)))
+    return 0 if is_missing(text) else level_of(field.table, key_of(category_of(text)))
 
 
 cdef int read_bags(const Field* field, const Cells* cells, int64_t rows, Bag* bag) except -1 nogil:
@@ -177,7 +177,7 @@ cdef class LevelReader:
         free(self.fields)
 
     def read(self, list columns, const uint8_t[::1] european, Py_ssize_t rows, bint lenient=False):
-        """Return the `Levels`, in which a cell that is no number or date is a gap.
+        """Return the `Levels`, in which a cell that is no number or date is missing.
 
         Unless `lenient`, return the column and row of the first such cell instead.
         """

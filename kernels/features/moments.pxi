@@ -1,6 +1,6 @@
 # The cells of a `revised` column of dates: written out, in the caller's pattern, or as numerals.
 
-UNREADABLE_DATE = -INFINITY  # among the seconds of a column, where NaN is a gap
+UNREADABLE_DATE = -INFINITY  # among the seconds of a column, where NaN is missing
 
 cdef struct DateRules:
     const char* pattern  # as for strptime, or empty
@@ -124,7 +124,7 @@ cdef inline bint read_moment(Text text, const DateRules* rules, Moment* moment) 
     cdef double number
     cdef Text rest = text
     cdef bint negative, read
-    if is_gap_among_numbers(text):
+    if is_missing_among_numbers(text):
         moment[0] = Moment(NAN, NAN, NO_MATTER, False)
         return True
     if rules.pattern[0] and read_pattern(text, rules, moment):

@@ -109,7 +109,7 @@ cdef inline bint parse_number(
     cdef bint bracketed, negative
     if is_digit(peek(&rest)) and take_magnitude(&rest, decimal_comma, out) and rest.at == rest.end:
         return True
-    if is_gap_among_numbers(text):
+    if is_missing_among_numbers(text):
         out[0] = NAN
         return True
     if spells(text, "true") or spells(text, "false"):

@@ -21,7 +21,7 @@ cdef struct Entry:
     uint64_t cell
     float value
 
-cdef struct Block:  # where some rows' entries go
+cdef struct Output:  # where some rows' entries go
     int64_t first_row
     int64_t rows
     int64_t* spans
@@ -33,7 +33,7 @@ cdef inline uint64_t place_of(const Term* term, uint64_t cell) noexcept nogil:
     return bucket_of(mix(cell), term.size) if term.hashed else cell
 
 
-cdef void write_single(const Term* term, Levels levels, Block block) noexcept nogil:
+cdef void write_single(const Term* term, Levels levels, Output block) noexcept nogil:
     cdef uint64_t[BLOCK_ROWS] cells
     cdef float[BLOCK_ROWS] values
     cdef const int32_t* line
@@ -125,7 +125,7 @@ cdef void sort_entries(Entry* entries, int64_t count, Entry* spare) noexcept nog
 LARGEST_TERM = 2**26  # features, so that a cell and its place in a short run fit in 31 bits
 
 
-cdef void write_bags(const Term* term, Levels levels, Block block, Entry* entries) noexcept nogil:
+cdef void write_bags(const Term* term, Levels levels, Output block, Entry* entries) noexcept nogil:
     cdef int64_t i, j, count, kept, at
     cdef double squares
     cdef float scale
@@ -211,7 +211,7 @@ cdef class RowWriter:
         # Twice the room for sorting, and once for the indices and values.
         cdef Entry* entries = <Entry*>allocate(3 * room, sizeof(Entry))
         cdef int32_t* indices = <int32_t*>(entries + 2 * room)
-        cdef Block block = Block(0, 1, &span[0], indices, <float*>(indices + room))
+        cdef Output block = Output(0, 1, &span[0], indices, <float*>(indices + room))
         for number in range(self.count):
             if self.terms[number].has_bag:
                 write_bags(self.terms + number, levels, block, entries)
@@ -237,7 +237,7 @@ cdef class RowWriter:
 
         Zeros and repeats take no entry, so there may be unused room after a row.
         """
-        cdef Block block = Block(0, 0, NULL, &indices[0], &values[0])
+        cdef Output block = Output(0, 0, NULL, &indices[0], &values[0])
         cdef int64_t i, j, number, size, singles = 0, largest = 0
         cdef Entry* entries = NULL
         cdef double total

@@ -107,7 +107,7 @@ cdef int64_t read_text(
     cdef Text token = Text(&pair[0], &pair[0])
     cdef uint64_t state, after_previous = 0
     cdef int64_t size, count = 0
-    if is_gap(text):
+    if is_missing(text):
         return 0
     while count < 2 * MOST_TOKENS - 1:
         token.end = take_token(&text, <uint8_t*>token.at)
@@ -145,7 +145,7 @@ def count_words(column, Py_ssize_t strings, bint as_text, bint opaque=False):
             elif opaque:
                 if text.at < text.end:
                     tally.add(key_of(text), text)
-            elif not is_gap(text):
+            elif not is_missing(text):
                 text = category_of(text)
                 tally.add(key_of(text), text)
     return tally.results()

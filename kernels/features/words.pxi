@@ -54,7 +54,7 @@ cdef inline Slot* slot_of(const WordTable* table, uint64_t key) noexcept nogil:
 
 
 cdef inline int32_t level_of(const WordTable* table, uint64_t key) noexcept nogil:
-    """Level 0 is for gaps. The words come next, and then the buckets."""
+    """Level 0 is "missing". The words come next, and then the buckets."""
     cdef int32_t number = slot_of(table, key).number
     return number if number else 1 + table.size + bucket_of(key, table.buckets)
 

@@ -201,7 +201,7 @@ def test_ids_are_carried_through_and_stay_text(adabatch, model):
     header, *found = csv.reader(io.StringIO(output.out, newline=""))
     assert header == ["'=id", "city", "probability"]
     assert [row[0] for row in found] == [*ids[:4], "'=1+1", "'@x", r"\x1b[31mred", "", ""]
-    rows = [*ROWS[:8], dict.fromkeys(ROWS[0])]  # bare separators are a row of gaps
+    rows = [*ROWS[:8], dict.fromkeys(ROWS[0])]  # bare separators are a row of missing values
     assert_allclose([float(row[2]) for row in found], model.predict_proba(rows)[:, 1])
     assert output.err.count("--verbatim") == 1
     exact = adabatch("predict model new --id =id --verbatim").out

@@ -114,7 +114,7 @@ def test_two_readings_are_reported(cells):
         fit(cells)
 
 
-def test_a_word_among_numbers_is_a_gap():
+def test_a_word_among_numbers_is_missing():
     with pytest.warns(UserWarning, match="'x' has numbers, so 'unknown' is read as a missing"):
         fitted = fit([*map(str, range(30)), "unknown"])
     assert fitted.predict({"x": "unknown"}) == fitted.predict({"x": None})

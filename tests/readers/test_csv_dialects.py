@@ -154,7 +154,7 @@ def test_shares_are_not_cut_inside_a_quoted_cell(tmp_path, line, count):
     assert sorted(cell for share in shares for cell in share) == [cell] + ["ok"] * 130
 
 
-def test_a_row_of_bare_separators_is_a_row_of_gaps():
+def test_a_row_of_bare_separators_is_a_row_of_missing_values():
     assert columns_of("a,b\n1,p\n,\n\n2,q\n,\n") == {
         "a": ["1", "", "2", ""],
         "b": ["p", "", "q", ""],
@@ -213,7 +213,7 @@ def test_text_that_is_not_in_the_named_encoding_is_refused_with_its_line():
         columns_of(b"a,b\n1,2\n1,K\xf6ln\n", csv=check_csv({"encoding": "UTF8"}))
 
 
-def test_the_separator_and_the_words_for_gaps_can_be_named():
+def test_the_separator_and_the_words_for_missing_values_can_be_named():
     csv = check_csv({"separator": "#", "missing": [-999, "none given"]})
     text = "a,b#c\n1,2# -999\nnone given#-9990\n"
     assert columns_of(text, csv=csv) == {"a,b": ["1,2", ""], "c": ["", "-9990"]}

@@ -82,7 +82,7 @@ def test_links_are_followed_but_never_in_circles(tmp_path):
 
 
 @pytest.mark.parametrize("footers_kept", [1, 256])
-def test_a_column_that_some_files_lack_is_gaps_there(tmp_path, monkeypatch, footers_kept):
+def test_a_column_that_some_files_lack_is_missing_there(tmp_path, monkeypatch, footers_kept):
     monkeypatch.setattr(survey, "_FOOTERS_KEPT", footers_kept)
     files = {"a": {"n": [1], "old": [5]}, "b": {"New": ["x"], "N": [2]}, "c": "n,new\n3,y\n"}
     fill(tmp_path, files | {"k=1/d": {"n": [4]}})

@@ -21,7 +21,7 @@ def json_lines(rows):
     return io.BytesIO("".join(json.dumps(row) + "\n" for row in rows).encode())
 
 
-def test_a_null_object_is_a_gap_in_each_of_its_columns():
+def test_a_null_object_is_missing_in_each_of_its_columns():
     users = [None, {"tier": "a", "home": {"city": "Oslo"}}, {"tier": "b", "home": None}]
     rows = [{"user": user, "page": "home"} for user in users]
     model = train_table(rows * 40, Y, workers=1)
@@ -99,7 +99,7 @@ def test_a_map_has_one_meaning_whatever_its_keys(keys, one, other):
     assert [model.decision_function(row)[0] for row in table.to_pylist()] == margins
 
 
-def test_a_key_that_one_object_lacks_is_a_gap():
+def test_a_key_that_one_object_lacks_is_missing():
     rows = [{"u": user, "n": 1} for user in ({"a": 1}, {"b": {"c": 2}}, {"b": {"d": "x"}})]
     model = train_table(rows * 40, Y, workers=1)
     margins = pytest.approx(model.decision_function(rows))

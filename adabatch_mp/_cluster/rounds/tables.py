@@ -43,16 +43,12 @@ class FileShare:
         return f"share {index + 1} of {count} of " * (count > 1) + str(self.member.file)
 
 
-def share_out(files: Any) -> list[FileShare]:
-    """The partitions of some files or folders, opened or not. They depend on the files alone."""
-    with TableSource(files) as source:
-        if not source.rereadable:
-            raise ValueError(
-                "the workers cannot read a pipe or an open file; give the paths of files"
-            )
-        sized = zip(source.members, source.rows_by_member, strict=True)
+def share_out(source: TableSource) -> list[FileShare]:
+    """The partitions of a table's files. They depend on the files alone."""
+    if not source.rereadable:
+        raise ValueError("the workers cannot read a pipe or an open file; give the paths of files")
     shares = []
-    for member, rows in sized:
+    for member, rows in zip(source.members, source.rows_by_member, strict=True):
         file = member.file.file if isinstance(member.file, Recognised) else member.file
         anywhere = member._replace(file=os.path.abspath(str(file)))
         count = max(1, math.ceil(rows * len(source.columns) / PARTITION_CELLS))

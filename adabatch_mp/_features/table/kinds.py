@@ -58,7 +58,7 @@ def infer_column(
         return column._replace(spelling="clock")
     if not is_string(array.type):
         return _with_zone(column, array) if kind == "date" else _with_size(column, array)
-    present = array.filter(~encoding.find_gaps(strings_of(array), len(array)))
+    present = array.filter(~encoding.find_missing(strings_of(array), len(array)))
     column = column._replace(european=bool(decimal_comma))
     if found := _of_strings(column, present, kind is not None, decimal_comma):
         return _with_size(found, present)

@@ -76,7 +76,7 @@ class Column(NamedTuple):
     name: str
     kind: str
     european: bool = False  # in strings: a decimal comma, or the day before the month
-    gaps: tuple[str, ...] = ()  # words among the numbers or dates that stand for a missing value
+    gaps: tuple[str, ...] = ()  # words that mean a missing number or date; its key in model files
     opaque: bool = False  # its names are just bytes: none is missing, or another way to spell one
     revised: bool = False  # read as version 3 of the format has it, and not as version 2
     spelling: str = ""  # "clock" for times of day and durations; of dates, a pattern or a unit
@@ -103,7 +103,7 @@ class Field(NamedTuple):
     column: int
     reading: str  # "bins" or "codes" of numbers and dates; "categories", "tokens" or "items"
     known: np.ndarray | Strings  # the edges between the bins, or the values that have a level
-    shares: np.ndarray  # float32: of the rows that are missing, in each bin or known value, or else
+    shares: np.ndarray  # float32: how often a cell is missing, in each bin or known value, or other
     buckets: int = 1  # the levels that all other values share, by their hash
     part: str = ""  # of a date, such as "hour"
     period: float = 0.0  # if not 0, a number is first taken modulo this

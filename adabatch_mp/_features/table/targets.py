@@ -82,7 +82,7 @@ def _trimmed(array: pa.Array) -> pa.Array:
 def _words_of(array: pa.Array, kept: tuple[str, ...] = ()) -> pa.Array:
     """As trimmed strings, with null for every missing value that is not `kept`."""
     words = _trimmed(array)
-    missing = pa.array(encoding.find_gaps(strings_of(words), len(words)))
+    missing = pa.array(encoding.find_missing(strings_of(words), len(words)))
     if kept:
         missing = pc.and_not(missing, pc.is_in(words, pa.array(kept, words.type)))
     return pc.if_else(missing, None, words)

@@ -12,7 +12,7 @@ CHUNK_ROWS = 2**15
 # Each column of each chunk is a Python object, so a very wide table would be read very slowly.
 MAX_COLUMNS = 10_000
 
-Part = tuple[int, int]
+PartIndex = tuple[int, int]  # (i, n): the i-th of n readers
 
 
 class Chunk(NamedTuple):
@@ -54,7 +54,7 @@ class Reader(ABC):
     verbatim = False  # see plain.py
 
     @abstractmethod
-    def pieces(self, part: Part, wanted: Sequence[str] | None) -> Iterator[Piece]:
+    def pieces(self, part: PartIndex, wanted: Sequence[str] | None) -> Iterator[Piece]:
         """Cut the i-th of n parts of the rows. The chunks may have more columns than wanted."""
 
     @abstractmethod

@@ -14,7 +14,7 @@ from ..._kernels.svmlight import PADDING
 from ..dialect import CsvOptions, option
 from ..formats import Recognised
 from ..sources import Writing
-from .chunk import Chunk, Part, Roles
+from .chunk import Chunk, PartIndex, Roles
 from .layout import find_layout
 from .names import column_names, match_columns, shown
 from .notes import LaterHeaders, is_prose, is_row_count, is_rule
@@ -73,7 +73,7 @@ class DelimitedReader(TextReader):
             self._can_cut[count] = cuts_are_safe and not self._is_known_to_move_columns()
         return self._can_cut[count]
 
-    def _starts_with_rows(self, part: Part) -> bool:
+    def _starts_with_rows(self, part: PartIndex) -> bool:
         """The rest of a quoted cell would show as ragged rows, or by its closing quote."""
         separator = self.layout.separator
         for block in itertools.islice(self.line_blocks(part, _PROBE_BYTES), 1):
@@ -92,7 +92,7 @@ class DelimitedReader(TextReader):
             for block in self.line_blocks(WHOLE, _PROBE_BYTES)
         )
 
-    def share(self, part: Part) -> Iterator[TextBlock]:
+    def share(self, part: PartIndex) -> Iterator[TextBlock]:
         for block in super().share(part):
             if block.style.is_moved:
                 raise ValueError(

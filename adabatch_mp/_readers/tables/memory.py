@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..._parallel.threads import share
-from .chunk import CHUNK_ROWS, Chunk, Part, Piece, Reader, check_width
+from .chunk import CHUNK_ROWS, Chunk, PartIndex, Piece, Reader, check_width
 from .names import match_columns
 from .stored import StoredColumns, names_rows
 from .values import OF_DICTS, column_name, table_of, table_of_records
@@ -37,7 +37,7 @@ class MemoryReader(Reader):
     def estimate_rows(self) -> int:
         return self._table.num_rows
 
-    def pieces(self, part: Part, wanted: Sequence[str] | None) -> Iterator[Piece]:
+    def pieces(self, part: PartIndex, wanted: Sequence[str] | None) -> Iterator[Piece]:
         rows = share(self._table.num_rows, *part)
         step = rows_per_chunk(self._table.num_rows, _bytes_of(self._table))
         for start in range(rows.start, rows.stop, step):
@@ -60,7 +60,7 @@ class ChunkReader(Reader):
     def estimate_rows(self) -> int:
         return self._chunk.n_rows
 
-    def pieces(self, part: Part, wanted: Sequence[str] | None) -> Iterator[Piece]:
+    def pieces(self, part: PartIndex, wanted: Sequence[str] | None) -> Iterator[Piece]:
         if part[0] == 0:
             yield lambda _: self._chunk
 

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 
 from ..._parallel.threads import share
 from ..formats import Recognised
-from .chunk import Chunk, Part, Piece, Reader, check_width
+from .chunk import Chunk, PartIndex, Piece, Reader, check_width
 from .memory import row_place, rows_per_chunk
 from .stored import StoredColumns
 
@@ -43,7 +43,7 @@ class ParquetReader(Reader):
     def estimate_rows(self) -> int:
         return self._metadata.num_rows
 
-    def pieces(self, part: Part, wanted: Sequence[str] | None) -> Iterator[Piece]:
+    def pieces(self, part: PartIndex, wanted: Sequence[str] | None) -> Iterator[Piece]:
         rows, first = share(self._metadata.num_rows, *part), 0
         stored = None  # all, if their names do not tell them apart
         if len(set(self._names)) == len(self._names):

@@ -13,7 +13,7 @@ from ..._parallel.threads import cached_property, map_threads, share
 from ..._parallel.topology import usable_cpu_count
 from ..dialect import CsvOptions
 from ..formats import is_file
-from .chunk import Chunk, Part, Piece, Reader
+from .chunk import Chunk, PartIndex, Piece, Reader
 from .files import Member
 from .folders import members_of
 from .memory import ChunkReader, MemoryReader
@@ -52,7 +52,7 @@ class TableSource:
         *,
         expected: Sequence[str] = (),
         usual_format: str | None = None,
-        part: Part = (0, 1),
+        part: PartIndex = (0, 1),
         workers: int | None = None,
         csv: CsvOptions = _RECOGNISE_ALL,
         verbatim: bool = False,

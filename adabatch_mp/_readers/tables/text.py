@@ -19,7 +19,7 @@ from ..encodings import EncodingError, as_utf8, garbled_word
 from ..formats import Recognised
 from ..sources import USUAL_WRITING, Writing, open_source
 from . import chunk
-from .chunk import Chunk, Part, Piece, Reader
+from .chunk import Chunk, PartIndex, Piece, Reader
 from .names import shown
 
 MAX_QUOTED_BYTES = 2**26
@@ -71,7 +71,7 @@ class TextReader(Reader):
         """Whether each of `count` readers may start at a line, knowing nothing of those before."""
         return True
 
-    def share(self, part: Part) -> Iterator[TextBlock]:
+    def share(self, part: PartIndex) -> Iterator[TextBlock]:
         return self.whole_rows(self.line_blocks(part, chunk.CHUNK_BYTES), part[0] == 0)
 
     def warn_once(self, topic: str, message: str) -> None:
@@ -90,7 +90,7 @@ class TextReader(Reader):
             self._begun = itertools.chain([first], blocks)
         return self._in_utf8(first)
 
-    def pieces(self, part: Part, wanted: Sequence[str] | None) -> Iterator[Piece]:
+    def pieces(self, part: PartIndex, wanted: Sequence[str] | None) -> Iterator[Piece]:
         index, count = part
         if count > 1 and self._is_plain() and self.can_cut(count):
             blocks = self.share(part)
@@ -132,7 +132,7 @@ class TextReader(Reader):
         with open_source(self._found.file, WHOLE, 2**12, self._writing) as source:
             return source.size is not None
 
-    def line_blocks(self, part: Part, size: int) -> Iterator[TextBlock]:
+    def line_blocks(self, part: PartIndex, size: int) -> Iterator[TextBlock]:
         with ExitStack() as stack:
             stream, total = cast(BinaryIO, self._found.file), self._found.size
             if total is not None:
@@ -148,7 +148,7 @@ class TextReader(Reader):
                 remedy = f"; {self.encoding_advice}" * isinstance(error, EncodingError)
                 raise ValueError(f"{self._where(part, lines, 0)}: {error}{remedy}") from None
 
-    def _where(self, part: Part, first: int, line: int) -> str:
+    def _where(self, part: PartIndex, first: int, line: int) -> str:
         if part[0]:
             with open_source(self._found.file, part, 2**12, self._writing) as source:
                 first += source.lines_before()
