@@ -98,7 +98,12 @@ def test_each_file_is_shared_out_by_its_own_rows(tmp_path, monkeypatch):
     monkeypatch.setattr(tables, "PARTITION_CELLS", 200)
     pq.write_table(pa.table({"y": Y})[:0], tmp_path / "0.parquet")
     pq.write_table(pa.table({"y": Y}), tmp_path / "1.parquet")
-    assert [share.part[1] for share in tables.share_out([tmp_path])] == [1, 3, 3, 3]
+    assert [share.part[1] for share in tables.share_out(tables.TableSource([tmp_path]))] == [
+        1,
+        3,
+        3,
+        3,
+    ]
 
 
 @pytest.mark.parametrize("cells", [450, 700, 1000])
@@ -106,7 +111,7 @@ def test_a_quoted_line_end_at_a_cut(tmp_path, monkeypatch, cells):
     monkeypatch.setattr(tables, "PARTITION_CELLS", cells)
     note = '"' + "Dear all,\nsome words\n" * 100 + '"'
     (path := tmp_path / "t.csv").write_text("note,y\n" + "b,0\n" * 300 + f"{note},1\nc,0\n")
-    shares = tables.share_out([path])
+    shares = tables.share_out(tables.TableSource([path]))
     notes = [cell for s in shares for cell in columns_of(s.member, part=s.part).get("note", [])]
     assert len(shares) > 1
     assert sorted(notes) == sorted(columns_of(path)["note"])
