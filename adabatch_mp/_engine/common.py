@@ -15,7 +15,9 @@ MOST_BYTES = 2**17  # of a replica, which must stay in cache
 # Each worker's replica of a line of weights costs about as much as this many entries that race.
 REPLICA_COST = 4
 FEW_WORKERS = 3  # each then reads all posts, which spares a barrier
-GAP = 32  # rows of the table that keep what one worker writes off the cache lines of another
+GAP = (
+    32  # rows of the working state that keep what one worker writes off the cache lines of another
+)
 
 
 class CommonArrays(NamedTuple):
@@ -24,7 +26,8 @@ class CommonArrays(NamedTuple):
 
 
 def replica_rows(plan: Plan, workers: int) -> int:
-    """How many rows of the table each worker has for its replica. They follow the features."""
+    """How many rows of the working state each worker has for its replica. They follow the
+    features."""
     if not plan.slices_among(workers):
         return 0
     fitting = MOST_BYTES // (plan.layout.stride * plan.dtype.itemsize)
@@ -52,9 +55,9 @@ def common_features(plan: Plan, counts: np.ndarray, rows: int, workers: int) -> 
 
 
 class CommonFeatures:
-    """One worker's view of them. During an epoch, `weights` stands in for the table's.
+    """One worker's view of them. During an epoch, `weights` stands in for the working state's.
 
-    The intercept, which is the table's last row, is the last of them.
+    The intercept, which is the working state's last row, is the last of them.
     """
 
     def __init__(self, plan: Plan, arrays: CommonArrays, features: np.ndarray, rank: int) -> None:
@@ -74,10 +77,10 @@ class CommonFeatures:
         loops.redirect_rows(rows.indices, rows.spans, self.index, n_features)
         self.index = None
 
-    def load(self, table: np.ndarray) -> None:
-        states = table.take(self.features, axis=0)
-        table[self.first_slot : self.first_slot + len(states)] = states
-        self.weights[self.own] = states[self.own, : self.outputs]
+    def load(self, states: np.ndarray) -> None:
+        fetched = states.take(self.features, axis=0)
+        states[self.first_slot : self.first_slot + len(fetched)] = fetched
+        self.weights[self.own] = fetched[self.own, : self.outputs]
 
-    def store(self, table: np.ndarray) -> None:
-        table[self.features[self.stored], : self.outputs] = self.weights[self.stored]
+    def store(self, states: np.ndarray) -> None:
+        states[self.features[self.stored], : self.outputs] = self.weights[self.stored]

@@ -18,12 +18,12 @@ from .._parallel.team import Team
 from .common import make_common_arrays
 from .dealing import dealing_pays, make_hands
 from .plan import FeatureLayout, Plan, Steps
-from .table import table_shape
+from .states import states_shape
 from .worker import MAX_STAMP, Curve, Data, Workspace, margins_shape
 
 SPIN_NANOSECONDS = 50_000  # after which a waiting worker offers its core to others
 COLUMNS_OF_OWNER = 16  # with fewer, moving a cut to the end of a column would unbalance the owners
-SHARED_DERIVATIVES = 64  # the fewest in a batch for which sharing them pays for a meeting
+SHARED_DERIVATIVES = 64  # the fewest in a batch for which sharing them pays for a barrier
 
 
 class EpochResult(NamedTuple):
@@ -73,9 +73,9 @@ class Engine(Store):
         layout, dtype, zeros = plan.layout, plan.dtype, team.zeros
         owners, native = plan.split == "features", team.size > 1 and barrier == "native"
         spins = team.size > 1 and team.size <= topology.usable_cpu_count()
-        # Sharing out a batch's derivatives costs a second meeting, so it needs cheap meetings and
+        # Sharing out a batch's derivatives costs a second barrier, so it needs cheap barriers and
         # many derivatives. Some always share: SVRG and SAGA, as each stored derivative has one
-        # writer; and dealers, who need that meeting anyway.
+        # writer; and dealers, who need that barrier anyway.
         mode, self.may_deal = plan.settings.mode_traits, dealing_pays(plan, problem.rows, team.size)
         many = plan.settings.batch_size * layout.outputs >= SHARED_DERIVATIVES
         splits = many and ((native and spins) or plan.ignores_barrier)
@@ -94,7 +94,7 @@ class Engine(Store):
             tuning=self.tuning,
             units=units,
             counts=zeros([plan.n_features], np.uint32) if counted else None,
-            table=None if owners else team.weights(table_shape(plan, team.size), dtype),
+            states=None if owners else team.weights(states_shape(plan, team.size), dtype),
             common=make_common_arrays(team, plan) if plan.slices_among(team.size) else None,
             margins=margins,
             derivatives=zeros(derivatives, dtype) if owners and splits and team.size > 1 else None,
@@ -226,7 +226,8 @@ def _between_columns(cuts: np.ndarray, sample: Rows) -> np.ndarray:
 
 def model_bytes(n_features: int, problem: Problem, options: Request, layout: FeatureLayout) -> int:
     outputs = problem.task.outputs
-    # A feature has its row of the table, published and returned weights, a slot and a count.
+    # A feature has its row of the working state, published and returned weights, a slot and a
+    # count.
     per_feature = (layout.stride + 2 * outputs) * problem.dtype.itemsize + 8
     per_feature += options.mode_traits.lock_free * max(1, options.workers or 1)  # its tallies
     per_row = outputs * problem.dtype.itemsize * options.mode_traits.variance_reduced

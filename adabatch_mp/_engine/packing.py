@@ -12,7 +12,7 @@ from .._parallel.memory import private_zeros
 from .._parallel.threads import share
 from .common import CommonFeatures
 from .plan import Plan
-from .table import FeatureTable
+from .states import FeatureStates
 
 BLOCK_ENTRIES = 2**15  # few enough to stay in cache from one step of the work to the next
 COUNTED_ENTRIES = 2**22  # between two polls
@@ -85,7 +85,7 @@ class Packed(NamedTuple):
     one_valued: bool
 
 
-def pack(own: Portion, order: np.ndarray | None, one_valued: bool, table: FeatureTable) -> Packed:
+def pack(own: Portion, order: np.ndarray | None, one_valued: bool, states: FeatureStates) -> Packed:
     n, done = len(own.rows if order is None else order), 0
     entries, values = GrowingVector(np.int32), GrowingVector(own.rows.values.dtype)
     indptr = private_zeros([n + 1], np.uint32)
@@ -96,7 +96,7 @@ def pack(own: Portion, order: np.ndarray | None, one_valued: bool, table: Featur
         most = (1 + own.rows.nonzeros) / (1 + entries.size + len(features))
         growth = SPARE * min(n / done, most)
         values.extend(block_values, growth)
-        table.renumber(features, entries.claim(len(features), growth))
+        states.renumber(features, entries.claim(len(features), growth))
     entries.claim(loops.BLOCK_PADDING, 1)[:] = 0
     return Packed(entries.finish(), values.finish(), indptr, one_valued)
 

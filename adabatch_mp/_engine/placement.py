@@ -1,4 +1,4 @@
-"""Where training runs: how many workers, started how, and meeting at which barrier."""
+"""Where training runs: how many workers, started how, and barrier at which barrier."""
 
 import multiprocessing
 import os
@@ -33,7 +33,7 @@ ROW_COST = 60
 MEMORY_COST = 25e6  # for processes: shared arrays, and pages that both sides of a fork then copy
 START_COST = {"thread": 1.2e6, "fork": 20e6, "forkserver": 150e6, "spawn": 150e6}  # of a worker
 EPOCH_COST = {"thread": 0.3e6, "process": 1e6}  # a command, its replies, and sleeping at a barrier
-MEETING_COST = {"native": 600, "multiprocessing": 150e3}
+BARRIER_COST = {"native": 600, "multiprocessing": 150e3}
 EFFICIENCY = 0.8  # a team moves at the pace of whichever worker is slowest at the moment
 # Between kernels, threads queue for the GIL, with each other and with the program's own threads.
 # So a training that is long enough to hide the cost of forking goes to processes.
@@ -110,9 +110,9 @@ def _cost(problem: Problem, settings: Settings, passes: float, placement: Placem
         return passes * (entries + rows)
     if mode.lock_free and weights <= CONTENDED_WEIGHTS:
         return float("inf")  # the workers would fight over the few cache lines there are
-    meetings = 0 if mode.row_at_a_time else len(problem) / settings.batch_size
+    barriers = 0 if mode.row_at_a_time else len(problem) / settings.batch_size
     epoch = entries / workers / EFFICIENCY + rows
-    epoch += meetings * MEETING_COST[placement.barrier] * workers**0.5
+    epoch += barriers * BARRIER_COST[placement.barrier] * workers**0.5
     start = workers * START_COST[placement.start_method]
     if placement.start_method == "thread":
         return start + passes * (epoch * GIL_ALLOWANCE + EPOCH_COST["thread"])

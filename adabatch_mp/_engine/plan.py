@@ -121,12 +121,12 @@ class Plan(ABC):
     def seed(self) -> int | None:
         return self.settings.seed if self.settings.shuffle else None
 
-    def shares_table(self, workers: int) -> bool:
+    def shares_states(self, workers: int) -> bool:
         return self.split != "features" and workers > 1
 
     def renumbers(self, workers: int) -> bool:
         """Packing gives features new slots, unless several workers would have to agree on them."""
-        return self.packs and not self.shares_table(workers)
+        return self.packs and not self.shares_states(workers)
 
     def slices_among(self, workers: int) -> bool:
         return self.split == "batch" and workers > 1

@@ -15,7 +15,7 @@ PACKING_PASSES = 4  # the fewest that pay: packing costs about two passes, and h
 LOCK_FREE_PACKING_PASSES = 6
 RUN_ROWS = 1024  # a long read, even for one of a dozen owners
 
-COUNTING_PASSES = 8  # the fewest that pay for a pass that counts once and for all
+COUNTING_PASSES = 12  # the fewest that pay for a pass that counts once and for all
 MOST_REDIRECTED = 2**25  # entries; the fresh pages of a larger copy cost more than it saves
 
 
@@ -46,7 +46,8 @@ def _with_packing(plan: Plan, problem: Problem, placement: Placement, passes: in
 
 
 def _with_counts_in_entries(plan: Plan) -> Plan:
-    """If the table holds only a weight and c_k, and an entry has room for both its slot and c_k."""
+    """If the working state holds only a weight and c_k, and an entry has room for both its slot and
+    c_k."""
     at, slot_bits = plan.layout, 32 - max(1, (plan.settings.batch_size - 1).bit_length())
     if (at.stride, at.count) != (2, 1) or plan.n_features > 2**slot_bits:
         return plan
@@ -54,11 +55,11 @@ def _with_counts_in_entries(plan: Plan) -> Plan:
 
 
 def _gains_from_packing(plan: Plan, workers: int) -> bool:
-    """Without kept batches, packing only makes the table denser. Lock-free workers would then each
-    need a copy of all X, as their rows change from epoch to epoch."""
-    table_bytes = plan.n_features * plan.layout.stride * plan.dtype.itemsize
+    """Without kept batches, packing only makes the working state denser. Lock-free workers would
+    then each need a copy of all X, as their rows change from epoch to epoch."""
+    states_bytes = plan.n_features * plan.layout.stride * plan.dtype.itemsize
     owners = plan.split == "features" or workers == 1
-    return bool(plan.batches_per_run) or (owners and table_bytes / workers > CACHE_BYTES)
+    return bool(plan.batches_per_run) or (owners and states_bytes / workers > CACHE_BYTES)
 
 
 def _has_room(problem: Problem, plan: Plan, placement: Placement) -> bool:

@@ -20,7 +20,7 @@ from .dealing import Hands
 from .order import Batches, draw_batches, keeping, shuffle_runs
 from .packing import Packed, Portion, count_features, pack, store_counts
 from .plan import Plan, Steps
-from .table import FeatureTable
+from .states import FeatureStates
 
 GATHERED_ENTRIES = 2**13  # of borrowed rows at a time, or one batch if that is more
 SIGNALS = 4  # numbers that a sweep may pass on with a batch's margins
@@ -38,7 +38,7 @@ class Workspace(NamedTuple):
     tuning: np.ndarray  # as the last epoch left it
     units: np.ndarray | None  # of the columns, where a penalty needs them
     counts: np.ndarray | None  # of the rows that hold each feature, by slot
-    table: np.ndarray | None  # for the lock-free modes; an owner's is private
+    states: np.ndarray | None  # for the lock-free modes; an owner's is private
     common: CommonArrays | None  # if batches are sliced
     margins: np.ndarray | None  # for owners
     derivatives: np.ndarray | None  # for owners that share them
@@ -66,7 +66,7 @@ class Data(NamedTuple):
 
 
 class Buffers(NamedTuple):
-    table: np.ndarray
+    states: np.ndarray
     intercept: np.ndarray
     margins: np.ndarray
     derivatives: np.ndarray
@@ -130,7 +130,7 @@ class Worker:
         self.workspace, self.plan = workspace, workspace.plan
         plan, layout, batch_size = self.plan, self.plan.layout, self.plan.settings.batch_size
         features = slice(*workspace.cuts[self.rank : self.rank + 2].tolist())
-        self.table = FeatureTable(plan, features, workspace.table)
+        self.states = FeatureStates(plan, features, workspace.states)
         self.method, self.stamp = plan.method(), 0
         shares = workspace.derivatives is not None
         n_own = features.stop - features.start
@@ -141,8 +141,8 @@ class Worker:
             return private_zeros(shape, plan.dtype) if shared is None else shared
 
         self.buffers = Buffers(
-            table=self.table.array,
-            intercept=self.table.intercept,
+            states=self.states.array,
+            intercept=self.states.intercept,
             margins=own(workspace.margins, margins_shape(plan, 1)),
             derivatives=own(workspace.derivatives, (batch_size, layout.outputs)),
             by_count=np.zeros(batch_size + 1, plan.dtype),
@@ -184,13 +184,13 @@ class Worker:
                 self._pack(trained) if plan.packs else trained.gatherer(data.rows.one_valued)
             )
         if counts is not None and plan.layout.needs_frequencies:
-            self.table.set_frequencies(counts, data.rows_counted)
+            self.states.set_frequencies(counts, data.rows_counted)
 
     def _pack(self, own: Portion) -> loops.Gatherer | Packed:
         rows, order = own.rows, self.kept.order if self.kept else None
         if self.plan.renumbers(self.size):
-            self.table.assign_slots()
-        packed = pack(own, order, rows.one_valued and order is not None, self.table)
+            self.states.assign_slots()
+        packed = pack(own, order, rows.one_valued and order is not None, self.states)
         if self.workspace.counts is not None and self.data.tallies is None:  # count by slot
             loops.count_entries(packed.entries[: packed.indptr[-1]], self.workspace.counts)
         if self.plan.layout.slot_bits:
@@ -202,19 +202,19 @@ class Worker:
         return loops.Gatherer(copy, (0, rows.n_features), 0, rows.one_valued)
 
     def load(self, intercept_only: bool) -> None:
-        """Take the published state into the table."""
-        self.table.copy_intercept(self.workspace.state, to_table=True)
+        """Take the published state into the working state."""
+        self.states.copy_intercept(self.workspace.state, to_states=True)
         self.buffers.tuning[:] = self.workspace.tuning
         if self.workspace.units is not None:
-            self.table.set_units(self.workspace.units)
+            self.states.set_units(self.workspace.units)
         if not intercept_only:
-            self.table.copy_features(self.workspace.state, to_table=True)
+            self.states.copy_features(self.workspace.state, to_states=True)
 
     def publish(self) -> bool:
         """Copy this worker's features to the shared arrays, and say if all are finite."""
-        finite = self.table.copy_features(self.workspace.state, to_table=False)
+        finite = self.states.copy_features(self.workspace.state, to_states=False)
         if self.rank == 0:
-            finite &= self.table.copy_intercept(self.workspace.state, to_table=False)
+            finite &= self.states.copy_intercept(self.workspace.state, to_states=False)
         return finite
 
     def epoch(
@@ -228,9 +228,9 @@ class Worker:
         """
         plan, count = self.plan, self.plan.batches(len(self.data.rows), self.size)
         if self.common or self.kept:
-            self._meet()  # the others have finished writing their features to the table
+            self._meet()  # the others have finished writing their features to the working state
         if self.common:
-            self.common.load(self.table.array)
+            self.common.load(self.states.array)
         if self.kept:
             batches = shuffle_runs(plan, self.kept, count, number)
         else:
@@ -245,12 +245,12 @@ class Worker:
         before = self._weights() if plan.settings.tol else None
         sweep = Sweep(count, plan.batches_per_run, self.batches_per_block)
         if self.method.takes_snapshots:
-            self.table.clear(plan.layout.memory, plan.layout.outputs)
+            self.states.clear(plan.layout.memory, plan.layout.outputs)
             self._sweep(data, batches, sweep._replace(snapshot=True), steps)
             self._meet()
         curve = self._sweep(data, batches, sweep, steps)
         if self.common:
-            self.common.store(self.table.array)
+            self.common.store(self.states.array)
         if self.rank == 0:
             self.workspace.tuning[:] = self.buffers.tuning
         elif plan.split == "features":  # worker 0 has counted the same rows
@@ -264,10 +264,10 @@ class Worker:
 
     def _weights(self) -> np.ndarray:
         """Those of the features that some row holds, and the intercept in the same unit."""
-        table, counts, outputs = self.table, self.workspace.counts, self.plan.layout.outputs
+        states, counts, outputs = self.states, self.workspace.counts, self.plan.layout.outputs
         assert counts is not None
-        intercept = table.intercept[:, :outputs] / np.sqrt(self.plan.intercept_rate or np.inf)
-        held = table.array[table.used, :outputs] * (counts[table.used, None] > 0)
+        intercept = states.intercept[:, :outputs] / np.sqrt(self.plan.intercept_rate or np.inf)
+        held = states.array[states.used, :outputs] * (counts[states.used, None] > 0)
         return np.concatenate([held, intercept], dtype=held.dtype)
 
     def _draw_batches(self, epoch: int) -> Batches:
@@ -277,7 +277,7 @@ class Worker:
     def _sweep(self, data: Data, batches: Batches, sweep: Sweep, steps: Steps) -> Curve:
         layout = self.plan.layout
         if self.stamp + len(batches.order) > MAX_STAMP:
-            self.table.clear(layout.count, bool(layout.count))
+            self.states.clear(layout.count, bool(layout.count))
             self.stamp = 0
         constants = self.method, layout, sweep._replace(stamp=self.stamp)
         self.stamp += len(batches.order)

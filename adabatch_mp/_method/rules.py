@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 
 class Rule(NamedTuple):
-    """The feature table's layout, and what a checkpoint holds, follow from `needs`."""
+    """The working state's layout, and what a checkpoint holds, follow from `needs`."""
 
     name: str
     # What a_k depends on: the rows of the batch that hold k, the share of all rows that do, or

@@ -2,7 +2,7 @@
 
 The calling thread only supervises, so it is always free for Ctrl-C and the progress bar. A thread
 cannot be killed. Instead the supervisor breaks the barriers, and each worker raises at its next
-meeting or poll.
+barrier or poll.
 """
 
 import queue

@@ -37,7 +37,6 @@ class Supply(NamedTuple):
 
     kind: Literal["whole", "chunks", "calls", "partitions"]
     rows: float  # in an epoch; infinite if that is not known
-    is_table: bool = False
     pace: Pace | None = None  # for calls of `partial_fit`; the solver updates it
 
 

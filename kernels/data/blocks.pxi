@@ -12,7 +12,7 @@ BLOCK_PADDING = ENTRIES_AHEAD + 4  # the loops read this many entries past a blo
 cdef struct Block:
     Span positions  # of its rows in the epoch's order
     uint32_t* indptr
-    int32_t* entries  # each is a slot in the feature table
+    int32_t* entries  # each is a slot in the working state
     void* values
     bint one_valued  # `values` has one number for each row, in place of one for each entry
 

@@ -1,4 +1,4 @@
-# The margins x·w of a row, for training and for prediction. `table` has `stride` numbers for each
+# The margins x·w of a row, for training and for prediction. `states` has `stride` numbers for each
 # feature, of which the first `outputs` are its weights.
 
 cdef extern from "data/pairs.h" nogil:
@@ -8,22 +8,22 @@ cdef extern from "data/pairs.h" nogil:
     Four four_zeros()
     void set_firsts(float* pairs, const float* firsts, int64_t size)
     void store_four(float* target, Four four)
-    Four visit_four(float** states, const float* values, bint counted, uint32_t stamp, Four sums)
+    Four visit_four(float** fetched, const float* values, bint counted, uint32_t stamp, Four sums)
     void move_four(
-        float** states, const float* values, float scale, bint counted, const float* by_count,
+        float** fetched, const float* values, float scale, bint counted, const float* by_count,
         uint32_t stamp,
     )
 
 
 cdef inline real* visit(
-    real* table, int64_t slot, Py_ssize_t stride, Py_ssize_t count, uint32_t stamp
+    real* states, int64_t slot, Py_ssize_t stride, Py_ssize_t count, uint32_t stamp
 ) noexcept nogil:
     """Return a feature's state. If `count` is a field's offset, count the visit in that field.
 
     The field holds the stamp plus this batch's visits. The stamp grows by the size of each batch,
     so what an earlier batch left there counts as zero, and no pass has to clear it.
     """
-    cdef real* state = table + slot * stride
+    cdef real* state = states + slot * stride
     cdef uint32_t* visits = <uint32_t*>(state + count)
     if count:
         visits[0] = max(visits[0], stamp) + 1
@@ -40,21 +40,21 @@ cdef inline void prefetch_state(const void* state, bint contended) noexcept nogi
 
 cdef inline void row_margins(
     const index_t* entries, int64_t size, int64_t ahead, const real* values, bint one_valued,
-    real* table, bint contended, Py_ssize_t outputs, Py_ssize_t stride, Py_ssize_t count,
+    real* states, bint contended, Py_ssize_t outputs, Py_ssize_t stride, Py_ssize_t count,
     uint32_t stamp, real* out,
 ) noexcept nogil:
     """out = x·w. Meanwhile prefetch the features of the entries that lie `ahead`."""
     cdef int64_t j = 0, lane
     cdef real weight
     cdef real[4] sums
-    cdef float* states[4]
+    cdef float* fetched[4]
     cdef Four paired_sums = four_zeros()
     cdef bint paired = real is float and HAS_PAIRS and stride == 2
     if outputs > 1:
         memset(out, 0, outputs * sizeof(real))
         for j in range(size):
-            prefetch_bytes(table + entries[j + ahead // 4] * stride, stride * sizeof(real))
-            add_scaled(out, visit(table, entries[j], stride, count, stamp), values[0], outputs)
+            prefetch_bytes(states + entries[j + ahead // 4] * stride, stride * sizeof(real))
+            add_scaled(out, visit(states, entries[j], stride, count, stamp), values[0], outputs)
             values += not one_valued
         return
     for lane in range(4):
@@ -63,14 +63,14 @@ cdef inline void row_margins(
         prefetch(entries + j + STREAM_AHEAD)
         prefetch(values + (0 if one_valued else STREAM_AHEAD))
         for lane in range(4):
-            prefetch_state(table + entries[j + lane + ahead] * stride, contended)
+            prefetch_state(states + entries[j + lane + ahead] * stride, contended)
         if paired:
             for lane in range(4):
-                states[lane] = <float*>table + entries[j + lane] * stride
-            paired_sums = visit_four(states, <const float*>values, count, stamp, paired_sums)
+                fetched[lane] = <float*>states + entries[j + lane] * stride
+            paired_sums = visit_four(fetched, <const float*>values, count, stamp, paired_sums)
         else:
             for lane in range(4):
-                weight = visit(table, entries[j + lane], stride, count, stamp)[0]
+                weight = visit(states, entries[j + lane], stride, count, stamp)[0]
                 sums[lane] += values[lane] * weight
         j += 4
         values += 0 if one_valued else 4
@@ -78,8 +78,8 @@ cdef inline void row_margins(
         store_four(<float*>sums, paired_sums)
     for lane in range(3):
         if j + lane < size:
-            prefetch_state(table + entries[j + lane + ahead] * stride, contended)
-            sums[lane] += values[lane] * visit(table, entries[j + lane], stride, count, stamp)[0]
+            prefetch_state(states + entries[j + lane + ahead] * stride, contended)
+            sums[lane] += values[lane] * visit(states, entries[j + lane], stride, count, stamp)[0]
     out[0] = (sums[0] + sums[1]) + (sums[2] + sums[3])
 
 
@@ -95,7 +95,7 @@ def predict_rows(
     cdef int64_t j, size, ahead, stray
     cdef const index_t* entries
     cdef const real* own_values
-    cdef real* table = <real*>&weights[0, 0]
+    cdef real* states = <real*>&weights[0, 0]
     with nogil:
         for i in range(spans.shape[0]):
             entries, own_values = &indices[0] + spans[i, 0], &values[0] + spans[i, 0]
@@ -109,11 +109,11 @@ def predict_rows(
             ahead = min(ENTRIES_AHEAD, indices.shape[0] - spans[i, 1])
             if outputs == 1:  # as a constant, for the compiler
                 row_margins(
-                    entries, size, ahead, own_values, False, table, False, 1, 1, 0, 0, &out[i, 0]
+                    entries, size, ahead, own_values, False, states, False, 1, 1, 0, 0, &out[i, 0]
                 )
             else:
                 row_margins(
-                    entries, size, ahead, own_values, False, table, False, outputs, outputs, 0, 0,
+                    entries, size, ahead, own_values, False, states, False, outputs, outputs, 0, 0,
                     &out[i, 0],
                 )
     return stray_row

@@ -1,8 +1,8 @@
 # The adaptive rule and its sweep, of mode="auto". docs/defaults.rst gives the formulas.
 #
-# The table holds u, and the model's weights are scale · u. Changing the scale is as if all steps
-# so far had been that much longer or shorter. The scale, and the damping ε of each feature's first
-# steps, are learnt from rows that have not been trained on yet.
+# The working state holds u, and the model's weights are scale · u. Changing the scale is as if all
+# steps so far had been that much longer or shorter. The scale, and the damping ε of each feature's
+# first steps, are learnt from rows that have not been trained on yet.
 #
 # A feature's state is its `outputs` weights, then c_k, G_k and A_k, then what a penalty needs.
 
@@ -11,17 +11,16 @@ from libc.math cimport sqrtf
 cdef extern from "train/quads.h" nogil:
     const bint HAS_QUADS
     int32_t* add_to_quads(
-        float* table, const int32_t* entries, int64_t size, const float* values, bint one_valued,
+        float* states, const int32_t* entries, int64_t size, const float* values, bint one_valued,
         float presence, float derivative, int32_t* touched,
     )
     int64_t adapt_quads(
-        float* table, const int32_t* touched, int64_t size, float step, float damping, bint learns,
+        float* states, const int32_t* touched, int64_t size, float step, float damping, bint learns,
         float* signals,
     )
 
 cdef double SCALE_RATE = 0.2, DAMPING_RATE = 1.5
 cdef double LEAST_SCALE = 0.02, LEAST_DAMPING = 1e-5, MOST_DAMPING = 100
-cdef double NOISY_ROWS = 2048  # at first ε jumps about, so for these it counts as 0 in its mean
 cdef double NEGLIGIBLE = 0.02  # of the mean size of a row's derivatives
 cdef double FAINT = 1e-30  # too small to affect c_k, but not 0, so that a feature is listed once
 
@@ -140,8 +139,7 @@ cdef inline void tune(
     move = DAMPING_RATE * slope / sqrt(tuning.damping_squares)
     tuning.damping = min(max(tuning.damping * exp(move), LEAST_DAMPING), MOST_DAMPING)
     tuning.rows += rows
-    if tuning.rows > NOISY_ROWS:
-        tuning.mean_damping += (tuning.damping - tuning.mean_damping) * rows / tuning.rows
+    tuning.mean_damping += (tuning.damping - tuning.mean_damping) * rows / tuning.rows
 
 
 cdef inline double boost_of(const Tuning* tuning) noexcept nogil:
@@ -178,21 +176,21 @@ cdef inline int32_t* add_adaptively(
 ) noexcept nogil:
     """Add a row to G_k and c_k, and list the features that it is the first to touch.
 
-    With several outputs G_k would double the table. It is then kept in `rule.sums`, at the
-    feature's place in the list, and the table's field holds that place.
+    With several outputs G_k would double the working state. It is then kept in `rule.sums`, at the
+    feature's place in the list, and the working state's field holds that place.
     """
     cdef real gain = presence * <real>rule.rates.gain
-    cdef real* table = <real*>job.table
+    cdef real* states = <real*>job.states
     cdef real* state
     cdef uint32_t* place
     cdef int64_t j
     if real is float and HAS_QUADS and outputs == 1 and stride == 4:
         return add_to_quads(
-            <float*>table, row.entries, row.size, <const float*>values, row.one_valued, presence,
+            <float*>states, row.entries, row.size, <const float*>values, row.one_valued, presence,
             gain * derivatives[0], touched,
         )
     for j in range(row.size):
-        state = table + row.entries[j] * stride
+        state = states + row.entries[j] * stride
         touched[0] = row.entries[j]  # kept only if new: a branch would mispredict
         if outputs == 1:
             state[2] += gain * derivatives[0] * values[0]
@@ -275,11 +273,11 @@ cdef inline int32_t* add_rows_adaptively(
 
 
 cdef inline bint add_to_sums(
-    Hand hand, int64_t j, const real* pairs, real* table, Py_ssize_t stride, int32_t* touched
+    Hand hand, int64_t j, const real* pairs, real* states, Py_ssize_t stride, int32_t* touched
 ) noexcept nogil:
     """Add an entry to c_k and G_k. Return whether its feature is newly touched."""
     cdef int32_t feature = hand.features[j]
-    cdef real* state = table + feature * stride
+    cdef real* state = states + feature * stride
     cdef const real* pair = pairs + 2 * <int64_t>hand.rows[j]
     cdef uint64_t count_bits = 0  # comparing these takes fewer instructions than comparing floats
     memcpy(&count_bits, state + 1, sizeof(real))
@@ -294,7 +292,7 @@ cdef inline int32_t* add_dealt_adaptively(
     Py_ssize_t stride,
 ) noexcept nogil:
     """As `add_adaptively`, for a whole batch and one output."""
-    cdef real* table = <real*>job.table
+    cdef real* states = <real*>job.states
     cdef real* pairs = <real*>job.by_row  # what each row adds to c_k, and to G_k for x = 1
     cdef int32_t* touched = job.touched
     cdef real presence, gain = rule.rates.gain, negligible = negligible_size(job, rule)
@@ -309,9 +307,9 @@ cdef inline int32_t* add_dealt_adaptively(
         size = hand.bounds[1] - hand.bounds[0]
         for j in range(0, size - 3, 4):
             for lane in range(4):
-                n += add_to_sums(hand, j + lane, pairs, table, stride, touched + n)
+                n += add_to_sums(hand, j + lane, pairs, states, stride, touched + n)
         for j in range(size & ~3, size):
-            n += add_to_sums(hand, j, pairs, table, stride, touched + n)
+            n += add_to_sums(hand, j, pairs, states, stride, touched + n)
     return touched + n
 
 
@@ -329,12 +327,12 @@ cdef inline int adapt_features(
     memset(slopes, 0, sizeof(slopes))
     if real is float and HAS_QUADS and outputs == 1 and not penalised:
         t = adapt_quads(
-            <float*>job.table, job.touched, touched - job.touched, step, damping, rule.rates.tunes,
+            <float*>job.states, job.touched, touched - job.touched, step, damping, rule.rates.tunes,
             <float*>slopes,
         )
     for t in range(t, touched - job.touched):
-        prefetch_bytes(<real*>job.table + job.touched[t + 8] * stride, stride * sizeof(real))
-        state, own_step = <real*>job.table + job.touched[t] * stride, step
+        prefetch_bytes(<real*>job.states + job.touched[t + 8] * stride, stride * sizeof(real))
+        state, own_step = <real*>job.states + job.touched[t] * stride, step
         gradient = state + 2 if outputs == 1 else <real*>rule.sums + t * outputs
         slopes[t % 4] += adapt_feature(state, gradient, &own_step, damping, outputs)
         if penalised:

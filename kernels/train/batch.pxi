@@ -21,7 +21,7 @@ cdef inline int take_margins(
         row = row_of(&block, i)
         row_margins(
             row.entries, row.size, ENTRIES_AHEAD, values_of(&block, i, copies), row.one_valued,
-            <real*>job.table, contended, outputs, stride, count, job.sweep.stamp, out,
+            <real*>job.states, contended, outputs, stride, count, job.sweep.stamp, out,
         )
         out += outputs
         poll(job, row.size * outputs)
@@ -131,7 +131,7 @@ cdef inline int update_features(
 ) except -1 nogil:
     """Apply the gradients of some of the block's rows."""
     cdef Block block = job.block
-    cdef real* table = <real*>job.table
+    cdef real* states = <real*>job.states
     cdef real scale = linear_scale(job, step, count, factor)
     cdef bint uncached = block.indptr[rows.end] - block.indptr[rows.begin] > CACHED_ENTRIES
     cdef int64_t i, j, n_touched = 0
@@ -142,17 +142,17 @@ cdef inline int update_features(
         row, values = row_of(&block, i), values_of(&block, i, copies)
         if uncached:  # stores alone would fetch these lines one after another
             for j in range(row.size):
-                prefetch_to_write(table + row.entries[j] * stride)
+                prefetch_to_write(states + row.entries[j] * stride)
         if linear:
             add_row(
-                job, row, values, derivatives, scale, table, contended, outputs, stride, count,
+                job, row, values, derivatives, scale, states, contended, outputs, stride, count,
                 factor,
             )
         elif not job.layout.gradient:
             descend_row(job, row, values, derivatives, step, outputs)
         elif job.sweep.snapshot:
             add_row(
-                job, row, values, derivatives, <real>(1.0 / job.rows), table + job.layout.memory,
+                job, row, values, derivatives, <real>(1.0 / job.rows), states + job.layout.memory,
                 False, outputs, stride, 0, 0,
             )
         else:

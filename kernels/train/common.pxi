@@ -25,7 +25,7 @@ cdef inline real* posts_of(const Job* job, int worker, real* posts) noexcept nog
 cdef inline void refresh_replica(
     const Job* job, const real* weights, Py_ssize_t outputs, Py_ssize_t stride
 ) noexcept nogil:
-    cdef real* replica = <real*>job.table + job.common.first_slot * stride
+    cdef real* replica = <real*>job.states + job.common.first_slot * stride
     cdef int64_t place, c, size = job.common.size + 1
     if real is float and outputs == 1 and stride == 2:
         set_firsts(<float*>replica, <const float*>weights, size)
@@ -38,7 +38,7 @@ cdef inline void refresh_replica(
 cdef inline void post_moves(
     const Job* job, real* posts, Py_ssize_t outputs, Py_ssize_t stride
 ) noexcept nogil:
-    cdef const real* replica = <real*>job.table + job.common.first_slot * stride
+    cdef const real* replica = <real*>job.states + job.common.first_slot * stride
     cdef const real* weights = <real*>job.common.weights
     cdef int64_t place, c
     for place in range(job.common.size):
@@ -119,7 +119,7 @@ cdef inline void merge_common(Job* job, real step, bint linear, Py_ssize_t outpu
         for place in range(own.begin, own.end):
             count = total_of(job, place, gradient, outputs)
             if count:
-                state = <real*>job.table + (job.common.first_slot + place) * job.layout.stride
+                state = <real*>job.states + (job.common.first_slot + place) * job.layout.stride
                 descend(job, state, outputs, gradient, count, step, True)
                 memcpy(weights + place * outputs, state, outputs * sizeof(real))
     if job.method.intercept_rate > 0 and own.begin <= job.common.size < job.common.own.end:

@@ -1,6 +1,7 @@
 # The count rule on kept batches. An entry's c_k is then the same in every epoch, so it is counted
-# once, and stored in the bits of the packed entry above its slot. The table holds only weights, and
-# taking margins writes nothing to it. The result has the same bits as without this shortcut.
+# once, and stored in the bits of the packed entry above its slot. The working state holds only
+# weights, and taking margins writes nothing to it. The result has the same bits as without this
+# shortcut.
 
 
 def store_counts(
@@ -21,7 +22,7 @@ def store_counts(
 
 cdef int take_counted_margins(Job* job, Span rows, real* out) except -1 nogil:
     cdef Block block = job.block
-    cdef const real* table = <const real*>job.table
+    cdef const real* states = <const real*>job.states
     cdef const uint32_t* entries = <const uint32_t*>block.entries
     cdef const real* values
     cdef uint32_t mask = (1U << job.layout.slot_bits) - 1
@@ -34,15 +35,15 @@ cdef int take_counted_margins(Job* job, Span rows, real* out) except -1 nogil:
             prefetch(entries + j + STREAM_AHEAD)
             prefetch(values + stride * (STREAM_AHEAD // 4))
             for lane in range(4):
-                prefetch_soon(table + (entries[j + lane + ENTRIES_AHEAD] & mask))
-                weights[lane] = table[entries[j + lane] & mask]
+                prefetch_soon(states + (entries[j + lane + ENTRIES_AHEAD] & mask))
+                weights[lane] = states[entries[j + lane] & mask]
             for lane in range(4):
                 sums[lane] += values[lane] * weights[lane]
             j += 4
             values += stride
         for lane in range(3):
             if j + lane < end:
-                sums[lane] += values[lane] * table[entries[j + lane] & mask]
+                sums[lane] += values[lane] * states[entries[j + lane] & mask]
         out[i - rows.begin] = (sums[0] + sums[1]) + (sums[2] + sums[3])
     return poll(job, block.indptr[rows.end] - block.indptr[rows.begin])
 
@@ -51,7 +52,7 @@ cdef void add_counted_rows(
     const Job* job, Span rows, const real* derivatives, real step
 ) noexcept nogil:
     cdef Block block = job.block
-    cdef real* table = <real*>job.table
+    cdef real* states = <real*>job.states
     cdef const uint32_t* entries = <const uint32_t*>block.entries
     cdef const real* factors = <const real*>job.by_count + 1
     cdef const real* values
@@ -66,10 +67,10 @@ cdef void add_counted_rows(
             for lane in range(4):
                 moved[lane] = values[lane] * factors[entries[j + lane] >> bits] * scale
             for lane in range(4):
-                table[entries[j + lane] & mask] += moved[lane]
+                states[entries[j + lane] & mask] += moved[lane]
             j += 4
             values += stride
         for lane in range(3):
             if j + lane < end and scale != 0:
                 moved[lane] = values[lane] * factors[entries[j + lane] >> bits] * scale
-                table[entries[j + lane] & mask] += moved[lane]
+                states[entries[j + lane] & mask] += moved[lane]

@@ -3,7 +3,7 @@
 # deals their entries out by owner. An owner then loops over its entries, and never over rows.
 #
 # A worker writes only its own hand, which is sorted by owner. There are two sets of hands, used in
-# turn. The next batch is dealt between the two meetings of this one. The first meeting frees the
+# turn. The next batch is dealt between the two barriers of this one. The first barrier frees the
 # other set, and the second makes it visible to all.
 
 cdef extern from "train/octets.h" nogil:
@@ -59,17 +59,17 @@ cdef inline Hand dealt_by(const Job* job, int64_t turn, int dealer, real* values
 
 
 cdef inline void add_to_margin(
-    Hand hand, int64_t j, real* table, Py_ssize_t stride, Py_ssize_t count, uint32_t stamp,
+    Hand hand, int64_t j, real* states, Py_ssize_t stride, Py_ssize_t count, uint32_t stamp,
     real* out,
 ) noexcept nogil:
-    cdef real weight = visit(table, hand.features[j], stride, count, stamp)[0]
+    cdef real weight = visit(states, hand.features[j], stride, count, stamp)[0]
     out[hand.rows[j]] += (<real*>hand.values)[j] * weight
 
 
 cdef inline void take_dealt_margins(
     const Job* job, int64_t turn, int64_t rows, real* out, Py_ssize_t stride, Py_ssize_t count
 ) noexcept nogil:
-    cdef real* table = <real*>job.table
+    cdef real* states = <real*>job.states
     cdef uint32_t stamp = job.sweep.stamp
     cdef int dealer
     cdef int64_t j, lane, size
@@ -80,12 +80,12 @@ cdef inline void take_dealt_margins(
         size = hand.bounds[1] - hand.bounds[0]
         for j in range(0, size - 7, 8):
             for lane in range(8):
-                prefetch_soon(table + hand.features[j + lane] * stride)
+                prefetch_soon(states + hand.features[j + lane] * stride)
         for j in range(0, size - 3, 4):
             for lane in range(4):
-                add_to_margin(hand, j + lane, table, stride, count, stamp, out)
+                add_to_margin(hand, j + lane, states, stride, count, stamp, out)
         for j in range(size & ~3, size):
-            add_to_margin(hand, j, table, stride, count, stamp, out)
+            add_to_margin(hand, j, states, stride, count, stamp, out)
 
 
 cdef inline void add_dealt(
@@ -94,7 +94,7 @@ cdef inline void add_dealt(
 ) noexcept nogil:
     """As `add_row`, for a whole batch and one output."""
     cdef const real* by_count = <const real*>job.by_count
-    cdef real* table = <real*>job.table
+    cdef real* states = <real*>job.states
     cdef real* scaled = <real*>job.by_row
     cdef real* state
     cdef real amount, scale = linear_scale(job, step, count, factor)
@@ -107,6 +107,6 @@ cdef inline void add_dealt(
     for dealer in range(job.seat.size):
         hand = dealt_by(job, turn, dealer, <real*>job.hand_values)
         for j in range(hand.bounds[1] - hand.bounds[0]):
-            state = table + hand.features[j] * stride
+            state = states + hand.features[j] * stride
             amount = (<real*>hand.values)[j] * rule_factor(state, count, factor, by_count, stamp)
             state[0] += amount * scaled[hand.rows[j]]

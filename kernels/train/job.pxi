@@ -81,17 +81,17 @@ cdef struct Job:
     const void* offsets  # one for each row, added to its margins; or NULL
     const void* by_count  # a_k for each count c_k
 
-    # An owner's table is private. Lock-free workers share one, and race on its weights by
+    # An owner's working state is private. Lock-free workers share one, and race on its weights by
     # design: a lost update is a slightly shorter step.
-    void* table
+    void* states
     void* intercept
-    # Worker r writes part r before a meeting, and all read it after. Batches alternate between
+    # Worker r writes part r before a barrier, and all read it after. Batches alternate between
     # two sets, so that a worker that runs ahead cannot overwrite what another still reads.
     # Each set ends with room for a few more numbers, which a solver may pass on with them.
     void* margins
     Py_ssize_t margin_stride
     # With shares_derivatives these two are shared, and each row is written by one worker between
-    # the two meetings of its batch. Otherwise they are private.
+    # the two barriers of its batch. Otherwise they are private.
     void* derivatives
     void* stored_derivatives
 

@@ -7,7 +7,7 @@
 
 /* c_k += presence and G_k += derivative * value. Features that had no count join `touched`.
    A large batch has left the nearest caches since its margins were taken, hence the prefetch. */
-static CYTHON_INLINE int32_t *add_to_quads(float *table, const int32_t *entries, int64_t size,
+static CYTHON_INLINE int32_t *add_to_quads(float *states, const int32_t *entries, int64_t size,
                                            const float *values, int one_valued, float presence,
                                            float derivative, int32_t *touched) {
     const __m128 count = {0, presence, 0, 0}, slope = {0, 0, derivative, 0};
@@ -15,9 +15,9 @@ static CYTHON_INLINE int32_t *add_to_quads(float *table, const int32_t *entries,
     size_t n = 0;
 #define ADD_EACH(amount)                                                  \
     _Pragma("GCC unroll 4") for (int64_t j = 0; j < size; j++) {          \
-        float *state = table + 4 * (size_t)(uint32_t)entries[j];          \
+        float *state = states + 4 * (size_t)(uint32_t)entries[j];          \
         uint32_t bits;                                                    \
-        prefetch_to_write(table + 4 * (size_t)(uint32_t)entries[j + 32]); \
+        prefetch_to_write(states + 4 * (size_t)(uint32_t)entries[j + 32]); \
         memcpy(&bits, state + 1, sizeof bits);                            \
         touched[n] = entries[j];                                          \
         n += bits == 0;                                                   \
@@ -29,19 +29,19 @@ static CYTHON_INLINE int32_t *add_to_quads(float *table, const int32_t *entries,
 }
 
 /* `adapt_feature` for the listed features, four at a time. Return how many were done. */
-static CYTHON_INLINE int64_t adapt_quads(float *table, const int32_t *touched, int64_t size,
+static CYTHON_INLINE int64_t adapt_quads(float *states, const int32_t *touched, int64_t size,
                                          float step, float damping, int learns, float *signals) {
     const __m128 zero = _mm_setzero_ps(), one = _mm_set1_ps(1);
     __m128 signal = zero;
     int64_t t = 0;
     for (; t + 4 <= size; t += 4) {
-        float *states[4];
+        float *fetched[4];
         for (int lane = 0; lane < 4; lane++) {
-            states[lane] = table + 4 * (size_t)(uint32_t)touched[t + lane];
-            prefetch_to_write(table + 4 * (size_t)(uint32_t)touched[t + lane + 24]);
+            fetched[lane] = states + 4 * (size_t)(uint32_t)touched[t + lane];
+            prefetch_to_write(states + 4 * (size_t)(uint32_t)touched[t + lane + 24]);
         }
-        __m128 weights = _mm_loadu_ps(states[0]), counts = _mm_loadu_ps(states[1]);
-        __m128 sums = _mm_loadu_ps(states[2]), squares = _mm_loadu_ps(states[3]);
+        __m128 weights = _mm_loadu_ps(fetched[0]), counts = _mm_loadu_ps(fetched[1]);
+        __m128 sums = _mm_loadu_ps(fetched[2]), squares = _mm_loadu_ps(fetched[3]);
         _MM_TRANSPOSE4_PS(weights, counts, sums, squares);
         counts = _mm_max_ps(counts, one);
         counts *= counts;
@@ -51,7 +51,8 @@ static CYTHON_INLINE int64_t adapt_quads(float *table, const int32_t *touched, i
         weights -= step / _mm_sqrt_ps(before + fresh) * sums;
         __m128 low = _mm_unpacklo_ps(weights, squares), high = _mm_unpackhi_ps(weights, squares);
 #define STORE(lane, pairs, i)                                                        \
-    _mm_storeu_ps(states[lane], _mm_blend_ps(zero, _mm_permute_ps(pairs, _MM_SHUFFLE(i + 1, 0, 0, i)), 9))
+    _mm_storeu_ps(fetched[lane], _mm_blend_ps(zero, _mm_permute_ps(pairs, _MM_SHUFFLE(i + 1, 0, 0,
+    i)), 9))
         STORE(0, low, 0), STORE(1, low, 2), STORE(2, high, 0), STORE(3, high, 2);
     }
     _mm_storeu_ps(signals, signal);
@@ -59,7 +60,7 @@ static CYTHON_INLINE int64_t adapt_quads(float *table, const int32_t *touched, i
 }
 #else
 #define HAS_QUADS 0
-#define add_to_quads(table, entries, size, values, one_valued, presence, derivative, touched) \
+#define add_to_quads(states, entries, size, values, one_valued, presence, derivative, touched) \
     (__builtin_trap(), touched)
-#define adapt_quads(table, touched, size, step, damping, learns, signals) (__builtin_trap(), 0)
+#define adapt_quads(states, touched, size, step, damping, learns, signals) (__builtin_trap(), 0)
 #endif

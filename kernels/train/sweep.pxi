@@ -18,7 +18,7 @@ cdef class Prepared:
     ):
         cdef Job* job = &self.job
         self.gatherer = rows if isinstance(rows, Gatherer) else None
-        self.single = buffers.table.itemsize == sizeof(float)
+        self.single = buffers.states.itemsize == sizeof(float)
         job.method, job.layout, job.sweep = method, layout, sweep
         job.steps, job.seat = steps, seat
         job.order, job.rows = <const int64_t*>address(batches.order), len(batches.order)
@@ -31,7 +31,7 @@ cdef class Prepared:
         job.sample_weight, job.offsets = address(data.sample_weight), address(data.offsets)
         job.stored_derivatives = address(data.stored_derivatives)
         job.by_count = address(buffers.by_count)
-        job.table, job.intercept = address(buffers.table), address(buffers.intercept)
+        job.states, job.intercept = address(buffers.states), address(buffers.intercept)
         job.margins, job.margin_stride = address(buffers.margins), buffers.margins.shape[2]
         job.derivatives = address(buffers.derivatives)
         job.touched, job.scratch = <int32_t*>address(buffers.touched), address(buffers.scratch)
@@ -43,7 +43,7 @@ cdef class Prepared:
         job.common.first_slot = INT64_MAX
         if common is not None:
             job.common = common_of(common)
-            job.intercept = address(buffers.table[job.common.first_slot + job.common.size])
+            job.intercept = address(buffers.states[job.common.first_slot + job.common.size])
         job.losses, job.points = <double*>address(curve.losses), len(curve.losses)
         job.rows_at_point = <int64_t*>address(curve.rows)
         job.barrier = <Barrier*>address(buffers.barrier)

@@ -6,7 +6,7 @@
 
 
 cdef inline real unit_of(const Job* job, const real* state) noexcept nogil:
-    """The caller's weight = unit × the table's weight. Penalties act on the caller's."""
+    """The caller's weight = unit × the working state's weight. Penalties act on the caller's."""
     return state[job.layout.unit] if job.layout.unit and state[job.layout.unit] else 1
 
 
@@ -57,37 +57,37 @@ cdef inline real linear_scale(
 
 
 cdef inline void add_row(
-    const Job* job, Row row, const real* values, const real* derivatives, real scale, real* table,
+    const Job* job, Row row, const real* values, const real* derivatives, real scale, real* states,
     bint contended, Py_ssize_t outputs, Py_ssize_t stride, Py_ssize_t count, Py_ssize_t factor,
 ) noexcept nogil:
-    """table += scale · a_k · the row's gradient. The `count` or `factor` field gives a_k."""
+    """states += scale · a_k · the row's gradient. The `count` or `factor` field gives a_k."""
     cdef const real* by_count = <const real*>job.by_count
     cdef uint32_t stamp = job.sweep.stamp
     cdef real* state
     cdef real amount, only = derivatives[0] * scale
     cdef real[4] moved
-    cdef float* states[4]
+    cdef float* fetched[4]
     cdef int64_t j = 0, lane
     if outputs == 1 and only == 0:
         return
     while outputs == 1 and j + 4 <= row.size:  # a row's features differ, so four can move at once
         for lane in range(4 if contended else 0):  # another worker may have taken the line since
-            prefetch_to_write(table + row.entries[j + lane + ENTRIES_AHEAD // 2] * stride)
+            prefetch_to_write(states + row.entries[j + lane + ENTRIES_AHEAD // 2] * stride)
         if real is float and HAS_PAIRS and stride == 2 and (count or factor):
             for lane in range(4):
-                states[lane] = <float*>table + row.entries[j + lane] * stride
-            move_four(states, <const float*>values, only, count, <const float*>by_count, stamp)
+                fetched[lane] = <float*>states + row.entries[j + lane] * stride
+            move_four(fetched, <const float*>values, only, count, <const float*>by_count, stamp)
         else:
             for lane in range(4):
-                state = table + row.entries[j + lane] * stride
+                state = states + row.entries[j + lane] * stride
                 amount = values[lane] * rule_factor(state, count, factor, by_count, stamp)
                 moved[lane] = state[0] + amount * only
             for lane in range(4):
-                table[row.entries[j + lane] * stride] = moved[lane]
+                states[row.entries[j + lane] * stride] = moved[lane]
         j += 4
         values += 0 if row.one_valued else 4
     for j in range(j, row.size):
-        state = table + row.entries[j] * stride
+        state = states + row.entries[j] * stride
         amount = values[0] * rule_factor(state, count, factor, by_count, stamp)
         values += not row.one_valued
         if outputs == 1:
@@ -101,7 +101,7 @@ cdef inline void descend_row(
     Py_ssize_t outputs,
 ) noexcept nogil:
     cdef real* gradient = <real*>job.scratch
-    cdef real* table = <real*>job.table
+    cdef real* states = <real*>job.states
     cdef real* state
     cdef int64_t j, c
     for j in range(row.size):
@@ -109,7 +109,7 @@ cdef inline void descend_row(
             gradient[c] = values[0] * derivatives[c]
         values += not row.one_valued
         if row.entries[j] < job.common.first_slot:  # common.pxi sees to the others
-            state = table + row.entries[j] * job.layout.stride
+            state = states + row.entries[j] * job.layout.stride
             descend(job, state, outputs, gradient, 1, step, True)
 
 
@@ -119,14 +119,14 @@ cdef inline Py_ssize_t accumulate_row(
 ) noexcept nogil:
     """Add a row to G_k and c_k, and list the features that it is the first to touch."""
     cdef FeatureLayout at = job.layout
-    cdef real* table = <real*>job.table
+    cdef real* states = <real*>job.states
     cdef real* state
     cdef real only = derivatives[0]
     cdef int32_t* touched = job.touched + n_touched
     cdef uint32_t* count
     cdef int64_t j
     for j in range(row.size):
-        state = table + row.entries[j] * at.stride
+        state = states + row.entries[j] * at.stride
         count = <uint32_t*>(state + at.count)
         touched[0] = row.entries[j]  # kept only if new: a branch would mispredict
         touched += count[0] == 0
@@ -142,13 +142,14 @@ cdef inline Py_ssize_t accumulate_row(
 cdef inline void descend_each(
     Job job, Py_ssize_t n_touched, real step, Py_ssize_t outputs
 ) noexcept nogil:
-    """The job comes by value, so the compiler knows that stores to the table leave it alone."""
+    """The job comes by value, so the compiler knows that stores to the working state leave it
+    alone."""
     cdef bint penalised = job.method.l2 > 0 or job.method.l1 > 0
     cdef real* state
     cdef uint32_t* count
     cdef Py_ssize_t t, c
     for t in range(n_touched):
-        state = <real*>job.table + job.touched[t] * job.layout.stride
+        state = <real*>job.states + job.touched[t] * job.layout.stride
         count = <uint32_t*>(state + job.layout.count)
         descend(&job, state, outputs, state + job.layout.gradient, count[0], step, penalised)
         count[0] = 0

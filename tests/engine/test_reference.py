@@ -183,7 +183,7 @@ def test_the_scan_sees_one_odd_entry_anywhere_in_a_row(dtype, instruction_set):
 
 
 @pytest.mark.parametrize("mode", ["adabatch", "adagrad", "adabatch_svrg", "adabatch_saga"])
-def test_thousands_of_meetings_lose_no_write(mode):
+def test_thousands_of_barriers_lose_no_write(mode):
     X, y = make_sparse_classification(3000, 500, 12, dense_columns=1, dtype=np.float64)
     options = SETTINGS | {"mode": mode, "batch_size": 3 if system.HAS_NATIVE_BARRIER else 50}
     alone = weights_of(train(X, y, **options))

@@ -80,7 +80,7 @@ def test_an_exception_in_one_thread_stops_the_others(moment, family, barrier, mo
 @pytest.mark.parametrize("barrier", BARRIERS)
 @pytest.mark.parametrize("place", ["adabatch", "hogwild", "stream", "packing"])
 def test_ctrl_c_stops_threads_that_would_never_finish(place, barrier, monkeypatch):
-    """Hogwild has no meetings, so only the kernel's poll can end its sweep."""
+    """Hogwild has no barriers, so only the kernel's poll can end its sweep."""
     sweep, blocks, struck = worker.Worker._sweep, packing.Portion.blocks, []
 
     def strike():

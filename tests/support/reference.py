@@ -207,7 +207,8 @@ def fit_adaptive(X, y, options, sample_weight=None, step_size=1.0):
             scale *= 0.8 if epoch == 2 ** (cycle - 1) else 1
             height *= (1.5 / 0.8) ** cycle * (0.5 if steady else 1)
         order = row_order(n, o.seed, epoch)
-        batches = growing(order, epoch * n, o.batch_size)
+        size = min(o.batch_size, max(4, 2 ** int(np.log2((epoch + 1) * n)) // 512))
+        batches = np.split(order, range(size, n, size))
         for number, rows in enumerate(batches):
             step, end = height, min(2**cycle, o.epochs)
             if epoch:
@@ -241,7 +242,7 @@ def fit_adaptive(X, y, options, sample_weight=None, step_size=1.0):
             if o.fit_intercept:
                 g = d.sum(axis=0) / slope
                 intercept_squares += g @ g / len(rows) ** 2
-                step *= scale * norm * max(length**-0.5, 0.2)
+                step *= scale * norm * length**-0.5
                 b = b - step * g / np.sqrt(damping + len(rows) ** 2 * intercept_squares)
 
             if not epoch and not penalised:
@@ -254,7 +255,7 @@ def fit_adaptive(X, y, options, sample_weight=None, step_size=1.0):
                     damping_squares += pull**2
                     damping *= np.exp(1.5 * pull / np.sqrt(damping_squares))
                     damping = np.clip(damping, 1e-5, 100)
-                    dampings += [damping * (len(dampings) + len(rows) > 2048)] * len(rows)
+                    dampings += [damping] * len(rows)
     return SimpleNamespace(weights=np.vstack([scale * u, b]), losses=losses)
 
 
@@ -272,16 +273,6 @@ def adaptive_units(loss, targets, intercept, delta):
         "quantile": (median / 4, 1),
         "poisson": (0.25, 2 * rms),
     }[loss]
-
-
-def growing(order, rows_before, largest):
-    """The largest power of two, from 4 on, that is at most 1/256 of the rows so far."""
-    batches, at = [], 0
-    while at < len(order):
-        size = min(largest, 2 ** int(np.log2(max(4, (rows_before + at) / 256))))
-        batches.append(order[at : at + size])
-        at += size
-    return batches
 
 
 def factors(B, c, p, squares):

@@ -7,19 +7,16 @@ from functools import partial
 from ..._data.problem import Problem
 from ..._data.rows import random_rows
 from ..._method.options import Request, Settings
-from ..holdout import FOLDS, WORTHWHILE, Judge
+from ..holdout import WORTHWHILE, Judge
 from ..solver import Supply, patient_epochs
 from ..state import Start
-from .plan import BATCHES_OF_A_SIZE, FIRST_BATCH
+from .plan import fitting_batch
 from .schedule import CYCLES, AdaptiveSchedule
 
 BATCH_ENTRIES, LARGEST_BATCH = 2**16, 2048
-# A table's trends and coarse groups are in every batch, and so need many batches to be learnt.
-LARGEST_TABLE_BATCH = 256
 BRIEF_EPOCHS, MOST_EPOCHS = 2, 32
 TINY_VISITS = 2048  # of rows, in all epochs; a few rows may have more epochs than that
-ADAPTIVE_FOLDS, ROWS_PER_FEATURE = 3, 4
-HOPELESS = 1.2  # times the best score so far
+FOLDS = 3
 PENALISED_EPOCHS, PENALISED_WORK = (8, 64), 2**22  # the fewest and most, and the work between
 PENALTY_ROWS, PENALTY_WORK, PENALTY_EPOCHS = 2000, 2**20, 4  # of each trial of a step
 LONGEST_STEP, CLEAR_GAIN = 64, 0.03
@@ -45,9 +42,8 @@ def choose(problem: Problem, request: Request, start: Start, supply: Supply) -> 
 
 def _largest_batch(problem: Problem, supply: Supply) -> int:
     """The batches grow up to this size."""
-    by_rows = max(min(FIRST_BATCH, supply.rows / 16), supply.rows / (2 * BATCHES_OF_A_SIZE))
-    most = LARGEST_TABLE_BATCH if supply.is_table and supply.kind == "whole" else LARGEST_BATCH
-    return 2 ** int(math.log2(max(1, min(BATCH_ENTRIES / problem.row_length, most, by_rows))))
+    limit = min(BATCH_ENTRIES / problem.row_length, LARGEST_BATCH, supply.rows / 16)
+    return min(2 ** int(math.log2(max(1, limit))), fitting_batch(supply.rows))
 
 
 def _penalised_epochs(problem: Problem, supply: Supply) -> int:
@@ -75,18 +71,14 @@ def _cross_validated_epochs(problem: Problem, settings: Settings, start: Start) 
     """Score the folds after 1, 2, 4... epochs. The step reaches 0 at each of those, so one
     training gives several candidates."""
     settings = replace(settings, epochs=max(MOST_EPOCHS, TINY_VISITS // len(problem)))
-    judge = Judge(problem, settings, start, ADAPTIVE_FOLDS)
+    judge = Judge(problem, settings, start, FOLDS)
     scores: dict[int, float] = {}
-    # A brief training is for data whose features are mostly rare, or for a model that goes on.
-    brief = not start.is_fresh or ROWS_PER_FEATURE * judge.features_used > len(problem)
-    epochs = 1 if brief else 2 * BRIEF_EPOCHS
+    epochs = BRIEF_EPOCHS if start.is_fresh else 1  # a lone epoch ends on a long, noisy step
     while epochs <= min(settings.epochs, judge.affordable_epochs):
-        if epochs in (1, 2 * BRIEF_EPOCHS):  # a longer training has another regime
-            judge.begin(partial(AdaptiveSchedule, many_epochs=epochs > 1), settings)
+        if not scores or epochs == 2 * BRIEF_EPOCHS:  # a longer training has another regime
+            judge.begin(partial(AdaptiveSchedule, many_epochs=epochs > BRIEF_EPOCHS), settings)
         scores[epochs] = score = judge.score_after(epochs)
-        stalled = epochs > 2 * BRIEF_EPOCHS and score > scores[epochs // 2] * (1 - WORTHWHILE)
-        behind = epochs > BRIEF_EPOCHS and score > min(scores.values()) * HOPELESS
-        if stalled or (behind and len(problem) >= 2 * FOLDS):  # a handful of rows is slow to start
+        if epochs > 2 * BRIEF_EPOCHS and score > scores[epochs // 2] * (1 - WORTHWHILE):
             break
         epochs *= 2
     return min(scores, key=scores.__getitem__)

@@ -16,9 +16,9 @@ from ..._data.problem import Problem
 from ..._engine.plan import Plan
 from ..._method.options import Settings
 from ..solver import Round
-from .plan import FIRST_BATCH, AdaptivePlan, AdaptiveSteps, Tuning
+from .plan import SMALLEST_BATCH, AdaptivePlan, AdaptiveSteps, Tuning
 
-FEWEST_BATCHES = 16  # in a block
+BATCHES_IN_BLOCK = 16  # at least
 GROUP_STARTS = (1, 8, 64, 512)  # of A_k, which counts large gradients
 
 
@@ -35,7 +35,9 @@ class AdaptiveRound(Round):
         )
 
     def plan(self, block: Problem) -> Plan:
-        batch_size = min(self.settings.batch_size, max(FIRST_BATCH, len(block) // FEWEST_BATCHES))
+        batch_size = min(
+            self.settings.batch_size, max(SMALLEST_BATCH, len(block) // BATCHES_IN_BLOCK)
+        )
         return AdaptivePlan.of(block, replace(self.settings, batch_size=batch_size))
 
     def contribution(

@@ -1,5 +1,6 @@
 """What the adaptive rule's kernel, kernels/train/adaptive.pxi, is told, and what it learns."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from ..._kernels import loops
 from ..._method.options import Request
 from ..._parallel.memory import private_zeros
 
-FIRST_BATCH, BATCHES_OF_A_SIZE = 4, 256
+SMALLEST_BATCH, FEWEST_BATCHES = 4, 512
 STRIPED_ROWS = 2**16  # so that each stripe jumps at least 16 times
 
 
@@ -32,7 +33,7 @@ class AdaptiveSteps(Steps):
 class Tuning(NamedTuple):
     """The fields of the array that the kernel updates, as they start."""
 
-    scale: float = 1.0  # the model's weights over those in the table
+    scale: float = 1.0  # the model's weights over those in the working state
     scale_squares: float = 1.0
     damping: float = 0.1  # ε
     damping_squares: float = 1.0
@@ -88,15 +89,10 @@ class AdaptivePlan(Plan):
         return loops.fill_striped_order(out, rows, first, self.seed, epoch)
 
     def batch_starts(self, rows: int, steps: AdaptiveSteps) -> np.ndarray:
-        """A young model learns much from each row, so its batches are small. They double whenever
-        that leaves them a small share of the rows so far."""
-        largest, before = self.settings.batch_size, steps.rows_before
-        parts, at, size = [], 0, FIRST_BATCH
-        while at < rows:
-            size = min(size, largest)
-            end = rows if size == largest else min(rows, 2 * size * BATCHES_OF_A_SIZE - before)
-            if at < end:
-                parts.append(np.arange(at, end, size))
-                at += size * len(parts[-1])
-            size *= 2
-        return np.concatenate([*parts, [rows]])
+        """Batches stay a small share of the rows so far, which matters as a stream begins."""
+        size = min(self.settings.batch_size, fitting_batch(steps.rows_before + rows))
+        return np.append(np.arange(0, rows, size), rows)
+
+
+def fitting_batch(rows: float) -> int:
+    return 2 ** int(math.log2(min(max(SMALLEST_BATCH, rows / FEWEST_BATCHES), 2**62)))

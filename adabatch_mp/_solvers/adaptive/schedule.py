@@ -20,7 +20,6 @@ CYCLES = "cycles"
 SHRINK = 0.8  # multiplies the weights before each cycle, to remove some noise of the early steps
 GROWTH = 1.5  # of the first step of each cycle, about as √A_k grows
 MOST_SCALE, CAUTIOUS_SCALE = 16, 1.25
-LEAST_INTERCEPT_MOVE = 0.2
 # Heavy damping that is never tuned. The rule is then much like plain SGD.
 STEADY, STEADY_STEP = Tuning(scale=0.6, damping=50, damping_squares=math.inf), 0.5
 
@@ -87,7 +86,7 @@ class AdaptiveSchedule(Schedule):
             slope_gain=1 / slope,
             loss_gain=1 / slope / move,
             weight_gain=norm / move,
-            intercept_rate=norm * max(1 / root_length, LEAST_INTERCEPT_MOVE),
+            intercept_rate=norm / root_length,
             tunes=not epoch and self.regime is not Regime.PENALISED,
             least_scale=least_scale,
             most_scale=most_scale,

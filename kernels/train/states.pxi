@@ -1,4 +1,4 @@
-# Passes over the feature table, before and after training.
+# Passes over the working state, before and after training.
 
 cdef enum:
     REMEMBERED_COUNTS = 1024
@@ -8,8 +8,8 @@ cdef enum:
 def renumber(const int32_t[::1] features, int32_t[::1] slots, int32_t free, int32_t[::1] out):
     """Give features slots in order of first appearance, from `free` on. Return the next free slot.
 
-    A row's rare features then lie side by side in the table, and the common ones near its start.
-    slots[k] is 0 until feature k is seen, and then its slot + 1.
+    A row's rare features then lie side by side in the working state, and the common ones near its
+    start. slots[k] is 0 until feature k is seen, and then its slot + 1.
     """
     cdef int64_t j, t, n_new, first = 0, size = features.shape[0]
     cdef int64_t[RENUMBERED_AT_ONCE] new
@@ -83,7 +83,7 @@ def add_atomically(uint32_t[::1] counts, const int32_t[::1] features, const int6
 
 def set_frequencies(
     Method method, FeatureLayout layout, const uint32_t[::1] counts, int64_t rows,
-    real[:, ::1] table,
+    real[:, ::1] states,
 ):
     """Store a_k and 1/p_k, where the layout has them, for features held by `counts` rows."""
     cdef Py_ssize_t k
@@ -96,15 +96,16 @@ def set_frequencies(
         for k in range(counts.shape[0]):
             count = max(counts[k], 1)
             if layout.rarity:
-                table[k, layout.rarity] = rows / <double>count
+                states[k, layout.rarity] = rows / <double>count
             if layout.factor and count < REMEMBERED_COUNTS:
-                table[k, layout.factor] = of_rare[count]
+                states[k, layout.factor] = of_rare[count]
             elif layout.factor:
-                table[k, layout.factor] = rule(method.batch_size, count / <double>rows)
+                states[k, layout.factor] = rule(method.batch_size, count / <double>rows)
 
 
-def copy_field(real[:, :] field, const int32_t[::1] slots, real[:, ::1] array, bint to_table):
-    """Copy between some columns of the table and `array`. Say if all the numbers are finite.
+def copy_field(real[:, :] field, const int32_t[::1] slots, real[:, ::1] array, bint to_states):
+    """Copy between some columns of the working state and `array`. Say if all the numbers are
+    finite.
 
     slots[k], if given, is 1 + the slot of the array's row k. A 0 skips that row.
     """
@@ -113,7 +114,7 @@ def copy_field(real[:, :] field, const int32_t[::1] slots, real[:, ::1] array, b
     cdef int finite = True
     cdef real* places[2]
     with nogil:
-        if width == 1 and not packed and not to_table:  # the common case, with no choices to make
+        if width == 1 and not packed and not to_states:  # the common case, with no choices to make
             for k in range(size):
                 array[k, 0] = field[k, 0]
         else:
@@ -124,7 +125,7 @@ def copy_field(real[:, :] field, const int32_t[::1] slots, real[:, ::1] array, b
                     prefetch(&field[slots[min(k + ENTRIES_AHEAD, size - 1)], 0])
                 places[0], places[1] = &array[k, 0], &field[slot, 0]
                 # Choosing by index, and not by a branch, avoids mispredictions.
-                if to_table:
+                if to_states:
                     memmove(places[slot >= 0], places[0], width * sizeof(real))
                 elif width == 1:
                     places[0][0] = places[slot >= 0][0]

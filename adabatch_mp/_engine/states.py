@@ -1,4 +1,4 @@
-"""The feature table: a row of state for each feature, and a last row for the intercept."""
+"""The working state: a row of state for each feature, and a last row for the intercept."""
 
 from collections.abc import Sequence
 
@@ -13,20 +13,20 @@ from .plan import Plan
 COPIED_AT_ONCE = 2**15  # features, which stay in cache from one field to the next
 
 
-def table_shape(plan: Plan, workers: int = 1) -> tuple[int, int]:
+def states_shape(plan: Plan, workers: int = 1) -> tuple[int, int]:
     return plan.n_features + workers * replica_rows(plan, workers) + 2 * GAP, plan.layout.stride
 
 
-class FeatureTable:
-    """One worker's view of the table. It looks after a range of the features.
+class FeatureStates:
+    """One worker's view of the working state. It looks after a range of the features.
 
-    A feature's slot is its row in the table. That is its own number, unless the plan renumbers.
-    Packing then fills the same range of slots from its start, and `slots` says how.
+    A feature's slot is its row in the working state. That is its own number, unless the plan
+    renumbers. Packing then fills the same range of slots from its start, and `slots` says how.
     """
 
     def __init__(self, plan: Plan, features: slice, shared: np.ndarray | None) -> None:
         self.plan, self.features, self.used = plan, features, features
-        self.array = self._own(table_shape(plan), plan.dtype) if shared is None else shared
+        self.array = self._own(states_shape(plan), plan.dtype) if shared is None else shared
         self.intercept = self.array[-1:]
         self.slots: np.ndarray | None = None  # each feature's slot + 1, or 0 if no row holds it
 
@@ -53,27 +53,28 @@ class FeatureTable:
         loops.set_frequencies(*constants, counts[self.used], rows, self.array[self.used])
         loops.set_frequencies(*constants, np.ones(1, np.uint32), 1, self.intercept)
 
-    def copy_features(self, state: dict[str, np.ndarray], to_table: bool) -> bool:
-        """Copy between the table and the arrays of `Engine.state`. Say if all are finite."""
+    def copy_features(self, state: dict[str, np.ndarray], to_states: bool) -> bool:
+        """Copy between the working state and the arrays of `Engine.state`. Say if all are
+        finite."""
         finite, features = True, self.features
         for first in range(features.start, features.stop, COPIED_AT_ONCE):
             part = slice(first, min(first + COPIED_AT_ONCE, features.stop))
             for name, columns in self.plan.saved_fields.items():
-                finite &= self._copy(columns, state[name], part, to_table)
+                finite &= self._copy(columns, state[name], part, to_states)
         return finite
 
     def set_units(self, units: np.ndarray) -> None:
         at = self.plan.layout.unit
-        self._copy(slice(at, at + 1), units, self.features, to_table=True)
+        self._copy(slice(at, at + 1), units, self.features, to_states=True)
 
-    def _copy(self, columns: slice, array: np.ndarray, features: slice, to_table: bool) -> bool:
+    def _copy(self, columns: slice, array: np.ndarray, features: slice, to_states: bool) -> bool:
         slots = None if self.slots is None else self.slots[features]
-        table = self.array[features] if slots is None else self.array
-        return loops.copy_field(table[:, columns], slots, array[features], to_table)
+        states = self.array[features] if slots is None else self.array
+        return loops.copy_field(states[:, columns], slots, array[features], to_states)
 
-    def copy_intercept(self, state: dict[str, np.ndarray], to_table: bool) -> bool:
+    def copy_intercept(self, state: dict[str, np.ndarray], to_states: bool) -> bool:
         return all(
-            loops.copy_field(self.intercept[:, columns], None, state[name][-1:], to_table)
+            loops.copy_field(self.intercept[:, columns], None, state[name][-1:], to_states)
             for name, columns in self.plan.saved_fields.items()
         )
 
