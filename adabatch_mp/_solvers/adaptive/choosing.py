@@ -16,7 +16,7 @@ from .schedule import CYCLES, AdaptiveSchedule
 BATCH_ENTRIES, LARGEST_BATCH = 2**16, 2048
 BRIEF_EPOCHS, MOST_EPOCHS = 2, 32
 TINY_VISITS = 2048  # of rows, in all epochs; a few rows may have more epochs than that
-FOLDS = 3
+FOLDS, ROWS_PER_FEATURE = 3, 4
 PENALISED_EPOCHS, PENALISED_WORK = (8, 64), 2**22  # the fewest and most, and the work between
 PENALTY_ROWS, PENALTY_WORK, PENALTY_EPOCHS = 2000, 2**20, 4  # of each trial of a step
 LONGEST_STEP, CLEAR_GAIN = 64, 0.03
@@ -73,7 +73,9 @@ def _cross_validated_epochs(problem: Problem, settings: Settings, start: Start) 
     settings = replace(settings, epochs=max(MOST_EPOCHS, TINY_VISITS // len(problem)))
     judge = Judge(problem, settings, start, FOLDS)
     scores: dict[int, float] = {}
-    epochs = BRIEF_EPOCHS if start.is_fresh else 1  # a lone epoch ends on a long, noisy step
+    # A lone epoch ends on a long, noisy step, which only mostly rare features can bear.
+    brief = not start.is_fresh or ROWS_PER_FEATURE * judge.features_used > len(problem)
+    epochs = 1 if brief else 2 * BRIEF_EPOCHS
     while epochs <= min(settings.epochs, judge.affordable_epochs):
         if not scores or epochs == 2 * BRIEF_EPOCHS:  # a longer training has another regime
             judge.begin(partial(AdaptiveSchedule, many_epochs=epochs > BRIEF_EPOCHS), settings)
