@@ -241,11 +241,23 @@ def test_partial_fit_survives_later_rows_that_are_much_larger(first_scale, size)
     assert_allclose(estimator.coef_, truth, atol=0.05)
 
 
-def test_weights_count_between_batches_of_one_row():
-    estimator = AdaBatchClassifier(class_weight={1: 4}, step_size=0.2, fit_intercept=False)
+@pytest.mark.parametrize("options", [{}, {"step_size": 0.2}, {"mode": "sgd"}], ids=str)
+def test_weights_count_between_batches_of_one_row(options):
+    estimator = AdaBatchClassifier(class_weight={1: 4}, fit_intercept=False, **options)
     for label in [1, 0] * 100:
         estimator.partial_fit([[1.0]], [label], classes=[0, 1])
     assert estimator.predict_proba([[1.0]])[0, 1] == pytest.approx(0.8, abs=0.03)
+
+
+def test_a_step_that_partial_fit_chose_follows_larger_batches_and_longer_rows():
+    estimator = AdaBatchClassifier(mode="adabatch").partial_fit(X[:16], y[:16], [-1, 1])
+    fresh = AdaBatchClassifier(mode="adabatch").partial_fit(X[:2000], y[:2000], [-1, 1])
+    estimator.partial_fit(X[:2000], y[:2000])
+    assert estimator.score(X[2000:], y[2000:]) > fresh.score(X[2000:], y[2000:]) - 0.02
+    chosen = estimator.model_.options["step_size"]
+    assert chosen == pytest.approx(fresh.model_.options["step_size"], rel=0.3)
+    longer = estimator.partial_fit(1.5 * X[:2000], y[:2000]).model_.options["step_size"]
+    assert longer == pytest.approx(chosen / 2.25, rel=0.01)
 
 
 def test_rows_of_weight_zero_have_no_say_in_the_step():

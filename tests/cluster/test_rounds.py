@@ -1,15 +1,19 @@
 """Training in rounds, without Dask, against one machine and an exact solver."""
 
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 from adabatch_mp import datasets, train
-from adabatch_mp._cluster.rounds import state
+from adabatch_mp._cluster.rounds import merging, state
+from adabatch_mp._cluster.rounds.judging import best_factors
 from adabatch_mp._cluster.rounds.merging import Sums, add
-from adabatch_mp._data.parameters import FeatureArrays
+from adabatch_mp._data.parameters import FeatureArrays, Parameters
+from adabatch_mp._data.problem import check_problem
+from adabatch_mp._method.options import check_arguments
 
 pytest.importorskip("pandas")
 pytest.importorskip("sklearn")
@@ -173,3 +177,41 @@ def test_a_tree_of_sparse_sums_is_the_dense_sum():
     assert intercept.tolist() == [21, 42]
     assert total.overall == {"n": 21}
     assert sys.getsizeof(total) > total.by_feature["x"].nbytes
+
+
+def test_a_weak_penalty_on_correlated_columns_gets_its_longer_step():
+    rng = np.random.default_rng(0)
+    raw, w = 5 * rng.normal(size=(12_000, 1)) + rng.normal(size=(12_000, 30)), rng.normal(size=30)
+    targets = raw @ (w - w.mean())
+    model = train_here(raw, targets, 2, loss="squared", l2=1e-6)
+    assert np.var(model.predict(raw) - targets) < 0.002 * targets.var()
+
+
+def test_judging_rows_halve_a_change_that_overshoots_and_drop_one_that_harms():
+    rng = np.random.default_rng(0)
+    raw, truth = rng.normal(size=(4000, 3)), np.array([[1.0], [-1], [2]])
+    request = check_arguments({"loss": "squared"})[0]
+    problem = check_problem(raw, raw @ truth[:, 0], None, request)
+    round_ = SimpleNamespace(settings=request, loss_gain=1, n_groups=4)
+    before = Parameters(0 * truth, np.zeros(1))
+    change = Parameters(truth * [[2], [-1], [0.8]], np.zeros(1))
+    factors = best_factors(problem, before, change, np.arange(3), round_)
+    np.testing.assert_allclose(factors, [0.5, 0, 1.25, 1, 1], atol=0.05)
+
+
+def test_every_row_is_trained_on_unless_the_judging_rows_refuse_the_change(monkeypatch):
+    """Each row has a feature of its own, whose weight shows whether the row counted."""
+    own = sp.identity(N, np.float32, "csr")
+    model = train_here(own, y, 4, epochs=1)
+    np.testing.assert_array_equal(np.sign(model.coef_[0]), y)
+    monkeypatch.setattr(merging, "best_factors", lambda *given: 0 * best_factors(*given))
+    assert 0.1 < np.mean(train_here(own, y, 4, epochs=1).coef_ != 0) < 0.5  # the client's rows
+
+
+def test_blocks_that_agree_do_not_overshoot():
+    """Under a penalty no judging rows would shorten the merged change."""
+    rng = np.random.default_rng(0)
+    copies = sp.hstack([X[:, :300]] * 20, "csr")
+    targets = copies @ rng.normal(0, 0.3, 6000) + rng.normal(size=N)
+    model = train_here(copies, targets, 32, loss="squared", l2=1e-4, epochs=1)
+    assert np.mean((model.predict(copies) - targets) ** 2) < 2.5  # the noise alone gives 1

@@ -35,3 +35,13 @@ def test_batches_widen_only_where_the_loss_allows(signal_in_common_features, wid
     assert mean_loss(team, *held_out) < 1.02 * mean_loss(narrow, *held_out)
     for options in {"step_size": 0.1}, {"l2": 1e-6}:
         assert fit(**options).options["batch_size"] == 64
+
+
+def test_a_rare_class_does_not_make_the_shortest_step_win():
+    X, y = make_sparse_classification(80_000, 5000, 40, positive_share=0.002)
+    rows, held_out = (X[:40_000], y[:40_000]), (X[40_000:], y[40_000:])
+    chosen, *given = (
+        mean_loss(train(*rows, mode="adabatch", step_size=step), *held_out)
+        for step in (None, 4, 16)
+    )
+    assert chosen < 1.02 * min(given)

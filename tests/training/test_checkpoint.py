@@ -11,7 +11,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
-from adabatch_mp import train
+from adabatch_mp import train, train_table
 from adabatch_mp._method.modes import MODES
 from adabatch_mp.datasets import make_sparse_classification
 
@@ -235,3 +235,17 @@ def test_a_checkpoint_of_version_2_resumes(tmp_path):
 def version_2_data():
     i = np.arange(60)
     return np.column_stack([2000.0 + i % 17, 1e3 * (i % 7), i % 2]), i % 17 + i % 7 > 11
+
+
+def test_a_tables_checkpoint_that_recorded_its_automatic_batch_size_as_given(tmp_path):
+    path, table = tmp_path / "state.npz", {"x": np.arange(300) % 7, "y": y}
+    train_table(table, "y", epochs=3, checkpoint=path, callback=stop_after(1))
+    with np.load(path) as saved:
+        parts = dict(saved)
+    header = json.loads(parts["header"].tobytes())
+    header["requested"]["batch_size"] = header["chosen"]["batch_size"]
+    np.savez(path, **parts | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+    with pytest.raises(ValueError, match="made with batch_size="):
+        train_table(table, "y", epochs=3, checkpoint=path, batch_size=99)
+    resumed = train_table(table, "y", epochs=3, checkpoint=path)
+    assert_same_bits(resumed, train_table(table, "y", epochs=3))

@@ -120,7 +120,9 @@ def tuned_loss(X, y, test):
 def test_every_mode_learns_and_its_options_repeat_the_run(mode, rows):
     X, y, X_test, y_test = generated(rows)
     model = train(X, y, mode=mode, workers=1)
-    assert score(model, X_test, y_test) < (0.69 if mode == "inverse_frequency" else 0.6)
+    assert np.mean(model.predict(X_test) == y_test) > 0.62  # the classes are equally common
+    if mode != "inverse_frequency":  # whose margins stay near 0, though their signs are right
+        assert score(model, X_test, y_test) < 0.6
     assert None not in [model.options[name] for name in ("epochs", "batch_size")]
     assert (model.options["step_size"] is None) == (mode == "auto")
     np.testing.assert_array_equal(train(X, y, **model.options).coef_, model.coef_)
@@ -155,6 +157,36 @@ def test_an_automatic_step_that_diverges_is_retried(monkeypatch):
     model = train(X, y, loss="squared", mode="adabatch")
     assert model.options["step_size"] in (4.0**-1, 4.0**0, 4.0**1)
     assert score(model, X_test, y_test) < 1.5
+
+
+def test_a_result_worse_than_nothing_is_retried_and_its_checkpoint_dropped(monkeypatch, tmp_path):
+    """Each epoch adds a tenth to the error, which is too slow to pass for a divergence."""
+    choose = PaperSolver.choose
+    monkeypatch.setattr(
+        PaperSolver, "choose", lambda *given: replace(choose(*given), step_size=2.1)
+    )
+    X, y = np.ones((1, 1)), [1]
+    options = {"loss": "squared", "mode": "sgd", "schedule": "constant", "fit_intercept": False}
+    options |= {"epochs": 12, "checkpoint": tmp_path / "state"}
+    train(X, y, callback=lambda _: True, **options)
+    model = train(X, y, **options)
+    assert (model.options["step_size"], len(model.history)) == (2.1 / 4, 12)
+    assert model.coef_[0] == pytest.approx(1, abs=0.001)
+
+
+def test_a_given_step_diverges_when_the_loss_passes_a_hundred_times_its_start():
+    """Each epoch doubles the error, so the fifth starts with 256 times the loss."""
+    options = {"loss": "squared", "mode": "sgd", "schedule": "constant", "fit_intercept": False}
+    with pytest.raises(DivergenceError, match="epoch 5"):
+        train([[1.0]], [1], step_size=3, epochs=9, **options)
+
+
+def test_an_optimum_that_is_not_reached_is_reported(monkeypatch):
+    monkeypatch.setattr("adabatch_mp._solvers.paper.choosing.EXACT_WORK", 0)
+    X, y = np.eye(2), [0, 1]  # separable, so the weights grow for ever
+    with pytest.warns(UserWarning, match="still moved by .* in the last of 1000 epochs"):
+        train(X, y, mode="saga", tol=1e-9)
+    assert len(train(X, y, mode="saga", tol=1e-9, epochs=5).history) == 5  # and with no warning
 
 
 @pytest.mark.parametrize("kind", [np.array, sp.csr_matrix])

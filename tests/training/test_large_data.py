@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 from adabatch_mp import train
 from adabatch_mp._engine import engine
@@ -94,3 +95,11 @@ def test_the_rows_passed_over_hold_little_of_the_error():
     assert errors @ (1 - emphasis) < 0.05 * errors.sum()
     for alike in (np.zeros(9), np.ones(9)):
         assert emphasis_on_hard_rows(alike).tolist() == [1] * 9
+
+
+def test_rows_with_many_features_of_their_own_get_one_epoch_unless_more_are_asked_for():
+    """Pairs of rows share 256 features, and their label."""
+    words = np.arange(4000 * 256)
+    pairs = sp.csr_matrix((np.ones(len(words), np.float32), words, 256 * np.arange(4001)))
+    X, y = sp.vstack([pairs, pairs], "csr"), np.arange(8000) % 2
+    assert [len(train(X, y, epochs=epochs).history) for epochs in (None, 2)] == [1, 2]

@@ -59,6 +59,14 @@ def test_columns_far_from_zero(mode):
     assert r_squared(train(X, y, loss="squared", mode=mode), X, y) > best - 0.002
 
 
+@automatic_steps
+def test_the_small_difference_of_two_large_columns(mode):
+    common, difference = np.random.default_rng(0).normal(size=(2, 5000))
+    X = np.column_stack([1000 * common, 1000 * common + 20 * difference])
+    model = train(X, difference, loss="squared", mode=mode)
+    assert r_squared(model, X, difference) > 0.99
+
+
 def test_three_years():
     X = [[2001], [2002], [2003]]
     np.testing.assert_allclose(train(X, [1, 2, 3], loss="squared").predict(X), [1, 2, 3], atol=0.01)

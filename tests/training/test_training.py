@@ -219,3 +219,10 @@ def test_a_foreign_or_misspelt_option_says_what_to_write(name, remedy):
 def test_scikit_learns_names_of_losses_work(theirs, ours):
     X, y = small_problem()
     assert train(X, y, loss=theirs).options == train(X, y, loss=ours).options
+
+
+def test_patience_keeps_the_best_weights_of_the_default_mode():
+    model = train(*TRAIN, validation=HELD_OUT, patience=2)
+    losses = column(model, "validation_loss")
+    assert mean_loss(model, *HELD_OUT) == pytest.approx(min(losses), rel=1e-9)
+    assert min(losses) < losses[-1]
