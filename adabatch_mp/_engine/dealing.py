@@ -9,7 +9,7 @@ from .._kernels import loops
 from .._parallel.team import Team
 from .plan import Plan
 
-FEW_ENTRIES = 12  # deal if the mean row has fewer entries than this for each owner
+FEW_ENTRIES = 6  # deal if the mean row has fewer entries than this for each owner
 FEWEST_DEALERS = 4
 MOST_DEALT = 2**22  # entries that a batch of the longest rows may have
 
