@@ -183,7 +183,7 @@ def test_a_weak_penalty_on_correlated_columns_gets_its_longer_step():
     rng = np.random.default_rng(0)
     raw, w = 5 * rng.normal(size=(12_000, 1)) + rng.normal(size=(12_000, 30)), rng.normal(size=30)
     targets = raw @ (w - w.mean())
-    model = train_here(raw, targets, 2, loss="squared", l2=1e-6)
+    model = train_here(raw, targets, 2, loss="squared", l2=1e-6, epochs=8)
     assert np.var(model.predict(raw) - targets) < 0.002 * targets.var()
 
 
