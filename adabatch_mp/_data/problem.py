@@ -211,11 +211,6 @@ def check_size(n_rows: int, n_features: int) -> None:
         raise ValueError(f"X has no {missing}: its shape is {(n_rows, n_features)}")
 
 
-def check_some_weight(problem: Problem) -> None:
-    if not len(problem):
-        raise ValueError("every row has a weight of zero; there is nothing to train on")
-
-
 def check_two_classes(problem: Problem) -> None:
     classes, targets = problem.task.classes, problem.targets
     if classes is not None and not problem.task.multilabel and targets.min() == targets.max():

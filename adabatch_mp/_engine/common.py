@@ -1,7 +1,5 @@
 """The features of which each lock-free worker has a replica: see kernels/train/common.pxi."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from .._data.rows import Rows
@@ -15,14 +13,10 @@ MOST_BYTES = 2**17  # of a replica, which must stay in cache
 # Each worker's replica of a line of weights costs about as much as this many entries that race.
 REPLICA_COST = 4
 FEW_WORKERS = 3  # each then reads all posts, which spares a barrier
-GAP = (
-    32  # rows of the working state that keep what one worker writes off the cache lines of another
-)
+# Rows of the working state that keep what one worker writes off the cache lines of another.
+GAP = 32
 
-
-class CommonArrays(NamedTuple):
-    weights: np.ndarray
-    posts: np.ndarray  # a row for each worker
+CommonArrays = tuple[np.ndarray, np.ndarray]  # the weights, and a row of posts for each worker
 
 
 def replica_rows(plan: Plan, workers: int) -> int:
@@ -39,7 +33,7 @@ def make_common_arrays(team: Team, plan: Plan) -> CommonArrays:
     room, outputs = replica_rows(plan, team.size) - GAP, plan.layout.outputs
     posts = -(-(room + 1) * (outputs + 1) // GAP) * GAP
     weights = team.empty((room + 1, outputs), plan.dtype)
-    return CommonArrays(weights, team.empty((team.size, posts), plan.dtype))
+    return weights, team.empty((team.size, posts), plan.dtype)
 
 
 def common_features(plan: Plan, counts: np.ndarray, rows: int, workers: int) -> np.ndarray:
@@ -61,7 +55,7 @@ class CommonFeatures:
     """
 
     def __init__(self, plan: Plan, arrays: CommonArrays, features: np.ndarray, rank: int) -> None:
-        self.features, self.posts = np.append(features, -1), arrays.posts
+        self.features, (weights, self.posts) = np.append(features, -1), arrays
         self.outputs, workers, size = plan.layout.outputs, len(self.posts), len(self.features)
         self.first_slot = plan.n_features + GAP + rank * replica_rows(plan, workers)
         self.index: np.ndarray | None = loops.index_places(features, plan.n_features)
@@ -69,7 +63,7 @@ class CommonFeatures:
         self.stored = slice(min(GAP * lines.start, size), min(GAP * lines.stop, size))
         self.divided = workers > FEW_WORKERS
         self.own = self.stored if self.divided else slice(0, size)  # the places that it merges
-        self.weights = arrays.weights if self.divided else np.empty_like(arrays.weights)
+        self.weights = weights if self.divided else np.empty_like(weights)
 
     def redirect(self, rows: Rows, n_features: int) -> None:
         """These rows are this worker's share of a copy of X."""

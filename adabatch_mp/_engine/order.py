@@ -1,12 +1,10 @@
 """Which rows a worker takes in an epoch, and in what order."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .._kernels import loops
-from .._parallel.threads import share
 from .plan import Plan
 
 
@@ -14,29 +12,6 @@ class Batches(NamedTuple):
     order: np.ndarray  # this worker's rows
     starts: np.ndarray | None = None  # of its rows of each batch, unless those are all of one size
     runs: np.ndarray | None = None  # of kept batches, in the order to take them
-
-
-def draw_batches(
-    plan: Plan,
-    spans: np.ndarray,
-    order: np.ndarray,
-    takers: np.ndarray | None,
-    epoch: int,
-    rank: int,
-    size: int,
-    meet: Callable[[], None],
-) -> Batches:
-    """All workers fill the shared `order` together, and then each takes its part."""
-    n, unit = len(spans), 1 if takers is None else plan.settings.batch_size
-    units = share(-(-n // unit), rank, size)
-    block = slice(units.start * unit, units.stop * unit)
-    plan.fill_order(order[block], n, block.start, epoch)
-    if takers is not None:
-        loops.slice_batches(order[block], spans, unit, size, takers[block])
-    meet()
-    if takers is None:
-        return Batches(order[block] if plan.split == "epoch" else order)
-    return keeping(Batches(order, np.arange(0, n + unit, unit)), takers == rank)
 
 
 def keeping(batches: Batches, chosen: np.ndarray) -> Batches:

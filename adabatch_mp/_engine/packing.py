@@ -105,10 +105,8 @@ def store_counts(packed: Packed, plan: Plan, poll: Callable[[], object] | None) 
     """Count the features of each kept batch, and put the counts in its entries."""
     size, tallies = plan.settings.batch_size, private_zeros([plan.n_features], np.uint32)
     ends = np.append(packed.indptr[:-1:size], packed.indptr[-1])
-    entries, at_once = (
-        packed.entries.view(np.uint32),
-        1 + COUNTED_ENTRIES * len(ends) // len(packed.entries),
-    )
+    entries = packed.entries.view(np.uint32)
+    at_once = 1 + COUNTED_ENTRIES * len(ends) // len(entries)
     for first in range(0, len(ends) - 1, at_once):
         if poll:
             poll()

@@ -1,4 +1,4 @@
-"""Where training runs: how many workers, started how, and barrier at which barrier."""
+"""Where training runs: how many workers, started how, and meeting at which barrier."""
 
 import multiprocessing
 import os

@@ -39,20 +39,6 @@ class FeatureLayout(NamedTuple):
         return bool(self.factor or self.rarity)
 
 
-class Method(NamedTuple):
-    loss: int  # the address of its kernel function, which each process looks up for itself
-    loss_parameter: float
-    rule: int  # likewise
-    sums_squares: bool
-    stores_derivatives: bool  # SVRG and SAGA
-    takes_snapshots: bool  # SVRG
-    batch_size: int
-    l2: float
-    l1: float
-    uniform_penalty: bool
-    intercept_rate: float  # the intercept's step over the features'; 0 leaves it alone
-
-
 @dataclass(frozen=True)
 class Plan(ABC):
     """Each solver has a subclass, which is sent to the workers."""
@@ -98,16 +84,16 @@ class Plan(ABC):
         """The weights, and the other columns of a feature's state that a training goes on from."""
 
     @property
-    @abstractmethod
     def can_deal(self) -> bool:
         """Whether the sweep has loops for dealt entries: see dealing.pxi."""
+        return False
 
     @abstractmethod
     def sweep(self, prepared: loops.Prepared, steps: Any, buffers: Any, data: Any) -> None:
-        """Run the kernel, given a worker's `Buffers` and `Data`."""
+        """Run the kernel, given a worker's `buffers` and `Data`."""
 
     def scratch(self, n_features: int) -> np.ndarray | None:
-        """`Buffers.sums`, for a worker that looks after so many features."""
+        """`buffers.sums`, for a worker that looks after so many features."""
         return None
 
     def fill_order(self, out: np.ndarray, rows: int, first: int, epoch: int) -> None:
@@ -135,21 +121,22 @@ class Plan(ABC):
         """How many each worker takes in an epoch, if they do not grow."""
         return -(-rows // (workers if self.split == "epoch" else self.settings.batch_size))
 
-    def method(self) -> Method:
+    def method(self) -> dict[str, Any]:
+        """job.pxi's struct. It has addresses of functions, so each process makes its own."""
         settings, mode, loss = self.settings, self.settings.mode_traits, self.settings.loss_traits
-        return Method(
-            loss=loops.LOSSES[loss.name],
-            loss_parameter=loss.parameter,
-            rule=loops.RULES[mode.rule.name],
-            sums_squares=mode.rule.needs == "squares",
-            stores_derivatives=mode.variance_reduced,
-            takes_snapshots=mode.estimate == "svrg",
-            batch_size=settings.batch_size,
-            l2=settings.l2,
-            l1=settings.l1,
-            uniform_penalty=settings.penalty_weighting == "uniform",
-            intercept_rate=self.intercept_rate,
-        )
+        return {
+            "loss": loops.LOSSES[loss.name],
+            "loss_parameter": loss.parameter,
+            "rule": loops.RULES[mode.rule.name],
+            "sums_squares": mode.rule.needs == "squares",
+            "stores_derivatives": mode.variance_reduced,
+            "takes_snapshots": mode.estimate == "svrg",
+            "batch_size": settings.batch_size,
+            "l2": settings.l2,
+            "l1": settings.l1,
+            "uniform_penalty": settings.penalty_weighting == "uniform",
+            "intercept_rate": self.intercept_rate,
+        }
 
 
 def intercept_rate(problem: Problem, request: Request) -> float:

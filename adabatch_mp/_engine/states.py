@@ -49,7 +49,7 @@ class FeatureStates:
 
     def set_frequencies(self, counts: np.ndarray, rows: int) -> None:
         """`counts` has, by slot, how many of the rows so far hold each feature."""
-        constants = self.plan.method()._asdict(), self.plan.layout._asdict()
+        constants = self.plan.method(), self.plan.layout._asdict()
         loops.set_frequencies(*constants, counts[self.used], rows, self.array[self.used])
         loops.set_frequencies(*constants, np.ones(1, np.uint32), 1, self.intercept)
 

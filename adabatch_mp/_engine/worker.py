@@ -4,6 +4,7 @@ The same class serves the calling process, a thread, a worker process and an MPI
 """
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from .._parallel.threads import share
 from .._parallel.topology import parked
 from .common import CommonArrays, CommonFeatures, common_features
 from .dealing import Hands
-from .order import Batches, draw_batches, keeping, shuffle_runs
+from .order import Batches, keeping, shuffle_runs
 from .packing import Packed, Portion, count_features, pack, store_counts
 from .plan import Plan, Steps
 from .states import FeatureStates
@@ -65,37 +66,6 @@ class Data(NamedTuple):
     hands: Hands | None
 
 
-class Buffers(NamedTuple):
-    states: np.ndarray
-    intercept: np.ndarray
-    margins: np.ndarray
-    derivatives: np.ndarray
-    by_count: np.ndarray
-    touched: np.ndarray | None
-    sums: np.ndarray | None
-    tuning: np.ndarray
-    by_row: np.ndarray
-    scratch: np.ndarray
-    barrier: np.ndarray | None
-    batches_done: np.ndarray
-
-
-class Seat(NamedTuple):
-    rank: int
-    size: int
-    shares_derivatives: bool  # each takes a slice of a batch's derivatives, not all of them
-    reports_rows: bool  # in the signals; if workers have the same rows, only one does
-    spin_nanoseconds: int
-
-
-class Sweep(NamedTuple):
-    batches: int
-    batches_per_run: int
-    batches_per_block: int
-    stamp: int = 0
-    snapshot: bool = False  # store SVRG's derivatives and full gradient, and leave the weights
-
-
 class Curve(NamedTuple):
     """The losses of consecutive parts of an epoch, summed, and the rows in each."""
 
@@ -134,13 +104,14 @@ class Worker:
         self.method, self.stamp = plan.method(), 0
         shares = workspace.derivatives is not None
         n_own = features.stop - features.start
-        reports = workspace.is_root and (shares or self.rank == 0)
-        self.seat = Seat(self.rank, self.size, shares, reports, workspace.spin_nanoseconds)
+        self.seat = {"rank": self.rank, "size": self.size, "shares_derivatives": shares}
+        self.seat["reports_rows"] = workspace.is_root and (shares or self.rank == 0)
+        self.seat["spin_nanoseconds"] = workspace.spin_nanoseconds
 
         def own(shared: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray:
             return private_zeros(shape, plan.dtype) if shared is None else shared
 
-        self.buffers = Buffers(
+        self.buffers = SimpleNamespace(  # for kernels/train/sweep.pxi
             states=self.states.array,
             intercept=self.states.intercept,
             margins=own(workspace.margins, margins_shape(plan, 1)),
@@ -154,7 +125,7 @@ class Worker:
             barrier=workspace.barrier,
             batches_done=workspace.batches_done,
         )
-        loops.tabulate_rule(self.method.rule, self.buffers.by_count)
+        loops.tabulate_rule(self.method["rule"], self.buffers.by_count)
         self._meet_asleep()  # some may still be starting
 
     def take(self, data: Data) -> None:
@@ -173,16 +144,15 @@ class Worker:
                 self.common.redirect(own, plan.n_features)
         whole_rows = looked_after._replace(cuts=cuts[[0, -1]], part=0, common=self.common)
         trained = looked_after if plan.split == "features" else whole_rows
-        self.batches_per_block = 1 + int(
-            GATHERED_ENTRIES / (trained.row_length + 8) / plan.settings.batch_size
-        )
+        per_block = 1 + int(GATHERED_ENTRIES / (trained.row_length + 8) / plan.settings.batch_size)
+        self.grouping = {"batches_per_run": plan.batches_per_run, "batches_per_block": per_block}
         self.rows: loops.Gatherer | Packed
         if data.hands:
             self.rows = whole_rows.gatherer(one_valued=False)
+        elif plan.packs:
+            self.rows = self._pack(trained)
         else:
-            self.rows = (
-                self._pack(trained) if plan.packs else trained.gatherer(data.rows.one_valued)
-            )
+            self.rows = trained.gatherer(data.rows.one_valued)
         if counts is not None and plan.layout.needs_frequencies:
             self.states.set_frequencies(counts, data.rows_counted)
 
@@ -243,19 +213,18 @@ class Worker:
             weights = emphasis if data.sample_weight is None else emphasis * data.sample_weight
             data = data._replace(sample_weight=weights)
         before = self._weights() if plan.settings.tol else None
-        sweep = Sweep(count, plan.batches_per_run, self.batches_per_block)
-        if self.method.takes_snapshots:
+        if self.method["takes_snapshots"]:
             self.states.clear(plan.layout.memory, plan.layout.outputs)
-            self._sweep(data, batches, sweep._replace(snapshot=True), steps)
+            self._sweep(data, batches, count, steps, True)  # the snapshot
             self._meet()
-        curve = self._sweep(data, batches, sweep, steps)
+        curve = self._sweep(data, batches, count, steps, False)
         if self.common:
             self.common.store(self.states.array)
         if self.rank == 0:
             self.workspace.tuning[:] = self.buffers.tuning
         elif plan.split == "features":  # worker 0 has counted the same rows
             curve.rows[:] = 0
-            curve.losses[:] = curve.losses if self.seat.shares_derivatives else 0
+            curve.losses[:] = curve.losses if self.seat["shares_derivatives"] else 0
         if before is None:
             return curve, 0.0, 0.0
         after = self._weights()
@@ -271,34 +240,41 @@ class Worker:
         return np.concatenate([held, intercept], dtype=held.dtype)
 
     def _draw_batches(self, epoch: int) -> Batches:
-        arrays = self.data.rows.spans, self.data.order, self.data.takers
-        return draw_batches(self.plan, *arrays, epoch, self.rank, self.size, self._meet)
+        """All workers fill the shared `order` together, and then each takes its part."""
+        plan, order, takers = self.plan, self.data.order, self.data.takers
+        n, unit = len(order), 1 if takers is None else plan.settings.batch_size
+        units = share(-(-n // unit), self.rank, self.size)
+        block = slice(units.start * unit, units.stop * unit)
+        plan.fill_order(order[block], n, block.start, epoch)
+        if takers is not None:
+            loops.slice_batches(order[block], self.data.rows.spans, unit, self.size, takers[block])
+        self._meet()
+        if takers is None:
+            return Batches(order[block] if plan.split == "epoch" else order)
+        return keeping(Batches(order, np.arange(0, n + unit, unit)), takers == self.rank)
 
-    def _sweep(self, data: Data, batches: Batches, sweep: Sweep, steps: Steps) -> Curve:
+    def _sweep(self, data: Data, batches: Batches, n: int, steps: Steps, snapshot: bool) -> Curve:
         layout = self.plan.layout
         if self.stamp + len(batches.order) > MAX_STAMP:
             self.states.clear(layout.count, bool(layout.count))
             self.stamp = 0
-        constants = self.method, layout, sweep._replace(stamp=self.stamp)
+        sweep = {"batches": n, "stamp": self.stamp, "snapshot": snapshot} | self.grouping
         self.stamp += len(batches.order)
         meet = self._meet if self.size > 1 else self.workspace.exchange
-        structs = [
-            *(constant._asdict() for constant in constants),
-            vars(steps),
-            self.seat._asdict(),
-        ]
+        structs = self.method, layout._asdict(), sweep, vars(steps), self.seat
         curve = Curve(np.zeros(CURVE_POINTS), np.zeros(CURVE_POINTS, np.int64))
         arrays = self.rows, batches, data, self.buffers, self.common, curve
-        self.plan.sweep(
-            loops.Prepared(*structs, *arrays, meet, self.tick), steps, self.buffers, data
-        )
+        prepared = loops.Prepared(*structs, *arrays, meet, self.tick)
+        self.plan.sweep(prepared, steps, self.buffers, data)
         return curve
 
     def _meet(self, _batch: int = 0) -> None:
         if self.workspace.barrier is None:
             self._meet_asleep()
         else:
-            loops.wait_at_barrier(self.workspace.barrier, self.size, self.seat.spin_nanoseconds)
+            loops.wait_at_barrier(
+                self.workspace.barrier, self.size, self.workspace.spin_nanoseconds
+            )
 
     def _meet_asleep(self) -> None:
         if self.barrier is not None:

@@ -39,15 +39,6 @@ class _Keeper:
                 self._start_thread()
             return old
 
-    def end(self) -> None:
-        with interrupt_deferred():
-            with self.changed:
-                self.swap(None, None)
-                thread, self.deadline = self.thread, 0
-                self.changed.notify()
-            if thread:
-                thread.join(TICK)
-
     def _start_thread(self) -> None:
         self.thread = threading.Thread(target=self._expire, name="adabatch keeper", daemon=True)
         try:
@@ -95,7 +86,13 @@ def take(kind: object) -> ProcessTeam | None:
 
 
 def end_idle_team() -> None:
-    _keeper.end()
+    with interrupt_deferred():
+        with _keeper.changed:
+            _keeper.swap(None, None)
+            thread, _keeper.deadline = _keeper.thread, 0
+            _keeper.changed.notify()
+        if thread:
+            thread.join(TICK)
 
 
 def _before_fork() -> None:

@@ -32,6 +32,7 @@ from .messages import Message, receive
 from .serving import TICK, Launch, Membership, open_files, serve
 from .threads import interrupt_deferred
 
+Tick = Callable[[], object]  # called now and then while the workers are busy
 Allocator = Callable[..., np.ndarray]  # of zeros, given a shape and a type
 
 RECYCLED_BYTES = 2**28, 2**25  # of plain segments, and of those in /dev/shm, which may be small
@@ -68,9 +69,7 @@ class Team:
     uses_shared_memory = False
     early: EarlyCopies | None = None
     zeros: Allocator = staticmethod(private_zeros)
-    empty: Allocator = staticmethod(
-        private_zeros
-    )  # for arrays that are written before they are read
+    empty: Allocator = zeros  # for arrays that are written before they are read
     weights: Allocator = staticmethod(private_zeros)
 
     def __init__(self, make_worker: Callable[[Membership], Any]) -> None:
@@ -80,19 +79,15 @@ class Team:
         """The memory of a barrier that the kernels can wait at."""
         return self.zeros([BARRIER_BYTES], np.uint8)
 
-    def run(
-        self, command: str, *arguments: Any, tick: Callable[[], object] = lambda: None
-    ) -> list[Any]:
-        """Call a method of every worker. `tick` is called now and then meanwhile."""
+    def run(self, command: str, *arguments: Any, tick: Tick = lambda: None) -> list[Any]:
+        """Call a method of every worker."""
         self.worker.tick = tick
         try:
             return [getattr(self.worker, command)(*arguments)]
         finally:
             self.worker.tick = None
 
-    def post(
-        self, command: str, *arguments: Any, tick: Callable[[], object] = lambda: None
-    ) -> None:
+    def post(self, command: str, *arguments: Any, tick: Tick = lambda: None) -> None:
         """As `run`, but this may return at once. Each worker takes its commands in order."""
         self.run(command, *arguments, tick=tick)
 
@@ -159,9 +154,7 @@ class ProcessTeam(Team):
                 process.start()
             self.processes.append(process)
 
-    def run(
-        self, command: str, *arguments: Any, tick: Callable[[], object] = lambda: None
-    ) -> list[Any]:
+    def run(self, command: str, *arguments: Any, tick: Tick = lambda: None) -> list[Any]:
         self.post(command, *arguments, tick=tick)
         replies = self._replies(tick)
         return [replies[rank] for rank in range(self.size)]
@@ -200,9 +193,7 @@ class ProcessTeam(Team):
         _active_children().update(self.processes)
         return not wait([process.sentinel for process in self.processes], 0)
 
-    def post(
-        self, command: str, *arguments: Any, tick: Callable[[], object] = lambda: None
-    ) -> None:
+    def post(self, command: str, *arguments: Any, tick: Tick = lambda: None) -> None:
         message = Message((command, arguments), self.inherited, self.empty)
         self.unread += message.buffer.tell()
         # Sending must not block on a busy worker, as it would not notice another's death.
@@ -214,7 +205,7 @@ class ProcessTeam(Team):
             with suppress(ConnectionError):  # a death is diagnosed when its reply is missed
                 message.send(pipe)
 
-    def _replies(self, tick: Callable[[], object]) -> dict[int, Any]:
+    def _replies(self, tick: Tick) -> dict[int, Any]:
         """Wait for all that are owed, and return each worker's last."""
         replies: dict[int, Any] = {}
         while any(self.owed):

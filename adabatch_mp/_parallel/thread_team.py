@@ -16,7 +16,7 @@ import numpy as np
 from .._errors import WorkerError, named
 from .._kernels import loops
 from . import topology
-from .team import TICK, Membership, Team
+from .team import TICK, Membership, Team, Tick
 from .threads import interrupt_deferred
 
 
@@ -46,9 +46,7 @@ class ThreadTeam(Team):
     def native_barrier(self) -> np.ndarray:
         return self.native
 
-    def run(
-        self, command: str, *arguments: Any, tick: Callable[[], object] = lambda: None
-    ) -> list[Any]:
+    def run(self, command: str, *arguments: Any, tick: Tick = lambda: None) -> list[Any]:
         if not self.threads:  # started only now, when the caller is sure to close the team
             with interrupt_deferred():
                 for rank, cpus in enumerate(self.cpus):
@@ -65,7 +63,7 @@ class ThreadTeam(Team):
             tick()
         return [replies[rank] for rank in range(self.size)]
 
-    def _dismiss(self) -> None:
+    def close(self) -> None:
         with interrupt_deferred():
             self.dismissed = True
             loops.break_barrier(self.native)
@@ -73,10 +71,6 @@ class ThreadTeam(Team):
                 self.barrier.abort()
             for commands in self.commands:
                 commands.put(None)
-
-    def close(self) -> None:
-        with interrupt_deferred():
-            self._dismiss()
             while self.threads:
                 self.threads.pop().join()
 

@@ -9,7 +9,7 @@ from .._data.problem import Problem
 from .._data.rows import random_rows
 from .._method.options import Settings
 from .state import Start
-from .trials import Scheduler, Subset, Trial
+from .trials import Scheduler, Trial, subset
 
 HELD_OUT_ROWS, FOLDS = 1000, 5
 WORTHWHILE = 0.005  # the least relative gain that justifies more epochs
@@ -23,8 +23,8 @@ class Judge:
         self, problem: Problem, settings: Settings, start: Start, n_folds: int = FOLDS
     ) -> None:
         n, self.settings = len(problem), settings
-        subset = Subset(problem, random_rows(n, n, settings.seed), start)
-        problem, self.features_used, self.start = subset.problem, subset.features_used, subset.start
+        problem, self.start = subset(problem, random_rows(n, n, settings.seed), start)
+        self.features_used = problem.n_features
         splits = [(problem, problem)]
         if not settings.penalised and n >= 2 * FOLDS:
             fold_of = np.empty(n, int)  # dealt in the order of the targets, so the folds are alike

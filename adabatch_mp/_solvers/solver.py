@@ -50,32 +50,6 @@ class StreamPlace(NamedTuple):
     rows_per_epoch: float  # infinite until then
 
 
-class Round(ABC):
-    """Blocks of rows are trained on from one state, and their changes merged: see _cluster."""
-
-    settings: Settings
-    epoch: int
-    steps: Steps
-    n_groups: int
-    loss_gain: float  # makes a row's loss a pure number
-
-    @abstractmethod
-    def plan(self, block: Problem) -> Plan: ...
-
-    @abstractmethod
-    def contribution(
-        self, before: FeatureArrays, after: FeatureArrays, tuning: Any
-    ) -> FeatureArrays:
-        """What a block's change adds to the sums from which the merged change follows."""
-
-    @abstractmethod
-    def merged(self, before: FeatureArrays, sums: FeatureArrays, tuning: Any) -> FeatureArrays: ...
-
-    @abstractmethod
-    def groups(self, state: FeatureArrays) -> np.ndarray:
-        """The group of each feature. The changes within a group overshoot alike."""
-
-
 class Schedule:
     """One training's settings, and its step at each point."""
 
@@ -108,8 +82,8 @@ class Schedule:
         """What a checkpoint has to hold of each row."""
         return {}
 
-    def round(self, epoch: int, rows_done: int, span: tuple[float, float]) -> Round:
-        raise NotImplementedError("only a solver that `merges` has rounds")
+    def round(self, epoch: int, rows_done: int, span: tuple[float, float]) -> Any:
+        raise NotImplementedError("only a solver that `merges` has a `Round`")
 
 
 class Solver(ABC):

@@ -40,7 +40,8 @@ class Moments(NamedTuple):
         errors = np.abs(targets - centre)
         if errors.any():  # robust losses use the median error, so outliers do not set their step
             robust, top = loss.largest_slope < math.inf, errors.max()
-            spread = np.median(errors[errors > 0]) if robust else top * _rms(errors / top)
+            rms = top * np.sqrt(np.mean((errors / top) ** 2))
+            spread = np.median(errors[errors > 0]) if robust else rms
             of_rows = of_rows._replace(spread=float(spread))
         return of_rows._replace(centre=float(centre.mean()))
 
@@ -61,10 +62,6 @@ class Moments(NamedTuple):
             centre=min(max(other.centre, self.centre - reach), self.centre + reach),
             spread=min(other.spread, reach),
         )
-
-
-def _rms(numbers: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(numbers**2)))
 
 
 @dataclass(frozen=True)

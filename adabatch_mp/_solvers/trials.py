@@ -16,12 +16,10 @@ from .state import Start
 Scheduler = Callable[[Settings, Start], Schedule]
 
 
-class Subset:
+def subset(problem: Problem, chosen: np.ndarray, start: Start) -> tuple[Problem, Start]:
     """A copy of some rows with only the features that they hold, so that it stays in cache."""
-
-    def __init__(self, problem: Problem, chosen: np.ndarray, start: Start) -> None:
-        self.problem, features = problem.take(chosen).without_empty_columns()
-        self.features_used, self.start = self.problem.n_features, start.take(features)
+    problem, features = problem.take(chosen).without_empty_columns()
+    return problem, start.take(features)
 
 
 class Trial:

@@ -58,7 +58,7 @@ def condition(
 
 
 def _with_strays_muted(problem: Problem, limit: float) -> Problem:
-    """A rare row with a wild value, such as 999999 for a gap, must not undo a long training."""
+    """A rare wild value, such as 999999 for a missing value, must not undo a long training."""
     weights = limit / np.maximum(problem.squared_norms, limit)
     weights *= 1 if problem.sample_weight is None else problem.sample_weight
     least = np.finfo(problem.dtype).tiny

@@ -6,20 +6,19 @@ from contextlib import AbstractContextManager, closing
 from dataclasses import replace
 
 from .._data.conditioning import Conditioning
-from .._data.problem import Problem, check_magnitude, check_some_weight, threads_for
+from .._data.problem import Problem, check_magnitude, threads_for
 from .._engine.engine import Store, check_memory
 from .._engine.placement import Placement
 from .._errors import DivergenceError
 from .._method.options import Request, Settings
 from .._model.model import Model
 from .._solvers import solver_for
-from .._solvers.solver import Schedule, Solver, Supply
+from .._solvers.solver import Schedule, Supply
 from .._solvers.state import OptimiserState, Start
 from .checkpoint import Checkpoint, fingerprint
 from .conditioning import condition
-from .monitor import Monitor
 from .source import Source, parameters_of
-from .training import Pass, Training
+from .training import Monitor, Pass, Training
 
 
 class Backend(ABC):
@@ -50,12 +49,12 @@ class Backend(ABC):
         pass
 
 
-def fit(source: Source, solver: Solver, backend: Backend, monitor: Monitor) -> Model:
+def fit(source: Source, request: Request, backend: Backend, monitor: Monitor) -> Model:
     """Every rank of the problem's group calls this."""
-    settings, start, supply = _set_up(source, solver, backend, monitor)
+    settings, start, supply = _set_up(source, request, backend, monitor)
     # A checkpoint of the first release resumes in the mode that was the default then.
-    solver = solver_for(replace(solver.request, mode=settings.mode))
-    backend.retries = 0 if solver.request.step_size else backend.retries
+    solver = solver_for(replace(request, mode=settings.mode))
+    backend.retries = 0 if request.step_size else backend.retries
     while True:
         schedule = solver.schedule(backend.problem, settings, start, supply)
         with closing(monitor.progress), backend.open(schedule) as store:
@@ -81,10 +80,11 @@ def fit(source: Source, solver: Solver, backend: Backend, monitor: Monitor) -> M
 
 
 def _set_up(
-    source: Source, solver: Solver, backend: Backend, monitor: Monitor
+    source: Source, request: Request, backend: Backend, monitor: Monitor
 ) -> tuple[Settings, Start, Supply]:
-    request, init = solver.request, source.init
-    check_some_weight(source.problem)
+    solver, init = solver_for(request), source.init
+    if not len(source.problem):
+        raise ValueError("every row has a weight of zero; there is nothing to train on")
     with source.problem.group.together():
         check_memory(source.problem.rows.n_features, source.problem, request, solver.plan_type)
     backend.expect(source, request)

@@ -46,14 +46,11 @@ class InMemory(Backend):
         self.placement = placement = place(problem, settings, passes)
         with team_for(placement, problem) as team:
             plan = plan_storage(schedule.plan(problem), problem, placement, passes)
-            self.engine = Engine(team, plan, problem, placement.barrier)
-            try:
-                self.engine.take(problem)
-                yield self.engine
-            finally:
-                del self.engine
+            engine = Engine(team, plan, problem, placement.barrier)
+            engine.take(problem)
+            yield engine
 
-    def passes(self, training: Training) -> Generator[Pass, None, None]:
+    def passes(self, training: Training[Engine]) -> Generator[Pass, None, None]:
         problem, schedule, n = self.problem, training.schedule, len(self.problem)
         # One pass of bounded moves cannot diverge. A large loss then only means unfamiliar rows.
         self.baseline = sys.float_info.max / DIVERGED
@@ -62,8 +59,8 @@ class InMemory(Backend):
         while not training.finished:
             epoch = len(training.history)
             training.monitor.progress.total = n * schedule.settings.epochs
-            with training.showing_progress(self.engine, epoch * n):
-                result = schedule.run_epoch(self.engine, problem, epoch)
+            with training.showing_progress(training.store, epoch * n):
+                result = schedule.run_epoch(training.store, problem, epoch)
             settings = schedule.settings
             training.monitor.progress.total = n * settings.epochs
             is_last = epoch + 1 == settings.epochs

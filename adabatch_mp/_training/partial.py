@@ -17,8 +17,8 @@ from .._solvers.state import OptimiserState
 from .conditioning import FIRST_ROWS
 from .driver import fit
 from .in_memory import InMemory
-from .monitor import Monitor
 from .source import Source
+from .training import Monitor
 
 
 def learn_batch(
@@ -74,15 +74,11 @@ def _learn(
         np.append(before.conditioning.dense, 0)
     )
     if init:
-        part = replace(
-            before,
-            conditioning=before.conditioning.take(columns),
-            fields=before.fields.take(columns),
-        )
+        conditioning, fields = before.conditioning.take(columns), before.fields.take(columns)
+        part = replace(before, conditioning=conditioning, fields=fields)
         init = replace(init, coef_=init.coef_[..., columns], _optimiser_state=part.to_arrays())
-    small = fit(
-        Source(problem, model._encoder, None, init), solver, InMemory(pace), Monitor(extras)
-    )
+    source = Source(problem, model._encoder, None, init)
+    small = fit(source, request, InMemory(pace), Monitor(extras))
     after, width = OptimiserState.from_arrays(small._optimiser_state), model.coef_.shape[-1]
 
     coef = np.require(model.coef_, requirements="W")  # joblib may have mapped it read-only

@@ -11,7 +11,7 @@ from .._data.problem import Problem, check_problem
 from .._errors import advice, blaming, named, warn
 from .._features.encoder import Encoder
 from .._method.losses import loss_of
-from .._method.options import OBJECTIVE, Request
+from .._method.options import OBJECTIVE, Extras, Request, check_arguments
 from .._model.model import Model, check_width, feature_weights
 
 
@@ -25,6 +25,14 @@ class Source:
     def hand_over(self) -> Problem:
         """Let go of the rows, so that a stream's first chunk can be freed."""
         return vars(self).pop("problem")
+
+
+def check_call(options: dict[str, Any], without: Collection[str] = ()) -> tuple[Request, Extras]:
+    """All that can be checked before any data is read."""
+    request, extras = check_arguments(options, without)
+    check_init(extras.init, request, options)
+    check_patience(extras.validation, request)
+    return request, extras
 
 
 def check_init(init: Any, request: Request, given: Collection[str]) -> None:
@@ -77,11 +85,6 @@ def check_same_exposure(has_one: bool, training_has_one: bool) -> None:
         raise ValueError("training has an exposure, and these lack one: pass (X, y, exposure)")
 
 
-def split_validation(validation: Any, request: Request) -> tuple[Any, Any, Any] | None:
-    check_patience(validation, request)
-    return None if validation is None else split_rows(validation, "validation")
-
-
 def check_patience(validation: Any, request: Request) -> None:
     if validation is None and request.patience:
         rows = advice("validation rows", command="--validation FILE")
@@ -91,18 +94,16 @@ def check_patience(validation: Any, request: Request) -> None:
 def check_validation(
     validation: Any, problem: Problem, request: Request, encoder: Encoder
 ) -> Problem | None:
-    if isinstance(validation, Problem):  # a table's, which its own reader has checked
+    if isinstance(validation, Problem | None):  # a table's own reader has checked its rows
         return validation
-    parts = split_validation(validation, request)
-    if parts is None:
-        return None
-    X, y, exposure = parts
+    X, y, exposure = split_rows(validation, "validation")
     with blaming("validation"):
         check_same_exposure(exposure is not None, problem.offsets is not None)
         X, unweighted = encoder.encode(X).X, replace(request, class_weight=None)
         return check_problem(X, y, None, unweighted, problem.task, problem.dtype, exposure)
 
 
-def check_validation_width(width: int, expected: int) -> None:
-    if width != expected:
+def check_validation_width(validation: Problem | None, problem: Problem) -> None:
+    expected = problem.rows.n_features
+    if validation is not None and (width := validation.rows.n_features) != expected:
         raise ValueError(f"validation: X has {width} features, the training data {expected}")

@@ -16,19 +16,17 @@ from .._engine.engine import Engine, check_memory
 from .._engine.placement import place, team_for
 from .._errors import named
 from .._method.checks import check_integer
-from .._method.options import Extras, Request, check_arguments, check_incremental, lists_arguments
+from .._method.options import Extras, Request, check_incremental, lists_arguments
 from .._model.model import Model, widened
 from .._parallel.memory import copy_into
 from .._parallel.team import Team
-from .._solvers import solver_for
 from .._solvers.solver import Schedule, StreamPlace, Supply
 from .background import Background
 from .chunks import ChunkChecker, ChunkSource, OrderWatch, StreamChunk, with_first_joined
 from .conditioning import condition
 from .driver import Backend, fit
-from .monitor import Monitor
-from .source import Source, check_init, check_validation
-from .training import DIVERGED, Pass, Training, starting_loss
+from .source import Source, check_call, check_validation
+from .training import DIVERGED, Monitor, Pass, Training, starting_loss
 
 NOT_FOR_STREAMS = ("sample_weight", "exposure", "patience", "tol", "checkpoint")
 HISTORY_LIMIT = 1000  # records; an endless stream must not fill memory with them
@@ -57,10 +55,9 @@ def train_stream(
     not yet trained on. Unless a step is given, tiny first chunks are joined until they hold 16
     rows. SVRG and SAGA need the whole set, and are refused.
     """
-    request, extras = check_arguments(options, without=NOT_FOR_STREAMS)
+    request, extras = check_call(options, without=NOT_FOR_STREAMS)
     check_incremental(request)
     rows = None if rows is None else check_integer("rows", rows)
-    check_init(extras.init, request, options)
     return fit_stream(
         ChunkChecker(request, classes, extras.init).read(chunks), rows, request, extras
     )
@@ -83,7 +80,7 @@ def fit_stream(
         problem = replace(problem, rows=replace(problem.rows, n_features=width))
     source = Source(problem, encoder, validation, init)
     del problem
-    return fit(source, solver_for(request), Streamed(chunks, rows), monitor)
+    return fit(source, request, Streamed(chunks, rows), monitor)
 
 
 class Streamed(Backend):
@@ -104,20 +101,13 @@ class Streamed(Backend):
         self.baseline = starting_loss(self.problem, settings, schedule.start.parameters)
         # The workers are forked before the background thread starts.
         with team_for(self.placement, None) as team:
-            self.engine = Engine(
-                team, schedule.plan(self.problem), self.problem, self.placement.barrier
-            )
-            try:
-                yield self.engine
-            finally:
-                del self.engine
+            yield Engine(team, schedule.plan(self.problem), self.problem, self.placement.barrier)
 
-    def passes(self, training: Training) -> Generator[Pass, None, None]:
-        team, self.order = self.engine.team, OrderWatch(training.task)
+    def passes(self, training: Training[Engine]) -> Generator[Pass, None, None]:
+        team, self.order = training.store.team, OrderWatch(training.task)
         self.state = training.schedule.start.state  # as of the last chunk that was read
-        waiting: StreamChunk | None = StreamChunk(
-            0, detached(self.problem, team), training.source.encoder
-        )
+        waiting: StreamChunk | None
+        waiting = StreamChunk(0, detached(self.problem, team), training.source.encoder)
         del self.problem
 
         def read() -> StreamChunk | None:
@@ -144,11 +134,11 @@ class Streamed(Backend):
                 yield Pass(self.at.epoch + 1, self.at.rows_seen, loss)
                 waiting = waiting if reads_ahead else read()
 
-    def check_result(self, training: Training) -> None:
+    def check_result(self, training: Training[Engine]) -> None:
         if training.task.lacks_a_class:
             raise ValueError("the stream has only one class; classification needs at least 2")
 
-    def _adapt_to(self, chunk: StreamChunk, training: Training) -> None:
+    def _adapt_to(self, chunk: StreamChunk, training: Training[Engine]) -> None:
         problem, validation, seen = chunk.problem, training.source.validation, self.at.rows_seen
         if chunk.epoch and self.at.rows_per_epoch == math.inf:
             self.at = self.at._replace(rows_per_epoch=seen, decay_from=seen)
@@ -157,48 +147,43 @@ class Streamed(Backend):
         width = max(problem.rows.n_features, validation.rows.n_features if validation else 0)
         self._rebuild(width, problem, training)
         training.schedule.start = training.schedule.start._replace(state=self.state)
-        training.n_features, training.source.encoder = (
-            max(training.n_features, width),
-            chunk.encoder,
-        )
+        training.n_features = max(training.n_features, width)
+        training.source.encoder = chunk.encoder
         if training.task.lacks_a_class and not problem.task.lacks_a_class:
             # The only class so far was trained as the negative one. It may turn out to sort last.
             if np.asarray(training.task.classes)[0] != np.asarray(problem.task.classes)[0]:
                 training.publish()
-                for name in self.engine.state.keys() & training.solver.signed_fields:
-                    self.engine.state[name] *= -1
-                self.engine.load()
+                for name in training.store.state.keys() & training.solver.signed_fields:
+                    training.store.state[name] *= -1
+                training.store.load()
                 self.order.mirror()
             training.task = problem.task
         self.order.see(problem)
 
-    def _rebuild(self, width: int, problem: Problem, training: Training) -> None:
+    def _rebuild(self, width: int, problem: Problem, training: Training[Engine]) -> None:
         """If need be, go on with room for more features, or under a new conditioning."""
-        room, old, new = self.engine.plan.n_features, training.conditioning, self.state.conditioning
+        room = training.store.plan.n_features
+        old, new = training.conditioning, self.state.conditioning
         if width > room:
             room = min(width + width // 4, MAX_FEATURES)  # some to spare, so that this is rare
             check_memory(room, problem, training.schedule.settings, training.solver.plan_type)
         elif new is old:
             return
-        training.store = self.engine = engine = self.engine.rebuilt(room, problem)
+        training.store = engine = training.store.rebuilt(room, problem)
         if new is not old:
-            engine.parameters.weights[:], engine.parameters.intercept[:], _ = old.converted(
-                engine.parameters, new
-            )
+            engine.state.store(old.converted(engine.parameters, new)._replace(scale=1.0))
             training.validation = None
         engine.load()
 
-    def _train_chunk(self, problem: Problem, training: Training) -> float:
-        schedule, at = training.schedule, self.at
+    def _train_chunk(self, problem: Problem, training: Training[Engine]) -> float:
+        engine, schedule, at = training.store, training.schedule, self.at
         total = at.rows_per_epoch * schedule.settings.epochs
         training.monitor.progress.total = int(total) if total < math.inf else None
-        self.engine.take(problem)
-        with training.showing_progress(self.engine, at.rows_seen):
-            loss = self.engine.epoch(self.chunks_seen, schedule.chunk_steps(problem, at)).loss
-        self.at, self.chunks_seen = (
-            at._replace(rows_seen=at.rows_seen + len(problem)),
-            self.chunks_seen + 1,
-        )
+        engine.take(problem)
+        with training.showing_progress(engine, at.rows_seen):
+            loss = engine.epoch(self.chunks_seen, schedule.chunk_steps(problem, at)).loss
+        self.at = at._replace(rows_seen=at.rows_seen + len(problem))
+        self.chunks_seen += 1
         # An automatic step cannot diverge. A large loss then only means unfamiliar rows.
         limit = float(np.finfo(float).max)
         if training.solver.request.step_size:

@@ -3,13 +3,12 @@
 from typing import Any
 
 from .._data.problem import check_problem
-from .._method.options import check_arguments, lists_arguments
+from .._method.options import lists_arguments
 from .._model.model import Model, check_width, matrix_encoder, task_of
-from .._solvers import solver_for
 from .driver import fit
 from .in_memory import InMemory
-from .monitor import Monitor
-from .source import Source, check_init, check_validation, check_validation_width
+from .source import Source, check_call, check_validation, check_validation_width
+from .training import Monitor
 
 
 @lists_arguments()
@@ -62,15 +61,13 @@ def train(X: Any, y: Any, **options: Any) -> Model:
     Raises ValueError or TypeError for bad input, DivergenceError if a given step is too large,
     and WorkerError if a worker dies.
     """
-    request, extras = check_arguments(options)
+    request, extras = check_call(options)
     init, monitor = extras.init, Monitor(extras)
-    check_init(init, request, options)
     encoder = matrix_encoder(init).learn(X)
     rows, task = encoder.encode(X).X, init and task_of(init)
     problem = check_problem(rows, y, extras.sample_weight, request, task, exposure=extras.exposure)
     if init:
         check_width(init, problem.rows.n_features, X)
     validation = check_validation(extras.validation, problem, request, encoder)
-    if validation is not None:
-        check_validation_width(validation.rows.n_features, problem.rows.n_features)
-    return fit(Source(problem, encoder, validation, init), solver_for(request), InMemory(), monitor)
+    check_validation_width(validation, problem)
+    return fit(Source(problem, encoder, validation, init), request, InMemory(), monitor)

@@ -1,9 +1,10 @@
 """What happens between a training's passes: history, validation, checkpoints and the model."""
 
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,17 +14,30 @@ from .._data.problem import Problem, threads_for
 from .._engine.engine import Engine, Store
 from .._engine.placement import Placement
 from .._errors import DivergenceError, advice, named
-from .._method.options import Request
+from .._method.options import Extras, Request
 from .._model.model import Model, build_model
 from .._parallel.memory import copy_into, private_zeros
 from .._solvers.solver import Schedule, Solver
 from .._solvers.state import OptimiserState
-from .checkpoint import Saved
-from .monitor import Monitor
+from .checkpoint import Checkpoint, Saved
+from .progress import Progress
 from .source import Source
 
 DIVERGED = 100  # times the starting loss
 LOSS_SAMPLE = 128  # rows
+StoreType = TypeVar("StoreType", bound=Store)
+
+
+class Monitor:
+    """The clock, the progress bar, checkpoints and the callback."""
+
+    def __init__(self, extras: Extras) -> None:
+        if extras.callback is not None and not callable(extras.callback):
+            raise TypeError(f"callback must be callable; got {extras.callback!r}")
+        self.callback: Callable[[Model], object] | None = extras.callback
+        self.origin, self.progress = time.perf_counter(), Progress(extras.progress)
+        self.checkpoint_path = extras.checkpoint
+        self.checkpoint: Checkpoint | None = None
 
 
 class Pass(NamedTuple):
@@ -36,21 +50,19 @@ class Pass(NamedTuple):
     parts: Sequence[tuple[float, int]] = ()  # the summed loss and the rows of each, for the curve
 
 
-class Training:
+@dataclass(eq=False)
+class Training(Generic[StoreType]):
     """One attempt at a model, with every choice made."""
 
-    def __init__(
-        self,
-        store: Store,
-        solver: Solver,
-        schedule: Schedule,
-        source: Source,
-        placement: Placement,
-        monitor: Monitor,
-    ) -> None:
-        self.store, self.solver, self.schedule = store, solver, schedule
-        self.source, self.placement, self.monitor = source, placement, monitor
-        self.n_features = store.plan.n_features  # of the model; a stream's store has room for more
+    store: StoreType
+    solver: Solver
+    schedule: Schedule
+    source: Source
+    placement: Placement
+    monitor: Monitor
+
+    def __post_init__(self) -> None:
+        self.n_features = self.store.plan.n_features  # of the model; a stream's store has more room
         self.history: list[dict[str, Any]] = []
         self.curve: list[list[float]] = []  # rows and loss, within the epochs
         self.finished = False
@@ -71,7 +83,7 @@ class Training:
             return self.schedule.start.load_into(store, problem)
         checkpoint.restore(*self._arrays())
         self.history, self.curve, self.finished = saved.history, saved.curve, saved.finished
-        self.monitor.clock.origin -= self.history[-1]["seconds"]
+        self.monitor.origin -= self.history[-1]["seconds"]
         store.tuning[:] = saved.state.tuning[: len(store.tuning)] if saved.state else 1
         store.load()
 
@@ -102,30 +114,31 @@ class Training:
 
     def record(self, done: Pass) -> bool:
         """Add to the history, validate, checkpoint and call back. Say if the callback stops."""
-        monitor, group, self.finished = self.monitor, self.store.group, done.is_last
+        monitor, self.finished = self.monitor, done.is_last
         rows = self.history[-1]["rows"] if self.history else 0
         for loss, size in done.parts:
             rows += size
             self.curve += [[rows, loss / size]] if size else []
-        seconds = monitor.clock.read()
+        seconds = time.perf_counter() - monitor.origin
         self.history.append(
             {"epoch": done.epoch, "rows": done.rows, "seconds": seconds, "loss": done.loss}
         )
         monitor.progress.show(done.rows, done.loss)
-        with monitor.clock.paused():
-            if self.source.validation is not None:
-                self._validate(self.source.validation)
-            if monitor.checkpoint:
-                self.publish()
-                progress = self.history, self.curve, self.finished
-                saved = Saved(self.schedule.settings, self._state(FeatureArrays()), *progress)
-                monitor.checkpoint.save(saved, *self._arrays())
-            if not group.any(monitor.callback is not None):
-                return False
+        if self.source.validation is not None:
+            self._validate(self.source.validation)
+        if monitor.checkpoint:
+            self.publish()
+            progress = self.history, self.curve, self.finished
+            saved = Saved(self.schedule.settings, self._state(FeatureArrays()), *progress)
+            monitor.checkpoint.save(saved, *self._arrays())
+        stop, group = False, self.store.group
+        if group.any(monitor.callback is not None):
             model = self._model(copies=True)
             with group.together():
                 stop = monitor.callback is not None and bool(monitor.callback(model))
-            return group.any(stop)
+            stop = group.any(stop)
+        monitor.origin = time.perf_counter() - seconds  # all this is no part of the training's time
+        return stop
 
     def _validate(self, validation: Problem) -> None:
         settings, parameters = self.schedule.settings, self.publish()
@@ -164,9 +177,8 @@ class Training:
         kept = FeatureArrays({n: a for n, a in store.state.items() if n in self.solver.kept_fields})
         kept["weights"] = best["best"] if best else store.state["weights"]
         kept = kept.map(copy) if copies else kept
-        kept = (
-            kept.gathered(store.group) if store.group.size > 1 else kept.narrowed(self.n_features)
-        )
+        group = store.group
+        kept = kept.gathered(group) if group.size > 1 else kept.narrowed(self.n_features)
         weights, intercept, _ = kept.parameters()
         del kept["weights"]
         if not best and scale != 1:

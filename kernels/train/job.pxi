@@ -1,5 +1,5 @@
 # What a worker's sweep over the rows is given. The first five structs are filled, by name, from
-# the named tuples of the same names in _engine/.
+# dicts that _engine/worker.py passes.
 
 cdef extern from "platform/barrier.h" nogil:
     ctypedef struct Barrier:
@@ -23,24 +23,24 @@ cdef struct FeatureLayout:
     int slot_bits
 
 cdef struct Method:
-    size_t loss
+    size_t loss  # the address of its function
     double loss_parameter
-    size_t rule
+    size_t rule  # likewise
     bint sums_squares
-    bint stores_derivatives
-    bint takes_snapshots
+    bint stores_derivatives  # SVRG and SAGA
+    bint takes_snapshots  # SVRG
     int64_t batch_size
     double l2
     double l1
     bint uniform_penalty
-    double intercept_rate
+    double intercept_rate  # the intercept's step over the features'; 0 leaves it alone
 
 cdef struct Sweep:
     int64_t batches
     int64_t batches_per_run
     int64_t batches_per_block
     uint32_t stamp
-    bint snapshot
+    bint snapshot  # store SVRG's derivatives and full gradient, and leave the weights
 
 cdef struct Steps:
     double first
@@ -49,8 +49,8 @@ cdef struct Steps:
 cdef struct Seat:
     int rank
     int size
-    bint shares_derivatives
-    bint reports_rows
+    bint shares_derivatives  # each takes a slice of a batch's derivatives, not all of them
+    bint reports_rows  # in the signals; if workers have the same rows, only one does
     int64_t spin_nanoseconds
 
 # The common features of the lock-free modes: see common.pxi.

@@ -120,8 +120,7 @@ def test_a_quoted_line_end_at_a_cut(tmp_path, monkeypatch, cells):
 def test_the_readers_warnings_are_sent_home(tmp_path):
     lines = "".join(f"{row % 50}.5,{row % 3 % 2}\n" for row in range(300))
     (path := tmp_path / "a.csv").write_text(f"price,y\n{lines}Source: our own books\n")
-    opener = tables.TableOpener(["y"], None, "csv", tables.CsvOptions(), False, "y")
-    assert len(opener.open(path, 0).warnings) == 1
+    assert len(tables.open_table(None, "y", path, 0, expected=["y"]).warnings) == 1
     with pytest.warns(UserWarning, match="line 302.*footer") as caught:
         dask.train_table(path, "y", epochs=1)
     assert len(caught) == 1

@@ -192,7 +192,7 @@ def test_judging_rows_halve_a_change_that_overshoots_and_drop_one_that_harms():
     raw, truth = rng.normal(size=(4000, 3)), np.array([[1.0], [-1], [2]])
     request = check_arguments({"loss": "squared"})[0]
     problem = check_problem(raw, raw @ truth[:, 0], None, request)
-    round_ = SimpleNamespace(settings=request, loss_gain=1, n_groups=4)
+    round_ = SimpleNamespace(settings=request, steps=SimpleNamespace(loss_gain=1), n_groups=4)
     before = Parameters(0 * truth, np.zeros(1))
     change = Parameters(truth * [[2], [-1], [0.8]], np.zeros(1))
     factors = best_factors(problem, before, change, np.arange(3), round_)

@@ -4,6 +4,7 @@ import os
 import signal
 import threading
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -88,13 +89,11 @@ def test_ctrl_c_stops_threads_that_would_never_finish(place, barrier, monkeypatc
             struck.append(time.monotonic())
             threading.Timer(0.05, os.kill, [os.getpid(), signal.SIGINT]).start()
 
-    def sweep_endlessly(self, data, batches, how, steps):
+    def sweep_endlessly(self, data, batches, count, steps, snapshot):
         self.rank or strike()
         runs = np.zeros(2**20, np.int64)  # the same run of batches, again and again
-        how = how._replace(batches=how.batches * len(runs), batches_per_run=how.batches)
-        return sweep(
-            self, data, batches._replace(runs=runs), how, steps._replace(first=0.0, last=0.0)
-        )
+        self.grouping["batches_per_run"], still = count, replace(steps, first=0.0, last=0.0)
+        return sweep(self, data, batches._replace(runs=runs), count * len(runs), still, snapshot)
 
     def gather_endlessly(self, *given):
         self.part or strike()

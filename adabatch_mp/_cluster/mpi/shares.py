@@ -27,32 +27,35 @@ from ..._features.matrix import MatrixEncoder
 from ..._method.options import ARGUMENTS, Extras, Request, check_arguments
 from ..._model.model import Model, feature_weights, matrix_encoder, task_of
 from ..._readers.columns import ColumnMap
-from ..._solvers import solver_for
 from ..._training.driver import fit
 from ..._training.in_memory import InMemory
-from ..._training.monitor import Monitor
 from ..._training.source import (
     Source,
     check_init,
+    check_patience,
     check_same_exposure,
     check_validation_width,
-    split_validation,
+    split_rows,
 )
+from ..._training.training import Monitor
 from .exchange import agree_on_cuts, exchange
 from .group import MpiGroup
 
 
-def agree_on_arguments(group: MpiGroup, given: Mapping[str, Any]) -> tuple[Request, Extras]:
+def agree_on_arguments(
+    group: MpiGroup, given: Mapping[str, Any]
+) -> tuple[Request, Extras, Monitor]:
     """Check the arguments of `train`, and see that all ranks ask for the same training."""
     with group.together():
         request, extras = check_arguments(given)
         _check_suits_ranks(request)
         check_init(extras.init, request, given if group.is_root else ARGUMENTS)  # one warning
-        shared = request.shaping()
+        monitor, shared = Monitor(extras), request.shaping()
+        monitor.progress.enabled &= group.is_root
         shared["init"] = extras.init and _digest(extras.init)
         shared["checkpoint"] = extras.checkpoint and os.fspath(extras.checkpoint)
     group.agree(shared)
-    return replace(request, workers=1), extras
+    return replace(request, workers=1), extras, monitor
 
 
 def _check_suits_ranks(request: Request) -> None:
@@ -78,14 +81,13 @@ def _digest(model: Model) -> str:
 
 def set_up(group: MpiGroup, X: Any, y: Any, given: Mapping[str, Any]) -> Callable[[], Model]:
     """Return the call that trains. It holds no reference to X, which may be freed first."""
-    request, extras = agree_on_arguments(group, given)
+    request, extras, monitor = agree_on_arguments(group, given)
     init, validation = extras.init, extras.validation
     validates = group.any(validation is not None)
     with group.together():
-        monitor = Monitor(extras)
-        monitor.progress.enabled &= group.is_root
         # Not every rank needs rows to validate on, but `patience` needs some rank to have them.
-        held = None if validates and validation is None else split_validation(validation, request)
+        check_patience(validates or None, request)
+        held = None if validation is None else split_rows(validation, "validation")
         own = matrix_encoder(init).learn(X if _has_rows(X) else None)
 
     encoder = _agree_on_encoder(group, own)
@@ -100,26 +102,20 @@ def set_up(group: MpiGroup, X: Any, y: Any, given: Mapping[str, Any]) -> Callabl
                 group, encoder, X, y, None, exposure, request, share.task, dtype
             )
             check_same_exposure(held_out.offsets is not None, share.offsets is not None)
-        check_validation_width(held_out.rows.n_features, share.rows.n_features)
-    return ready_to_fit(group, share, held_out, encoder, request, extras, monitor)
+        check_validation_width(held_out, share)
+    return ready_to_fit(group, Source(share, encoder, held_out, init), request, monitor)
 
 
 def ready_to_fit(
-    group: MpiGroup,
-    share: Problem,
-    held_out: Problem | None,
-    encoder: Encoder,
-    request: Request,
-    extras: Extras,
-    monitor: Monitor,
+    group: MpiGroup, own: Source, request: Request, monitor: Monitor
 ) -> Callable[[], Model]:
-    """A share is this rank's own rows, if any. Their weights are not yet scaled."""
-    cuts = agree_on_cuts(group, share.rows)
+    """`own` has this rank's rows, if any. Their weights are not yet scaled."""
+    cuts = agree_on_cuts(group, own.problem.rows)
     group.first_feature = int(cuts[group.rank])
-    problem = _distribute(group, share, cuts, request.class_weight)
-    validation = None if held_out is None else _distribute(group, held_out, cuts, None)
-    source = Source(problem, encoder, validation, extras.init)
-    return partial(fit, source, solver_for(request), InMemory(), monitor)
+    problem = _distribute(group, own.problem, cuts, request.class_weight)
+    validation = None if own.validation is None else _distribute(group, own.validation, cuts, None)
+    source = replace(own, problem=problem, validation=validation)
+    return partial(fit, source, request, InMemory(), monitor)
 
 
 def _has_rows(X: Any) -> bool:
@@ -176,10 +172,9 @@ def _agree_on_encoder(group: MpiGroup, own: MatrixEncoder) -> MatrixEncoder:
     """The first rank that has names for its columns sets their order."""
     name = "how their files were read (give load_svmlight the same zero_based and hash_bits)"
     read = {} if own.index_base is None else {name: ColumnMap(own.index_base, own.hash_bits)}
-    names = (name for names in group.collect(own.names) for name in names or ())
-    all_names = (
-        own.names if len(set(group.collect(own.names))) == 1 else tuple(dict.fromkeys(names))
-    )
+    theirs = group.collect(own.names)
+    union = tuple(dict.fromkeys(name for names in theirs for name in names or ()))
+    all_names = own.names if len(set(theirs)) == 1 else union
     return MatrixEncoder(all_names, *group.agree(read).get(name, (None, own.hash_bits)))
 
 
@@ -195,12 +190,7 @@ def agree_on_task(group: MpiGroup, y: np.ndarray, classifies: bool) -> Task:
     return Task.of_classes(np.unique(np.concatenate([task.classes for task in tasks])))
 
 
-def _distribute(
-    group: MpiGroup,
-    share: Problem,
-    cuts: np.ndarray,
-    class_weight: Mapping[Any, float] | str | None,
-) -> Problem:
+def _distribute(group: MpiGroup, share: Problem, cuts: np.ndarray, class_weight: Any) -> Problem:
     targets, squared_norms = group.join(share.targets), group.join(share.squared_norms)
     weights = share.sample_weight
     if group.any(weights is not None):

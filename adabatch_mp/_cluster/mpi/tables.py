@@ -15,9 +15,8 @@ from ..._method.options import Request
 from ..._model.model import Model, task_of
 from ..._readers.formats import is_file
 from ..._readers.tables import Chunk, TableSource
-from ..._training.monitor import Monitor
 from ..._training.observer import ReadObserver
-from ..._training.source import check_patience
+from ..._training.source import Source, check_patience
 from ..._training.tables.reader import TableReader
 from ..._training.tables.rows import EncodedRows, targets_of
 from ..._training.tables.spec import TableSpec
@@ -31,15 +30,14 @@ def set_up_table(
     group: MpiGroup, data: Any, spec: TableSpec, given: Mapping[str, Any], observer: ReadObserver
 ) -> Callable[[], Model]:
     """Return the call that trains."""
-    request, extras = agree_on_arguments(group, given)
+    request, extras, monitor = agree_on_arguments(group, given)
     with group.together():
         if spec.has_values or extras.sample_weight is not None:
             raise ValueError(
                 "over MPI, the label, weight and exposure must be columns of the table"
             )
         check_patience(extras.validation, request)
-        monitor, spec = Monitor(extras), spec.with_options(given)
-        monitor.progress.enabled &= group.is_root
+        spec = spec.with_options(given)
     with ExitStack() as stack:
         with group.together():
             source = own = stack.enter_context(spec.open(data, request, _part_of(data, group)))
@@ -74,7 +72,7 @@ def set_up_table(
     share = _share_of(group, encoded, task, request)
     with blaming("validation"):
         validation = held_out and _share_of(group, held_out, task, request)
-    return ready_to_fit(group, share, validation, encoder, request, extras, monitor)
+    return ready_to_fit(group, Source(share, encoder, validation, extras.init), request, monitor)
 
 
 def _part_of(data: Any, group: MpiGroup) -> tuple[int, int]:

@@ -59,7 +59,7 @@ class Cutter:
 def cut(
     partition: Any, number: int, cutter: Cutter, size: int, taken: int
 ) -> list[tuple[Block | None, Summary]]:
-    piece = cutter.opener.open(partition, number)
+    piece = cutter.opener(partition, number)
     if len(piece) != size:
         raise ValueError(
             f"partition {number} had {size:,} rows when it was sampled, and now has "

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 from ..._data.parameters import Parameters
 from ..._data.problem import Problem
-from ..._solvers.solver import Round
+from ..._solvers.adaptive.merging import Round
 
 LARGEST_FACTOR = 2
 PULL_TO_ONE = 10  # against the noise of the judging rows, whose losses are summed
@@ -20,7 +20,7 @@ def best_factors(
     problem: Problem, before: Parameters, change: Parameters, groups: np.ndarray, round_: Round
 ) -> np.ndarray:
     """One for each group, and a last one for the intercept."""
-    start, loss, gain = problem.margins(before, 1), round_.settings.loss_traits, round_.loss_gain
+    start, loss = problem.margins(before, 1), round_.settings.loss_traits
     by_group = [change.weights * (groups == group)[:, None] for group in range(round_.n_groups)]
     moves = np.stack(
         [problem.rows.margins(weights, threads=1) for weights in by_group]
@@ -29,7 +29,7 @@ def best_factors(
 
     def total_loss(factors: np.ndarray) -> float:
         margins = start + np.einsum("g,gij->ij", factors.astype(moves.dtype), moves)
-        return gain * float(problem.row_losses(loss, margins).sum())
+        return round_.steps.loss_gain * float(problem.row_losses(loss, margins).sum())
 
     def objective(factors: np.ndarray) -> float:
         # A group of which the rows say nothing keeps the factor 1.

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..._features.encoder import Encoder
 from ..._method.options import Extras, Request
 from ..._model.model import check_width, matrix_encoder, task_of
 from ..._training.source import check_validation, check_validation_width
-from .sources import Encoding, Opener, PartitionedData, RawRows
+from .sources import Encoding, PartitionedData, RawRows
 
 
 @dataclass
@@ -41,31 +42,24 @@ class RawMatrixRows(RawRows):
         return dict(zip(labels.tolist(), rows.tolist(), strict=True))
 
 
-@dataclass(frozen=True)
-class MatrixOpener(Opener):
-    request: Request
-    width: int
-    task: Task | None  # of the model that is continued
-
-    def open(self, partition: Any, number: int) -> RawMatrixRows:
-        X, y, sample_weight, exposure = partition
-        classifies = self.request.loss_traits.classifies
-        if not sp.issparse(X) and hasattr(X, "tocsr"):  # an array of the package `sparse`
-            X = X.tocsr()
-        if not X.shape[0] and not len(y):
-            return RawMatrixRows(
-                sp.csr_matrix((0, self.width)), np.empty(0), None, None, classifies
-            )
-        with blaming(f"partition {number}"):
-            if X.shape[1:] != (self.width,):
-                raise ValueError(f"X has shape {X.shape}, but should have {self.width} columns")
-            # All of it is checked now, while an error can still give a row's own number.
-            plain = replace(self.request, class_weight=None)
-            dtype = check_problem(X, y, sample_weight, plain, self.task, exposure=exposure).dtype
-        n = X.shape[0]
-        exposure = None if exposure is None else np.broadcast_to(np.asarray(exposure, float), n)
-        y, sample_weight = check_y(y, n, classifies), check_sample_weight(sample_weight, n)
-        return RawMatrixRows(sp.csr_matrix(X, dtype=dtype), y, sample_weight, exposure, classifies)
+def _open(request: Request, width: int, task: Task | None, partition: Any, number: int) -> RawRows:
+    """The task is that of the model that is continued."""
+    X, y, sample_weight, exposure = partition
+    classifies = request.loss_traits.classifies
+    if not sp.issparse(X) and hasattr(X, "tocsr"):  # an array of the package `sparse`
+        X = X.tocsr()
+    if not X.shape[0] and not len(y):
+        return RawMatrixRows(sp.csr_matrix((0, width)), np.empty(0), None, None, classifies)
+    with blaming(f"partition {number}"):
+        if X.shape[1:] != (width,):
+            raise ValueError(f"X has shape {X.shape}, but should have {width} columns")
+        # All of it is checked now, while an error can still give a row's own number.
+        plain = replace(request, class_weight=None)
+        dtype = check_problem(X, y, sample_weight, plain, task, exposure=exposure).dtype
+    n = X.shape[0]
+    exposure = None if exposure is None else np.broadcast_to(np.asarray(exposure, float), n)
+    y, sample_weight = check_y(y, n, classifies), check_sample_weight(sample_weight, n)
+    return RawMatrixRows(sp.csr_matrix(X, dtype=dtype), y, sample_weight, exposure, classifies)
 
 
 @dataclass(frozen=True)
@@ -77,9 +71,8 @@ class MatrixEncoding(Encoding):
     def problem(self, pieces: Sequence[Any], request: Request) -> tuple[Problem, None]:
         X = pieces[0].X if len(pieces) == 1 else sp.vstack([piece.X for piece in pieces], "csr")
         if not X.shape[0]:
-            return Problem(
-                as_rows(X, self.dtype), np.empty((0, 1)), None, np.empty(0), self.task
-            ), None
+            rows = as_rows(X, self.dtype)
+            return Problem(rows, np.empty((0, 1)), None, np.empty(0), self.task), None
         y, weights, exposure = (_joined(pieces, n) for n in ("y", "sample_weight", "exposure"))
         return check_problem(X, y, weights, request, self.task, self.dtype, exposure), None
 
@@ -90,7 +83,7 @@ class Matrices(PartitionedData):
         self.encoder, self.task = matrix_encoder(init), init and task_of(init)
         if init:
             check_width(init, width)
-        self.opener = MatrixOpener(request, width, self.task)
+        self.opener = partial(_open, request, width, self.task)
 
     def plan(self, sample: Sequence[Any], rows: int) -> MatrixEncoding:
         if len({(piece.y.dtype.kind in "US", piece.y.shape[1:]) for piece in sample}) > 1:
@@ -100,8 +93,7 @@ class Matrices(PartitionedData):
 
     def validation(self, encoding: MatrixEncoding, problem: Problem) -> Problem | None:
         held_out = check_validation(self.extras.validation, problem, self.request, self.encoder)
-        if held_out is not None:
-            check_validation_width(held_out.rows.n_features, problem.rows.n_features)
+        check_validation_width(held_out, problem)
         return held_out
 
 

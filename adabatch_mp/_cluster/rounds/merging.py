@@ -4,6 +4,7 @@ The solver's `Round` has the formula. These are the tasks that carry it out.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,13 +14,14 @@ from ..._data.problem import Problem
 from ..._engine.engine import Engine
 from ..._engine.worker import Worker
 from ..._parallel.team import Team
-from ..._solvers.solver import Round
+from ..._solvers.adaptive.merging import Round
 from .blocks import Block
 from .judging import best_factors
-from .runner import Bulky
+from .runner import FAN_IN, Bulky, Handle, Runner
 from .state import Shard, places_in
 
 MOST_ROWS_COUNTED = 2**30  # the engine's counts have 32 bits
+WHOLE_LEVELS = 2  # of the tree of sums, before it is split by shard
 
 
 @dataclass
@@ -132,6 +134,33 @@ def apply(round_: Round, move: Move, shard: Shard, factors: np.ndarray | None = 
         new["weights"] = before + factors[groups, None] * (new["weights"] - before)
     arrays.put(move.features, new)
     return replace(move.new, arrays=arrays)
+
+
+def train_here(round_: Round, block: Block, totals: Totals, state: Shard) -> Shard:
+    """A round of one block, on the client."""
+    return apply(round_, propose(round_, train_block(round_, block, totals, state), state), state)
+
+
+def merge(
+    runner: Runner,
+    round_: Round,
+    changes: list[Handle],
+    shards: dict[tuple[int, int], Handle],
+    judge: Handle | None = None,
+) -> list[Handle]:
+    """Return the new shards. Sums grow as they go up the tree, and fewer tasks share the work. So
+    from the third level on, and at the root, each shard has a tree of its own."""
+    for _ in range(WHOLE_LEVELS):
+        changes = runner.reduce_once(add, changes) if len(changes) > FAN_IN else changes
+    moves = []
+    for span, shard in shards.items():
+        total = runner.reduce(add, [runner.submit(partial(part_for, span), c) for c in changes])
+        moves.append((runner.submit(partial(propose, round_), total, shard), shard))
+    factors = []
+    if judge is not None:
+        parts = [runner.submit(evidence, *move, judge) for move in moves]
+        factors.append(runner.submit(partial(verdict, round_), judge, *parts))
+    return [runner.submit(partial(apply, round_), *move, *factors) for move in moves]
 
 
 def weighted(problem: Problem, factors: np.ndarray) -> Problem:

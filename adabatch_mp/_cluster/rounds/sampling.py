@@ -43,7 +43,7 @@ def order_of(size: int, number: int, seed: int) -> np.ndarray:
 
 
 def draw(opener: Opener, seed: int, partition: Any, number: int, count: int) -> Draw:
-    piece = opener.open(partition, number)
+    piece = opener(partition, number)
     rows = order_of(len(piece), number, seed)[:count]
     examples = np.array(sorted(piece.first_rows().values()), np.int64)
     return Draw(len(piece), piece.take(np.sort(rows)), rows.argsort(), piece.take(examples))

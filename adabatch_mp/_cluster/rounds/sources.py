@@ -1,7 +1,7 @@
 """What training in rounds needs of a kind of data. matrices.py and tables.py supply it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,10 +28,8 @@ class RawRows(Bulky, ABC):
         """The first row of each class. It is empty if the labels are not classes."""
 
 
-class Opener(ABC):
-    @abstractmethod
-    def open(self, partition: Any, number: int) -> RawRows:
-        """Read a partition as the engine hands it over. Errors name the partition."""
+# Reads a partition as the engine hands it over, given its number. Errors name the partition.
+Opener = Callable[[Any, int], RawRows]
 
 
 class Encoding(ABC):

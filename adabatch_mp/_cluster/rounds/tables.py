@@ -19,7 +19,6 @@ from ..._features.table.encoder import ColumnEncoder
 from ..._features.table.reading import take_rows, with_columns
 from ..._method.options import Extras, Request
 from ..._model.model import task_of
-from ..._readers.dialect import CsvOptions
 from ..._readers.formats import Recognised
 from ..._readers.tables import Chunk, TableSource
 from ..._readers.tables.files import Member
@@ -27,7 +26,7 @@ from ..._readers.tables.names import match_columns, no_such_column
 from ..._readers.tables.text import Warnings, holding_warnings
 from ..._training.tables.reader import TableReader
 from ..._training.tables.rows import Diagnostics, RowReader
-from .sources import Encoding, Opener, PartitionedData, RawRows
+from .sources import Encoding, PartitionedData, RawRows
 
 PARTITION_CELLS = 2**24  # a larger file is shared out, so that a worker holds about 200 MB of it
 MOST_CLASSES = 2**14  # that are looked for in a partition; more labels than these are no classes
@@ -133,30 +132,21 @@ def _name_row(name: str, numbers: np.ndarray, row: int) -> str:
     return f"{name}, row {numbers[row]}"
 
 
-@dataclass(frozen=True)
-class TableOpener(Opener):
-    expected: list[str]
-    needed: list[str] | None
-    format: str
-    csv: CsvOptions
-    verbatim: bool
-    label: str | None
-
-    def open(self, partition: Any, number: int) -> RawTableRows:
-        name, part = f"partition {number}", (0, 1)
-        if isinstance(partition, FileShare):
-            name, partition, part = f"{name} ({partition})", partition.member, partition.part
-        options: dict[str, Any] = {"expected": self.expected, "usual_format": self.format}
-        options["verbatim"] = self.verbatim
-        with (
-            blaming(f"partition {number}"),
-            holding_warnings() as warnings,
-            TableSource(partition, part=part, workers=1, csv=self.csv, **options) as source,
-        ):
-            chunks = padded_chunks(source, self.needed)
-        numbers = np.arange(sum(chunk.n_rows for chunk in chunks))
-        columns = [*source.columns, *source.columns_met]
-        return RawTableRows(name, chunks, numbers, self.label, columns, warnings)
+def open_table(
+    needed: list[str] | None, label: str | None, partition: Any, number: int, **options: Any
+) -> RawTableRows:
+    name, part = f"partition {number}", (0, 1)
+    if isinstance(partition, FileShare):
+        name, partition, part = f"{name} ({partition})", partition.member, partition.part
+    with (
+        blaming(f"partition {number}"),
+        holding_warnings() as warnings,
+        TableSource(partition, part=part, workers=1, **options) as source,
+    ):
+        chunks = padded_chunks(source, needed)
+    numbers = np.arange(sum(chunk.n_rows for chunk in chunks))
+    columns = [*source.columns, *source.columns_met]
+    return RawTableRows(name, chunks, numbers, label, columns, warnings)
 
 
 @dataclass(frozen=True)
@@ -180,9 +170,9 @@ class Tables(PartitionedData):
             raise TypeError("the label, the weight and the exposure must be names of columns")
         self.reader, self.extras, source = reader, extras, reader.source
         label = reader.target.label if reader.target.classifies else None
-        self.opener = TableOpener(
-            source.columns, reader.needed, source.format, source.csv, source.verbatim, label
-        )
+        options: dict[str, Any] = {"expected": source.columns, "usual_format": source.format}
+        options |= {"csv": source.csv, "verbatim": source.verbatim}
+        self.opener = partial(open_table, reader.needed, label, **options)
 
     def plan(self, sample: Sequence[Any], rows: int) -> TableEncoding:
         reader, init = self.reader, self.extras.init

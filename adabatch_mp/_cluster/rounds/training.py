@@ -20,43 +20,29 @@ from ..._engine.engine import Store
 from ..._engine.placement import place
 from ..._engine.plan import Plan
 from ..._errors import named, warn
-from ..._method.options import Extras, Request, check_arguments
+from ..._method.options import Extras, Request
 from ..._model.archive import check_writable
 from ..._model.model import Model
 from ..._solvers import solver_for
-from ..._solvers.solver import Round, Schedule, Supply
+from ..._solvers.adaptive.merging import Round
+from ..._solvers.solver import Schedule, Supply
 from ..._training.driver import Backend, fit
 from ..._training.in_memory import InMemory
-from ..._training.monitor import Monitor
-from ..._training.source import Source, check_init, check_patience
-from ..._training.training import Pass, Training
+from ..._training.source import Source, check_call
+from ..._training.training import Monitor, Pass, Training
 from .blocks import ROUNDS, Block, Cutter, Summary, block, cut, summarise
-from .merging import (
-    Totals,
-    add,
-    apply,
-    count_features,
-    evidence,
-    part_for,
-    propose,
-    train_block,
-    verdict,
-    weighted,
-)
-from .runner import FAN_IN, Handle, Runner
+from .merging import Totals, add, count_features, merge, train_block, train_here, weighted
+from .runner import Handle, Runner
 from .sampling import ClusterSample, take_sample
 from .sources import Encoding, PartitionedData
 from .state import Shard
 
-WHOLE_LEVELS = 2  # of the tree of sums, before it is split by shard
 TELLING_ROWS = 20  # fewer may be of one class by chance
 OUTLYING = 100**2  # times the largest ‖x‖² of the lead rows
 
 
 def check_round_arguments(options: dict[str, Any]) -> tuple[Request, Extras]:
-    request, extras = check_arguments(options)
-    check_init(extras.init, request, options)
-    check_patience(extras.validation, request)
+    request, extras = check_call(options)
     if not solver_for(request).merges:
         name = "step_size" if request.step_size else "mode"
         raise ValueError(
@@ -75,21 +61,6 @@ def check_round_arguments(options: dict[str, Any]) -> tuple[Request, Extras]:
     return replace(request, workers=1), extras
 
 
-@dataclass
-class Blocks:
-    """The whole data set, ready for the rounds."""
-
-    lead: Block
-    judge: Block | None
-    rounds: list[list[Handle]]  # none is empty
-    sizes: list[int]  # the rows of the lead block, and of each round
-    summaries: list[Summary]  # the lead block's first
-
-    @property
-    def rows(self) -> int:
-        return sum(summary.rows for summary in self.summaries)
-
-
 def fit_in_rounds(runner: Runner, data: PartitionedData, request: Request, extras: Extras) -> Model:
     monitor = Monitor(extras)
     # Under a penalty the optimum is wanted, whatever other rows would say of it.
@@ -97,11 +68,11 @@ def fit_in_rounds(runner: Runner, data: PartitionedData, request: Request, extra
     encoding = data.plan(sample.pieces, sum(sample.sizes))
     lead, diagnostics = encoding.problem(sample.lead, request)
     source = Source(lead, encoding.encoder, data.validation(encoding, lead), extras.init)
-    backend: Backend = Rounds(runner, data, encoding, sample, extras.checkpoint is not None)
+    backend: Backend = Rounds(runner, data, encoding, sample, request, extras)
     if sample.taken == sample.sizes:  # so few rows need no rounds
         data.review(encoding, [diagnostics])
         backend = InMemory()
-    return fit(source, solver_for(request), backend, monitor)
+    return fit(source, request, backend, monitor)
 
 
 @dataclass
@@ -110,25 +81,63 @@ class Rounds(Backend):
     data: PartitionedData
     encoding: Encoding
     sample: ClusterSample
-    fingerprints: bool
-
-    def expect(self, source: Source, request: Request) -> None:
-        # Balanced weights need the totals of all partitions, so they are applied later.
-        balanced = request.class_weight == "balanced"
-        self.reading = replace(request, class_weight=None) if balanced else request
-        self.is_fresh = source.init is None
+    request: Request
+    extras: Extras
 
     def prepare(self, conditioning: Conditioning) -> Supply:
-        cutter = Cutter(
-            self.data.opener, self.encoding, conditioning, self.reading, self.fingerprints
-        )
-        self.blocks = blocks = _cut(self.runner, cutter, self.sample)
-        self.data.review(self.encoding, [summary.diagnostics for summary in blocks.summaries])
-        _review(blocks.summaries, self.problem, self.is_fresh)
-        return Supply("partitions", blocks.rows)
+        request, fingerprints = self.request, self.extras.checkpoint is not None
+        if request.class_weight == "balanced":  # they need all partitions' totals, and come later
+            request = replace(request, class_weight=None)
+        self._cut(Cutter(self.data.opener, self.encoding, conditioning, request, fingerprints))
+        self.data.review(self.encoding, [summary.diagnostics for summary in self.summaries])
+        _review(self.summaries, self.problem, fresh=self.extras.init is None)
+        self.rows = sum(summary.rows for summary in self.summaries)
+        return Supply("partitions", self.rows)
+
+    def _cut(self, cutter: Cutter) -> None:
+        runner, sample = self.runner, self.sample
+        shared = runner.put(cutter)
+        sizes = enumerate(zip(sample.sizes, sample.taken, strict=True))
+        arguments = {n: (shared, size, taken) for n, (size, taken) in sizes if size > taken}
+        handles, reports = [], []
+        for whole in runner.map_partitions(cut, arguments):
+            handles.append([runner.submit(partial(block, place), whole) for place in range(ROUNDS)])
+            reports.append(runner.submit(summarise, whole))
+        del whole
+        lead, summary = cutter.block_of(*cutter.encoding.problem(sample.lead, cutter.request))
+        assert lead is not None
+        self.lead, self.summaries = lead, [summary]
+        self.judge: Block | None = None
+        self.rounds: list[list[Handle]] = []  # none is empty
+        self.sizes = [summary.rows]  # of the lead block, and then of each round
+        if sample.judging:
+            read = cutter.encoding.problem(sample.judging, cutter.request)
+            self.judge, summary = cutter.block_of(*read)
+            self.summaries.append(summary)
+        by_partition = runner.fetch(reports)
+        _warn_of_sorted_classes(by_partition)
+        for at, summaries in enumerate(zip(*by_partition, strict=True)):
+            self.summaries += summaries
+            if own := [handles[n][at] for n, summary in enumerate(summaries) if summary.rows]:
+                self.rounds.append(own)
+                self.sizes.append(sum(summary.rows for summary in summaries))
+
+    def _totals(self, plan: Plan) -> Totals:
+        runner, rows, weights = self.runner, self.rows, _class_weights(self.summaries)
+        factors = np.array([rows / weights.sum()])
+        if plan.settings.class_weight == "balanced":
+            factors = rows / np.count_nonzero(weights) / np.where(weights > 0, weights, np.inf)
+        if not plan.layout.needs_frequencies:
+            return Totals(rows, factors, None)
+        counted = [runner.submit(count_features, each) for own in self.rounds for each in own]
+        rest = runner.fetch([runner.reduce(add, counted)] if counted else [])
+        counts = add(count_features(self.lead), *rest)
+        frequencies = np.zeros(plan.n_features)
+        frequencies[counts.features] = counts.by_feature.parts("counts")[0][:, 0] / rows
+        return Totals(rows, factors, frequencies)
 
     def fingerprint(self, unconditioned: Problem) -> str:
-        marks = [(each.fingerprint, each.weights.tolist()) for each in self.blocks.summaries]
+        marks = [(each.fingerprint, each.weights.tolist()) for each in self.summaries]
         return hashlib.sha256(repr(marks).encode()).hexdigest()
 
     @contextmanager
@@ -137,92 +146,53 @@ class Rounds(Backend):
         yield Store(schedule.plan(self.problem), self.problem.group)
 
     def passes(self, training: Training) -> Generator[Pass, None, None]:
-        store, blocks, epochs = training.store, self.blocks, training.schedule.settings.epochs
-        self.totals = totals = _totals(self.runner, blocks, store.plan)
+        store, epochs = training.store, training.schedule.settings.epochs
+        self.totals = totals = self._totals(store.plan)
         training.monitor.progress.total = totals.rows * epochs
         shared = [self.runner.put(totals)]
-        if blocks.judge:
-            judge = weighted(blocks.judge.problem, totals.weight_factors)
-            shared.append(self.runner.put(replace(blocks.judge, problem=judge)))
+        if self.judge:
+            judge = weighted(self.judge.problem, totals.weight_factors)
+            shared.append(self.runner.put(replace(self.judge, problem=judge)))
         while not training.finished:
             done = len(training.history) + 1
             state = self._run_epoch(training, done - 1, done == epochs, *shared)
             store.state, store.tuning[:] = state.arrays, state.tuning
             if not store.publish():
                 raise training.diverged(f"epoch {done}")
-            parts = list(zip(state.losses, blocks.sizes, strict=False))
-            loss = sum(loss for loss, _ in parts) / sum(blocks.sizes)
+            parts = list(zip(state.losses, self.sizes, strict=False))
+            loss = sum(loss for loss, _ in parts) / sum(self.sizes)
             yield Pass(done, done * totals.rows, loss, done == epochs, parts)
 
     def _run_epoch(
         self, training: Training, epoch: int, is_last: bool, shared_totals: Handle, *judge: Handle
     ) -> Shard:
-        runner, blocks, store, before = (
-            self.runner,
-            self.blocks,
-            training.store,
-            epoch * self.totals.rows,
-        )
-        starts = list(accumulate(blocks.sizes, initial=0))
+        runner, store, before = self.runner, training.store, epoch * self.rows
+        starts = list(accumulate(self.sizes, initial=0))
 
         def round_of(start: int, stop: int) -> Round:
-            return training.schedule.round(
-                epoch, before + start, (start / starts[-1], stop / starts[-1])
-            )
-
-        def train_here(round_: Round, block: Block, state: Shard) -> Shard:
-            change = train_block(round_, block, self.totals, state)
-            return apply(round_, propose(round_, change, state), state)
+            span = start / starts[-1], stop / starts[-1]
+            return training.schedule.round(epoch, before + start, span)
 
         state = Shard(store.state, tuple(store.tuning.tolist()))
-        shards = train_here(round_of(0, starts[1]), blocks.lead, state).split()
+        shards = train_here(round_of(0, starts[1]), self.lead, self.totals, state).split()
         spans, handles = [shard.span for shard in shards], list(map(runner.put, shards))
         del shards
         # A whole epoch is submitted at once, so that no round waits for the client.
-        runner.locate([each for own in blocks.rounds for each in own])
+        runner.locate([each for own in self.rounds for each in own])
         ends = []
-        for span, own in zip(pairwise(starts[1:]), blocks.rounds, strict=True):
+        for span, own in zip(pairwise(starts[1:]), self.rounds, strict=True):
             train = partial(train_block, round_ := round_of(*span))
             changes = [runner.submit(train, each, shared_totals, *handles) for each in own]
-            handles = _merge(
-                runner, round_, changes, dict(zip(spans, handles, strict=True)), *judge
-            )
+            handles = merge(runner, round_, changes, dict(zip(spans, handles, strict=True)), *judge)
             ends.append(runner.submit(losses_of, handles[0]))
         for end, rows in zip(ends, starts[2:], strict=True):
             training.monitor.progress.show(before + rows, sum(runner.fetch([end])[0]) / rows)
         shards = runner.fetch(handles)
         state = replace(shards[0], arrays=FeatureArrays.joined([shard.arrays for shard in shards]))
-        if is_last and blocks.judge:  # its rows are needed no more, and are trained on
-            state = train_here(round_of(starts[-1] // 2, starts[-1]), blocks.judge, state)
+        if is_last and self.judge:  # its rows are needed no more, and are trained on
+            last = round_of(starts[-1] // 2, starts[-1])
+            state = train_here(last, self.judge, self.totals, state)
         return state
-
-
-def _cut(runner: Runner, cutter: Cutter, sample: ClusterSample) -> Blocks:
-    shared = runner.put(cutter)
-    sizes = enumerate(zip(sample.sizes, sample.taken, strict=True))
-    arguments = {number: (shared, size, taken) for number, (size, taken) in sizes if size > taken}
-    handles, reports = [], []
-    for whole in runner.map_partitions(cut, arguments):
-        handles.append([runner.submit(partial(block, place), whole) for place in range(ROUNDS)])
-        reports.append(runner.submit(summarise, whole))
-    del whole
-    lead, summary = cutter.block_of(*cutter.encoding.problem(sample.lead, cutter.request))
-    assert lead is not None
-    blocks = Blocks(lead, None, [], [summary.rows], [summary])
-    if sample.judging:
-        read = cutter.encoding.problem(sample.judging, cutter.request)
-        blocks.judge, summary = cutter.block_of(*read)
-        blocks.summaries.append(summary)
-    by_partition = runner.fetch(reports)
-    _warn_of_sorted_classes(by_partition)
-    for own, summaries in zip(
-        zip(*handles, strict=True), zip(*by_partition, strict=True), strict=True
-    ):
-        blocks.summaries += summaries
-        if rows := sum(summary.rows for summary in summaries):
-            blocks.rounds.append([h for h, s in zip(own, summaries, strict=True) if s.rows])
-            blocks.sizes.append(rows)
-    return blocks
 
 
 def _class_weights(summaries: Sequence[Summary]) -> np.ndarray:
@@ -256,44 +226,6 @@ def _warn_of_sorted_classes(by_partition: Sequence[Sequence[Summary]]) -> None:
             "the partitions are largely split by class, which gives a worse model; "
             "shuffle the rows between them"
         )
-
-
-def _totals(runner: Runner, blocks: Blocks, plan: Plan) -> Totals:
-    rows, weights = blocks.rows, _class_weights(blocks.summaries)
-    factors = np.array([rows / weights.sum()])
-    if plan.settings.class_weight == "balanced":
-        factors = rows / np.count_nonzero(weights) / np.where(weights > 0, weights, np.inf)
-    if not plan.layout.needs_frequencies:
-        return Totals(rows, factors, None)
-    counted = [runner.submit(count_features, each) for own in blocks.rounds for each in own]
-    counts = add(
-        count_features(blocks.lead), *runner.fetch([runner.reduce(add, counted)] if counted else [])
-    )
-    frequencies = np.zeros(plan.n_features)
-    frequencies[counts.features] = counts.by_feature.parts("counts")[0][:, 0] / rows
-    return Totals(rows, factors, frequencies)
-
-
-def _merge(
-    runner: Runner,
-    round_: Round,
-    changes: list[Handle],
-    shards: dict[tuple[int, int], Handle],
-    judge: Handle | None = None,
-) -> list[Handle]:
-    """Return the new shards. Sums grow as they go up the tree, and fewer tasks share the work. So
-    from the third level on, and at the root, each shard has a tree of its own."""
-    for _ in range(WHOLE_LEVELS):
-        changes = runner.reduce_once(add, changes) if len(changes) > FAN_IN else changes
-    moves = []
-    for span, shard in shards.items():
-        total = runner.reduce(add, [runner.submit(partial(part_for, span), c) for c in changes])
-        moves.append((runner.submit(partial(propose, round_), total, shard), shard))
-    factors = []
-    if judge is not None:
-        parts = [runner.submit(evidence, *move, judge) for move in moves]
-        factors.append(runner.submit(partial(verdict, round_), judge, *parts))
-    return [runner.submit(partial(apply, round_), *move, *factors) for move in moves]
 
 
 def losses_of(state: Shard) -> tuple[float, ...]:

@@ -6,7 +6,7 @@ them saw the others' moves. So their agreement is added to the feature's memory,
 this step and the later ones.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,34 +15,28 @@ from ..._data.parameters import FeatureArrays
 from ..._data.problem import Problem
 from ..._engine.plan import Plan
 from ..._method.options import Settings
-from ..solver import Round
 from .plan import SMALLEST_BATCH, AdaptivePlan, AdaptiveSteps, Tuning
 
 BATCHES_IN_BLOCK = 16  # at least
 GROUP_STARTS = (1, 8, 64, 512)  # of A_k, which counts large gradients
 
 
-class AdaptiveRound(Round):
+@dataclass
+class Round:
+    settings: Settings
+    epoch: int
     steps: AdaptiveSteps
     n_groups = len(GROUP_STARTS) + 1
 
-    def __init__(self, settings: Settings, epoch: int, steps: AdaptiveSteps) -> None:
-        self.settings, self.epoch, self.steps, self.loss_gain = (
-            settings,
-            epoch,
-            steps,
-            steps.loss_gain,
-        )
-
     def plan(self, block: Problem) -> Plan:
-        batch_size = min(
-            self.settings.batch_size, max(SMALLEST_BATCH, len(block) // BATCHES_IN_BLOCK)
-        )
+        fitting = max(SMALLEST_BATCH, len(block) // BATCHES_IN_BLOCK)
+        batch_size = min(self.settings.batch_size, fitting)
         return AdaptivePlan.of(block, replace(self.settings, batch_size=batch_size))
 
     def contribution(
         self, before: FeatureArrays, after: FeatureArrays, tuning: Any
     ) -> FeatureArrays:
+        """What a block's change adds to the sums from which the merged change follows."""
         root, rates = self._root_and_rates(after, Tuning(*tuning))
         pull = (_unshrunk(after) - _unshrunk(before)) * root / rates
         squares = after["squares"] - before["squares"]
@@ -63,7 +57,7 @@ class AdaptiveRound(Round):
         return new
 
     def groups(self, state: FeatureArrays) -> np.ndarray:
-        """The common features overshoot most."""
+        """The changes within a group overshoot alike, and those of common features most."""
         return np.searchsorted(GROUP_STARTS, state.parts("squares")[0][:, 0], side="right")
 
     def _root_and_rates(

@@ -49,14 +49,13 @@ class Tuning(NamedTuple):
 
 class AdaptivePlan(Plan):
     tuned_numbers, equal_batches, ignores_barrier = len(Tuning()), False, True
+    can_deal = True
 
     @staticmethod
     def field_widths(request: Request, outputs: int) -> dict[str, int]:
         """The kernel counts on the order of the first three."""
-        rarity, has_l1 = (
-            request.penalised and request.penalty_weighting == "uniform",
-            request.l1 > 0,
-        )
+        rarity = request.penalised and request.penalty_weighting == "uniform"
+        has_l1 = request.l1 > 0
         penalty = {"rarity": rarity, "allowance": has_l1, "slack": outputs * has_l1}
         return {"count": 1, "gradient": 1, "memory": 1} | penalty
 
@@ -68,10 +67,6 @@ class AdaptivePlan(Plan):
             fields["allowance"] = slice(at.allowance, at.allowance + 1)
             fields["slack"] = slice(at.slack, at.slack + at.outputs)
         return fields
-
-    @property
-    def can_deal(self) -> bool:
-        return True
 
     def scratch(self, n_features: int) -> np.ndarray | None:
         outputs = self.layout.outputs

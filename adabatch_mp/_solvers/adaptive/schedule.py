@@ -11,7 +11,7 @@ from ..._engine.plan import Steps
 from ..._method.options import Settings
 from ..solver import LEAST_STEP, Schedule, StreamPlace
 from ..state import Start
-from .merging import AdaptiveRound
+from .merging import Round
 from .plan import AdaptivePlan, AdaptiveSteps, Tuning
 
 # The rule's own schedule: one epoch at a constant step, then cycles of 1, 2, 4... epochs, in each
@@ -62,19 +62,12 @@ class AdaptiveSchedule(Schedule):
     def steps(
         self, epoch: int, rows_done: int, span: tuple[float, float] = (0, 1)
     ) -> AdaptiveSteps:
-        heights, moments, shrink = (
-            super().steps(epoch, rows_done, span),
-            self.start.state.moments,
-            1.0,
-        )
+        heights, moments = super().steps(epoch, rows_done, span), self.start.state.moments
         move, slope = self.settings.loss_traits.units(moments.spread or abs(moments.centre) or 1.0)
         norm, root_length = math.sqrt(moments.squared_norm), math.sqrt(moments.length)
-        step = move / norm
-        if (
-            epoch
-            and self.settings.schedule == CYCLES
-            and self.regime in (Regime.TUNED, Regime.DAMPED)
-        ):
+        step, shrink = move / norm, 1.0
+        in_cycle = epoch and self.settings.schedule == CYCLES
+        if in_cycle and self.regime in (Regime.TUNED, Regime.DAMPED):
             shrink = SHRINK if epoch.bit_count() == 1 and span[0] == 0 else 1.0
             step /= SHRINK ** epoch.bit_length()
             step *= STEADY_STEP if self.regime is Regime.DAMPED else 1
@@ -115,10 +108,8 @@ class AdaptiveSchedule(Schedule):
         begin, end = np.minimum(span, 1 - LEAST_STEP).tolist()
         return self.steps(at.epoch, at.rows_seen, (begin, end))
 
-    def round(self, epoch: int, rows_done: int, span: tuple[float, float]) -> AdaptiveRound:
+    def round(self, epoch: int, rows_done: int, span: tuple[float, float]) -> Round:
         """Only an epoch's first round, of one block, tunes the rule. A block among several would
         tune it to make up for the others' moves."""
         steps = self.steps(epoch, rows_done, span)
-        return AdaptiveRound(
-            self.settings, epoch, replace(steps, tunes=steps.tunes and not span[0])
-        )
+        return Round(self.settings, epoch, replace(steps, tunes=steps.tunes and not span[0]))

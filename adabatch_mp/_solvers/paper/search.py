@@ -13,7 +13,7 @@ from ..._parallel.threads import map_threads, thread_count
 from ..holdout import HELD_OUT_ROWS, WORTHWHILE, Judge
 from ..solver import Schedule
 from ..state import Start
-from ..trials import Subset, Trial
+from ..trials import Trial, subset
 from .batches import cautious_batch_size, may_widen
 from .plan import PaperPlan
 from .steps import first_guess
@@ -97,23 +97,23 @@ def by_one_pass(
     """
     n = len(problem)
     size = min(n, max(SAMPLE_ROWS, int(min(SAMPLE_SHARE * n, SAMPLE_ENTRIES / problem.row_length))))
-    sample = Subset(problem, _telling_rows(problem, size, options.seed), start)
+    sample, start = subset(problem, _telling_rows(problem, size, options.seed), start)
     batch_size = min(options.batch_size, max(1, size // FEWEST_BATCHES))
     if may_widen(problem, options):  # wide batches would hide how noisy a long step is
         batch_size = min(batch_size, cautious_batch_size(problem, options, np.inf))
 
     def score(step: float, rows: int = batch_size) -> float:
         settings = replace(options, batch_size=rows, step_size=step, epochs=1)
-        return Trial(sample.problem, Schedule(PaperPlan, settings, sample.start)).advance(1)
+        return Trial(sample, Schedule(PaperPlan, settings, start)).advance(1)
 
-    guess = first_guess(problem, options, batch_size, sample.features_used)
+    guess = first_guess(problem, options, batch_size, sample.n_features)
     # A short trial favours steps that are too long for a whole training, so a step is trusted
     # less the further it goes past the first guess.
     trusted = guess * (2 if options.loss_traits.largest_slope < np.inf else 1.5)
     trusted *= options.mode_traits.rule.step_factor(options.batch_size, 0)
     # Ranks must take their trials in step with each other.
     limit = threads_for(options) if problem.group.size == 1 else 1
-    threads = thread_count(2 * sample.problem.work, limit)
+    threads = thread_count(2 * sample.work, limit)
     step, least = climb(score, guess, 2 * trusted, threads)
     wider = [rows for rows in wider if max(FEWEST_BATCHES * rows, TELLING_ROWS) <= size]
     for rows, loss in zip(wider, map_threads(partial(score, step), wider, threads), strict=True):
@@ -122,7 +122,7 @@ def by_one_pass(
         options = replace(options, batch_size=rows)
     step = min(step, trusted * (step / trusted) ** 0.25)
     # Vocabularies grow about as the rows to the power 0.7.
-    features_used = sample.features_used * (n / size) ** 0.7
+    features_used = sample.n_features * (n / size) ** 0.7
     step *= first_guess(problem, options, options.batch_size, features_used) / guess
     step /= options.epochs**EPOCH_EXPONENT
     return replace(options, step_size=_rounded(step))
@@ -133,10 +133,8 @@ def by_cross_validation(
 ) -> Settings:
     """Find the best step for 2 epochs, then for 8, 32 and so on while that pays."""
     judge = Judge(problem, options, start)
-    affordable, score_of = (
-        judge.affordable_epochs,
-        partial(judge.score, partial(Schedule, PaperPlan)),
-    )
+    affordable = judge.affordable_epochs
+    score_of = partial(judge.score, partial(Schedule, PaperPlan))
     step = asked.step_size or first_guess(problem, options, options.batch_size, judge.features_used)
     if asked.epochs:
         epochs = min(options.epochs, affordable)

@@ -27,10 +27,6 @@ def _largest_smoothness(problem: Problem, options: Request) -> float:
     return _curvature(problem, options) * float(norms.max() or 1)
 
 
-def _spaced(array: np.ndarray) -> np.ndarray:
-    return array[:: 1 + len(array) // 2**16]
-
-
 def unevenness(problem: Problem) -> float:
     """mean(q²) / mean(q)² for q = weight·‖x‖²: 1 if the rows are alike, more if a few dominate."""
     shares = problem.squared_norms / problem.scale
@@ -47,7 +43,8 @@ def first_guess(problem: Problem, options: Request, batch_size: int, features_us
         return loss.reach * spread / float(np.sqrt(problem.scale * problem.row_length))
     # Long rows can blow up a loss whose slope is unbounded, so there they weigh more.
     if loss.largest_slope < np.inf:
-        norm = float(np.mean(np.sqrt(_spaced(problem.squared_norms)))) ** 2 or problem.scale
+        spaced = problem.squared_norms[:: 1 + len(problem) // 2**16]
+        norm = float(np.mean(np.sqrt(spaced))) ** 2 or problem.scale
     else:
         norm = problem.scale * unevenness(problem)
     step = loss.reach / _curvature(problem, options) / norm

@@ -5,16 +5,15 @@ from typing import Any
 
 from ..._features.table.reading import OddCells
 from ..._method.checks import check_flag
-from ..._method.options import check_arguments, lists_arguments
+from ..._method.options import lists_arguments
 from ..._model.model import Model, task_of
 from ..._parallel.topology import available_memory
 from ..._readers.tables import Chunk
-from ..._solvers import solver_for
 from ..driver import fit
 from ..in_memory import InMemory
-from ..monitor import Monitor
 from ..observer import ReadObserver
-from ..source import Source, check_init, check_patience
+from ..source import Source, check_call
+from ..training import Monitor
 from .reader import TableReader
 from .rows import EncodedRows
 from .spec import TableSpec
@@ -66,10 +65,8 @@ def train_table(
 
 
 def fit_table(data: Any, spec: TableSpec, options: dict[str, Any], observer: ReadObserver) -> Model:
-    request, extras = check_arguments(options)
-    check_init(extras.init, request, options)
+    request, extras = check_call(options)
     monitor, spec = Monitor(extras), spec.with_options(options)
-    check_patience(extras.validation, request)
     with spec.open(data, request) as source:
         if spec.rows is not None:
             source.n_rows = spec.rows
@@ -89,7 +86,7 @@ def fit_table(data: Any, spec: TableSpec, options: dict[str, Any], observer: Rea
     held_out = reader.validation(encoder, extras.validation)
     validation = held_out and held_out.validation_problem(request, problem.task)
     examples = Source(problem, encoder, validation, extras.init)
-    return fit(examples, solver_for(request), InMemory(), monitor)
+    return fit(examples, request, InMemory(), monitor)
 
 
 def _held(reader: TableReader) -> list[Chunk] | None:
