@@ -102,7 +102,7 @@ class Solver(ABC):
         return replace(OptimiserState.of_model(model), tuning=(1.0,), fields=FeatureArrays())
 
     def weigh(self, batch: Problem, pace: Pace) -> Problem:
-        """A batch's weights have mean 1. Here or in its step, it gets its share of all rows'."""
+        """Weigh a batch against the earlier ones, unless the solver does so through its step."""
         return batch
 
     @abstractmethod

@@ -46,8 +46,8 @@ def train_stream(
     classes
         All labels. Needed only if there are more than two and the first chunk lacks some.
     rows
-        About how many rows an epoch has, for the progress bar. In the paper's modes it also lets
-        the step decay from the start, and not only from the second epoch on.
+        About how many rows an epoch has, for the progress bar and the batch size. In the paper's
+        modes it lets the step decay from the start. The first epoch corrects it.
 
     The other options are those of `train`, with these differences. There is one epoch by default.
     The paper's modes choose their step on the first chunk. `shuffle` acts within a chunk.
@@ -140,7 +140,7 @@ class Streamed(Backend):
 
     def _adapt_to(self, chunk: StreamChunk, training: Training[Engine]) -> None:
         problem, validation, seen = chunk.problem, training.source.validation, self.at.rows_seen
-        if chunk.epoch and self.at.rows_per_epoch == math.inf:
+        if chunk.epoch and not self.at.epoch and abs(self.at.rows_per_epoch - seen) > seen / 10:
             self.at = self.at._replace(rows_per_epoch=seen, decay_from=seen)
         if chunk.epoch > self.at.epoch:
             self.at = self.at._replace(epoch=chunk.epoch, epoch_began=seen)

@@ -87,7 +87,7 @@ def test_float32(mode, task, workers, one_valued, instruction_set, as_if_large, 
 def test_long_runs_keep_counts_in_entries(workers, batch_size, one_valued, as_if_large, both_ways):
     X, y = small_problem(features=60)
     X = (X != 0) * np.linspace(-0.2, 0.3, len(y))[:, None] if one_valued else X
-    options = {"workers": workers, "batch_size": batch_size, "epochs": 8, "run_rows": as_if_large}
+    options = {"workers": workers, "batch_size": batch_size, "epochs": 12, "run_rows": as_if_large}
     assert both_ways(lambda: check(X, y, mode="adabatch", **options)).layout.slot_bits
 
 

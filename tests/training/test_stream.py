@@ -179,3 +179,10 @@ def test_the_source_and_the_callback_stay_in_the_callers_thread(workers):
         for callback in None, lambda _: database.execute("select 0").fetchone()[0]:
             model = train_stream(chunks(database), workers=workers, callback=callback, **FIXED)
             np.testing.assert_allclose(model.coef_, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("said", [1000, 60_000])
+def test_the_first_epoch_corrects_a_wrong_length(said):
+    options = FIXED | {"epochs": 4, "schedule": "linear"}
+    wrong, unsaid = (train_stream(pieces, rows=rows, **options) for rows in (said, None))
+    assert wrong.history[-1]["loss"] == pytest.approx(unsaid.history[-1]["loss"], rel=0.1)

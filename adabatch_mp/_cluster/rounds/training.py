@@ -29,7 +29,7 @@ from ..._solvers.solver import Schedule, Supply
 from ..._training.driver import Backend, fit
 from ..._training.in_memory import InMemory
 from ..._training.source import Source, check_call
-from ..._training.training import Monitor, Pass, Training
+from ..._training.training import DIVERGED, Monitor, Pass, Training, starting_loss
 from .blocks import ROUNDS, Block, Cutter, Summary, block, cut, summarise
 from .merging import Totals, add, count_features, merge, train_block, train_here, weighted
 from .runner import Handle, Runner
@@ -149,6 +149,8 @@ class Rounds(Backend):
         store, epochs = training.store, training.schedule.settings.epochs
         self.totals = totals = self._totals(store.plan)
         training.monitor.progress.total = totals.rows * epochs
+        start = training.schedule.start.parameters
+        limit = DIVERGED * starting_loss(self.problem, store.plan.settings, start) or np.inf
         shared = [self.runner.put(totals)]
         if self.judge:
             judge = weighted(self.judge.problem, totals.weight_factors)
@@ -157,10 +159,10 @@ class Rounds(Backend):
             done = len(training.history) + 1
             state = self._run_epoch(training, done - 1, done == epochs, *shared)
             store.state, store.tuning[:] = state.arrays, state.tuning
-            if not store.publish():
-                raise training.diverged(f"epoch {done}")
             parts = list(zip(state.losses, self.sizes, strict=False))
             loss = sum(loss for loss, _ in parts) / sum(self.sizes)
+            if not (store.publish() and loss <= limit):
+                raise training.diverged(f"epoch {done}", loss)
             yield Pass(done, done * totals.rows, loss, done == epochs, parts)
 
     def _run_epoch(

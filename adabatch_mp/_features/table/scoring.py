@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -11,9 +11,9 @@ from ..._readers.dialect import CsvOptions
 from ..._readers.tables import Chunk, TableSource
 from ..._readers.tables.names import IGNORED, match_columns
 from .drift import Drift
-from .encoder import ColumnEncoder
-from .layout import Part
-from .matching import warn_of_misspelt_exposure
+from .layout import Layout, Part
+from .matching import Matching, warn_of_misspelt_exposure
+from .parts import Target
 from .reading import OddCells, read_levels
 from .targets import read_offsets
 
@@ -22,10 +22,19 @@ Result = TypeVar("Result")
 MOST_NAMED = 5  # columns in one warning
 
 
+class Reading(Protocol):
+    @property
+    def layout(self) -> Layout: ...
+    @property
+    def target(self) -> Target: ...
+    @property
+    def matching(self) -> Matching | None: ...
+
+
 class Scoring:
     """One open table that is to be scored. Any thread may read a chunk."""
 
-    def __init__(self, encoder: ColumnEncoder, data: Any, csv: CsvOptions) -> None:
+    def __init__(self, encoder: Reading, data: Any, csv: CsvOptions) -> None:
         layout = self.layout = encoder.layout
         self.target, self.matching, self.lock = encoder.target, encoder.matching, threading.Lock()
         self.odd, self.drift = OddCells(layout), Drift(layout)
@@ -69,7 +78,7 @@ class Scoring:
             )
 
 
-def map_table(encoder: ColumnEncoder, data: Any, then: Callable[..., Result]) -> Iterator[Result]:
+def map_table(encoder: Reading, data: Any, then: Callable[..., Result]) -> Iterator[Result]:
     """Yield `then` of each chunk's levels and offsets."""
     scoring = Scoring(encoder, data, encoder.layout.csv)
     with scoring.source as source:
