@@ -59,3 +59,14 @@ def judge_cross(
     growth: float,
     cell_sums: ndarray,
 ) -> tuple[float, float, float]: ...
+
+TREE_BINS: int
+
+def grow_tree(
+    bins: ndarray,
+    rows: ndarray,
+    derivatives: ndarray,
+    candidates: ndarray,
+    penalty: float,
+    most_lines: int,
+) -> list[tuple[int, int]]: ...

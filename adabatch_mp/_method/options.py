@@ -98,6 +98,9 @@ class Settings(Request):
     batch_size: int
     step_size: float  # for the adaptive rule, a multiple of its own
     schedule: str
+    # No caller can give these. They follow from held-out rows.
+    shrinkage: float = 1.0  # multiplies what the trained model adds to the best constant
+    advised: bool = False  # those rows chose the epochs, and so their regime
 
 
 @dataclass(frozen=True)

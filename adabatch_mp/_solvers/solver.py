@@ -32,12 +32,20 @@ class Pace:
     first_rows: tuple[Any, ...] = ()  # X, y and the weights, while the model has had too few
 
 
+class Advice(NamedTuple):
+    """What held-out rows have said of a problem."""
+
+    epochs: int
+    shrinkage: float  # multiplies what the trained model adds to the best constant
+
+
 class Supply(NamedTuple):
     """How the rows come. A solver chooses from one problem, which may hold only the first."""
 
     kind: Literal["whole", "chunks", "calls", "partitions"]
     rows: float  # in an epoch; infinite if that is not known
     pace: Pace | None = None  # for calls of `partial_fit`; the solver updates it
+    advice: Advice | None = None  # if the features were fitted to these rows, only this is honest
 
 
 class StreamPlace(NamedTuple):
@@ -90,6 +98,7 @@ class Solver(ABC):
     plan_type: ClassVar[type[Plan]]
     whitens: ClassVar[bool] = False  # it needs dense columns to be decorrelated
     merges: ClassVar[bool] = False  # it can train on partitions
+    takes_advice: ClassVar[bool] = False  # it aims at the loss on new rows, unless penalised
     takes_step: ClassVar[bool] = True  # otherwise its moves are bounded, and cannot blow up
     kept_fields: ClassVar[tuple[str, ...]] = ()  # of `Plan.saved_fields`, which a model keeps
     signed_fields: ClassVar[tuple[str, ...]] = ("weights",)  # those that swapped classes negate
@@ -119,7 +128,7 @@ class Solver(ABC):
 
     def reported(self, settings: Settings) -> dict[str, Any]:
         """The options that would repeat the training."""
-        return dict(vars(settings))
+        return {name: vars(settings)[name] for name in vars(self.request)}
 
 
 def patient_epochs(request: Request) -> int | None:

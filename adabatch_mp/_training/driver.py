@@ -92,7 +92,7 @@ def _set_up(
     check_magnitude(raw, request)
     given, known = None if init is None else parameters_of(init, raw), solver.resume(init)
     backend.problem, state = condition(raw, solver, known, source.encoder)
-    supply = backend.prepare(state.conditioning)
+    supply = backend.prepare(state.conditioning)._replace(advice=source.advice)
     if supply.kind == "partitions":  # the moments are those of a sample, which stands for them all
         state = replace(
             state, moments=state.moments._replace(rows=known.moments.rows + int(supply.rows))

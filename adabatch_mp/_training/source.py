@@ -13,6 +13,7 @@ from .._features.encoder import Encoder
 from .._method.losses import loss_of
 from .._method.options import OBJECTIVE, Extras, Request, check_arguments
 from .._model.model import Model, check_width, feature_weights
+from .._solvers.solver import Advice
 
 
 @dataclass
@@ -21,6 +22,7 @@ class Source:
     encoder: Encoder
     validation: Problem | None
     init: Model | None
+    advice: Advice | None = None
 
     def hand_over(self) -> Problem:
         """Let go of the rows, so that a stream's first chunk can be freed."""

@@ -5,6 +5,7 @@ cdef struct View:
     Py_ssize_t field
     uint64_t size
     const int32_t* groups  # by level; NULL if each level is its own group
+    int32_t last  # the last level in `groups`, whose group the later ones share
     const float* values  # by level; NULL if all are 1
 
 cdef struct Term:
@@ -29,6 +30,10 @@ cdef struct Output:  # where some rows' entries go
     float* values
 
 
+cdef inline int32_t group_of(View view, int32_t level) noexcept nogil:
+    return view.groups[min(level, view.last)] if view.groups else level
+
+
 cdef inline uint64_t place_of(const Term* term, uint64_t cell) noexcept nogil:
     return bucket_of(mix(cell), term.size) if term.hashed else cell
 
@@ -45,7 +50,7 @@ cdef void write_single(const Term* term, Levels levels, Output block) noexcept n
         view = term.views[number]
         line = levels.lines + view.field * levels.rows + block.first_row
         for i in range(block.rows):
-            cells[i] = cells[i] * view.size + (view.groups[line[i]] if view.groups else line[i])
+            cells[i] = cells[i] * view.size + group_of(view, line[i])
         if view.values:
             for i in range(block.rows):
                 values[i] *= view.values[line[i]]
@@ -87,7 +92,7 @@ cdef int64_t expand(const Term* term, Levels levels, int64_t row, Entry* entries
             before = entries[i]
             for j in range(size):
                 entries[i * size + j] = Entry(
-                    before.cell * view.size + (view.groups[own[j]] if view.groups else own[j]),
+                    before.cell * view.size + group_of(view, own[j]),
                     before.value * (view.values[own[j]] if view.values else 1)
                     * (amounts[j] if amounts else 1),
                 )
@@ -175,6 +180,7 @@ cdef class RowWriter:
             for place, view in enumerate(term.views):
                 own.views[place] = View(
                     view.field, view.size, <const int32_t*>start_of(view.groups),
+                    0 if view.groups is None else len(view.groups) - 1,
                     <const float*>start_of(view.values),
                 )
                 own.has_bag |= READINGS[fields[view.field].reading] >= TOKENS

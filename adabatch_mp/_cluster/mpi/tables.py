@@ -100,7 +100,7 @@ class _Place(str):
 
 
 def _share_of(group: MpiGroup, encoded: EncodedRows, task: Task, request: Request) -> Problem:
-    rows, squared_norms, (y, weights, offsets, _) = encoded
+    rows, squared_norms, (y, weights, offsets, *_) = encoded
     with group.together():
         targets = targets_of(y, task, rows.values.dtype, request)
     if group.any(offsets is not None):

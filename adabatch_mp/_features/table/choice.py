@@ -5,9 +5,11 @@ import itertools
 import math
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from ..._parallel.threads import map_threads
 from .parts import Field, View
-from .pilot import Pilot, Verdict
+from .pilot import MOST_JUDGED_CELLS, Pilot, Verdict
 from .views import COMMONEST, TRENDS, views_of
 
 Key = tuple[int, str | int]  # a field, and the name of one of its views
@@ -15,7 +17,8 @@ Cross = tuple[Key, ...]
 
 COARSE, MIDDLE, FINE = 6, 12, 32  # groups of a number's bins: see `views.GROUPINGS`
 MOST_CROSSES, LONGEST_CROSS = 16, 4
-MOST_CELLS, MOST_JUDGED_CELLS = 2**16, 2**20  # of a cross that is found, and of one that is named
+MOST_CELLS = 2**16  # of a cross of groups
+FEWEST_CODES, ALIKE_NEIGHBOURS = 16, 0.25
 WORK_OF_A_CALL = 2**12  # in rows
 SEARCH_WORK = 2**24  # rows of the sample × outputs × pairs of fields
 SIGNIFICANT = 2.5  # standard errors
@@ -31,9 +34,31 @@ class Choice:
         self.views = [views_of(number, field) for number, field in enumerate(fields)]
         self.verdicts: dict[Cross, Verdict | None] = {}  # of all that have been chosen
         self.named: set[Cross] = set()
+        self.unordered: set[int] = set()  # the fields of numbers that have turned out to be codes
+        self.uncrossed: set[int] = set()  # the fields that no search may use
         self._of_column: dict[int, list[int]] = {}
         for number, field in enumerate(fields):
             self._of_column.setdefault(field.column, []).append(number)
+
+    def find_codes(self, pilot: Pilot, column: int) -> None:
+        """Whole numbers are codes if their effects differ, and neighbours' are no more alike."""
+        bins, *codes = own = self._of_column[column]
+        field, values = self.fields[own[-1]], np.asarray(self.fields[own[-1]].known)
+        if field.n_known < FEWEST_CODES or (2 * values % 1).any():  # an edge may lie at a half
+            return
+        view = self.views[own[-1]]["levels"]
+        if pilot.judge((view,)).z < 2 * SIGNIFICANT:
+            return
+        order = 1 + (values.argsort() if codes else np.arange(field.n_known + 1))
+        effects, precisions = (each[:, order].astype(float) for each in pilot.effects(view))
+        weights = 1 / (pilot.judge((view,)).variance + 1 / precisions)
+        effects -= np.average(effects, 1, weights)[:, None]
+        pairs = weights[:, 1:] * weights[:, :-1]
+        covariance = np.average(effects[:, 1:] * effects[:, :-1], weights=pairs)
+        variance = np.average(effects**2 - 1 / precisions, weights=weights**2)
+        if covariance + 1 / np.sqrt(pairs.sum()) < ALIKE_NEIGHBOURS * variance:
+            self.unordered.add(own[-1])
+            self.views[bins] = {} if codes else {"levels": view}
 
     def add_single_views(self) -> None:
         """From coarse to fine, so that a fine view is kept only for what it adds."""
@@ -49,7 +74,7 @@ class Choice:
     def refines(self, key: Key) -> bool:
         """Whether a coarser view of the same column comes before this one."""
         field, name = key
-        return self.fields[field].reading == "codes" or (
+        return (self.fields[field].reading == "codes" and field not in self.unordered) or (
             name in (FINE, "levels") and COARSE in self.views[field]
         )
 
@@ -62,7 +87,7 @@ class Choice:
     def _view_to_cross(self, column: int) -> Key:
         """Numbers and dates are crossed in groups, unless they act as codes."""
         own = [number for number in self._of_column[column] if not self.fields[number].part]
-        if any(map(self._acts_as_codes, own)):
+        if own[-1] in self.unordered or any(map(self._acts_as_codes, own)):
             return own[-1], "levels"
         return own[0], FINE if FINE in self.views[own[0]] else "levels"
 
@@ -76,7 +101,7 @@ class Choice:
         verdicts = (self.verdicts.get(((field, name),)) for name in self.views[field])
         return sum(verdict.gain for verdict in verdicts if verdict)
 
-    def search_crosses(self, pilot: Pilot, threads: int) -> None:
+    def search_crosses(self, pilot: Pilot, threads: int, longest: int = LONGEST_CROSS) -> None:
         """Take the cross that gains most, again and again.
 
         A gain seldom grows when another term is added, so only the leader's is brought up to date.
@@ -111,21 +136,57 @@ class Choice:
                 enter([cross, *untried(self._variants(cross))])
             else:
                 self._add(cross, judged=True)
-                enter(untried((*cross, key) for key in starts))
+                enter(untried((*cross, key) for key in starts if len(cross) < longest))
+
+    def search_id_pairs(self, pilot: Pilot, threads: int) -> None:
+        """Cross whole values of columns that have many. That gains only where pairs repeat."""
+        fields = [field for field in self.crossable() if self.has_no_order(field)]
+        fields = fields[: math.isqrt(SEARCH_WORK // 8 // (pilot.work + WORK_OF_A_CALL))]
+        taken = [set(dict(cross)) for cross in self.verdicts if self._is_whole(cross)]
+        pairs: list[Cross] = [
+            ((a, "levels"), (b, "levels"))
+            for a, b in itertools.combinations(fields, 2)
+            if {a, b} not in taken and self.fields[a].column != self.fields[b].column
+        ]
+        pairs = [pair for pair in pairs if self._size(pair) > MOST_CELLS // 16]
+        verdicts = map_threads(pilot.judge, list(map(self.views_of, pairs)), threads)
+        ranked = sorted(zip(pairs, verdicts, strict=True), key=lambda each: -each[1].gain)
+        for pair, _ in ranked[:MOST_CROSSES]:
+            verdict = pilot.judge(self.views_of(pair))
+            if verdict.z > SIGNIFICANT and verdict.gain > LEAST_GAIN * pilot.typical_loss:
+                self._add(pair, judged=True)
+
+    def _is_whole(self, cross: Cross) -> bool:
+        """Whether its views tell all known values apart."""
+        return all(view.size > self.fields[view.field].n_known for view in self.views_of(cross))
+
+    def has_no_order(self, field: int) -> bool:
+        return self.fields[field].reading != "bins" or field in self.unordered
+
+    def crossable(self) -> list[int]:
+        """The fields that a search may use. First come those that matter most by themselves."""
+        fields = [
+            number
+            for number, field in enumerate(self.fields)
+            if self.views[number] and not field.gives_bags and number not in self.uncrossed
+            if field.reading != "codes" or self._levels_matter(number)
+        ]
+        return sorted(fields, key=lambda field: -self._gain_of(field))
+
+    def _levels_matter(self, field: int) -> bool:
+        verdict = self.verdicts.get(((field, "levels"),))
+        return verdict is not None and verdict.z > SIGNIFICANT
 
     def _starting_views(self) -> list[Key]:
-        """First those of the fields that matter most by themselves."""
         keys: list[Key] = []
-        for number, (field, views) in enumerate(zip(self.fields, self.views, strict=True)):
-            own = self.verdicts.get(((number, "levels"),))
-            if field.gives_bags or (field.reading == "codes" and not (own and own.z > SIGNIFICANT)):
-                continue
+        for number in self.crossable():
+            field, views = self.fields[number], self.views[number]
             name = next((name for name in (MIDDLE, COMMONEST[-1]) if name in views), "levels")
             keys.append((number, name))
             alone = len(self._of_column[field.column]) == 1
             if name == MIDDLE and alone and self._acts_as_codes(number):
                 keys.append((number, "levels"))
-        return sorted(keys, key=lambda key: -self._gain_of(key[0]))
+        return keys
 
     def _variants(self, cross: Cross) -> Iterable[Cross]:
         for place, (field, _) in enumerate(cross):
@@ -134,7 +195,7 @@ class Choice:
                     yield (*cross[:place], *cross[place + 1 :], (field, name))
 
     def _fits(self, cross: Cross) -> bool:
-        return len(dict(cross)) == len(cross) <= LONGEST_CROSS and self._size(cross) <= MOST_CELLS
+        return len(dict(cross)) == len(cross) and self._size(cross) <= MOST_CELLS
 
     def views_of(self, cross: Cross) -> tuple[View, ...]:
         return tuple(self.views[field][name] for field, name in cross)

@@ -21,6 +21,7 @@ class ColumnSample(NamedTuple):
     column: int
     rows: int
     growth: float  # the rows of the whole table for each of these
+    expects_later: bool = True
 
     def bins(self, values: np.ndarray, counts: np.ndarray) -> Field:
         """Each edge lies midway between two values, so that rounding cannot carry one across."""
@@ -66,8 +67,12 @@ def fields_of(sample: ColumnSample, column: Column, array: pa.Array) -> list[Fie
         values = parsed(array, column)[0]
         values, counts = np.unique(values[~np.isnan(values)], return_counts=True)
         more = _of_dates if column.kind == "date" else _of_codes
-        finite = np.isfinite(values)
-        return [sample.bins(values, counts), *more(sample, values[finite], counts[finite])]
+        finite, bins = np.isfinite(values), sample.bins(values, counts)
+        if column.kind == "date" and sample.expects_later and finite.all() and len(values) > 2:
+            # Later dates get a bin of their own, and so do not inherit the last one's accidents.
+            edges = np.append(np.asarray(bins.known), values[-1] + np.diff(values).mean() / 2)
+            bins = bins._replace(known=edges, shares=np.append(bins.shares, np.float32(0)))
+        return [bins, *more(sample, values[finite], counts[finite])]
     cells = cells_of(array, column)
     assert isinstance(cells, Strings)
     reading = {"category": "categories", "text": "tokens", "list": "items"}[column.kind]

@@ -10,6 +10,7 @@ KINDS = ("category", "number", "date", "text", "list", "ignore")
 HOUR, DAY, YEAR = 3600.0, 86400.0, 365.2425 * 86400
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 FEWEST_ROWS = 8  # that can be found to differ from the training rows
+HAT = "near"  # the name of a view whose groups are knots
 NO_BREAK_SPACES = "\u00a0\u202f"
 _DIRECTIVES = "YymdjbBaAHIMSfpzZ%"
 
@@ -126,9 +127,14 @@ class Field(NamedTuple):
 class View(NamedTuple):
     field: int
     size: int  # the number of groups
-    groups: np.ndarray | None = None  # int32, by level; None if each level is its own group
+    # int32, by level; None if each level is its own group. In a cross it may stop short, and the
+    # later levels are then in the last one's group.
+    groups: np.ndarray | None = None
     values: np.ndarray | None = None  # float32, by level; None if all are 1
     name: str = ""  # for a view that has values, such as "rank"
+
+    def group_of(self, levels: np.ndarray) -> np.ndarray:
+        return levels if self.groups is None else self.groups.take(levels, mode="clip")
 
 
 class Term(NamedTuple):

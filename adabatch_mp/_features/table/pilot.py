@@ -18,6 +18,7 @@ from .parts import View
 
 ROWS, WORK = 2**15, 2**17  # the most rows in the sample, and the most rows × outputs
 MOST_OUTPUTS = 10  # the commonest classes, or the first targets, stand for all
+MOST_JUDGED_CELLS = 2**20  # beyond these, only the cells that the sample has are numbered
 LONGEST_STEP = 1.5  # of a margin that goes through exp, where Newton's method would overshoot
 # Cells are weighed as if the effects' variance were this, in units of the margin's.
 LIKELY_VARIANCE = 1 / 25
@@ -33,9 +34,12 @@ class Factor(NamedTuple):
     def times(self, other: "Factor") -> "Factor":
         values = [each for each in (self.values, other.values) if each is not None]
         product = values[0] * values[1] if len(values) == 2 else next(iter(values), None)
-        return Factor(
-            self.cells * np.int32(other.size) + other.cells, product, self.size * other.size
+        if (size := self.size * other.size) <= MOST_JUDGED_CELLS:
+            return Factor(self.cells * np.int32(other.size) + other.cells, product, size)
+        held, cells = np.unique(
+            self.cells * np.int64(other.size) + other.cells, return_inverse=True
         )
+        return Factor(cells.astype(np.int32), product, len(held))
 
 
 class Verdict(NamedTuple):
@@ -57,13 +61,18 @@ class Outcomes(NamedTuple):
 
     @classmethod
     def of(
-        cls, y: np.ndarray, weights: np.ndarray | None, offsets: np.ndarray | None, loss: Loss
+        cls,
+        y: np.ndarray,
+        weights: np.ndarray | None,
+        offsets: np.ndarray | None,
+        loss: Loss,
+        most: int = MOST_OUTPUTS,
     ) -> "Outcomes":
-        targets = y.reshape(len(y), -1).T[:MOST_OUTPUTS]
+        targets = y.reshape(len(y), -1).T[:most]
         if loss.classifies and y.ndim == 1:
             classes, counts = np.unique(y[:: 1 + len(y) // 2**12], return_counts=True)
             commonest = classes[np.argsort(-counts, kind="stable")]
-            targets = y == commonest[: MOST_OUTPUTS if len(classes) > 2 else 1, None]
+            targets = y == commonest[: most if len(classes) > 2 else 1, None]
         ones = np.ones(len(y), np.float32)
         weights = ones if weights is None else (weights / (weights.mean() or 1)).astype(np.float32)
         offsets = 0 * ones if offsets is None else offsets.astype(np.float32)
@@ -73,13 +82,15 @@ class Outcomes(NamedTuple):
             targets = targets / (np.abs(targets).mean() or 1)
         return cls(targets.astype(np.float32), weights, offsets)
 
-    def draw(self, loss: Loss) -> tuple[np.ndarray, "Outcomes", float]:
+    def draw(
+        self, loss: Loss, size: int = ROWS, work: int = WORK
+    ) -> tuple[np.ndarray, "Outcomes", float]:
         """A sample's rows and outcomes, and about what share of the evidence it holds.
 
         Rare events tell the most, so they get up to half of the places. For two classes that moves
         only the intercept. For counts, the rows without events are weighted to make up for it.
         """
-        rows, size = len(self.weights), min(ROWS, WORK // len(self.targets))
+        rows, size = len(self.weights), min(size, work // len(self.targets))
         share = min(1.0, size / rows)
         chance = np.full(rows, share, np.float32)
         if share < 1 and len(self.targets) == 1 and (loss.classifies or loss.models_counts):
@@ -119,22 +130,8 @@ class Pilot:
         return self.loss.best_constant(self.targets.T, self.weights / (self.weights.mean() or 1))
 
     def _derive(self) -> None:
-        """The loss's first two derivatives in each margin, scaled as for a log-likelihood.
-
-        Every classifier is judged by the logistic loss, and the Huber loss by the squared.
-        """
-        margins, targets = self.margins, self.targets
-        if self.loss.classifies:
-            chances = 1 / (1 + np.exp(-margins.clip(-12, 12)))
-            slopes, curvatures = chances - targets, chances * (1 - chances)
-        elif self.loss.models_counts:
-            curvatures = np.exp(margins.clip(-30, 30))
-            slopes = curvatures - targets
-        else:
-            slopes, curvatures = margins - targets, np.ones_like(margins)
-            if isinstance(self.loss, Quantile):
-                curvatures *= _density_at(1 - self.loss.parameter, slopes)
-                slopes = (slopes >= 0) - np.float32(self.loss.parameter)
+        """Scaled as for a log-likelihood."""
+        slopes, curvatures = derivatives(self.loss, self.margins, self.targets)
         self.slopes, self.curvatures = slopes * self.weights, curvatures * self.weights
         if not self.loss.classifies:
             noise = float((self.slopes * slopes).sum()) / (float(self.curvatures.sum()) or 1)
@@ -159,9 +156,8 @@ class Pilot:
             else:
                 (view,) = views
                 levels = self.levels[view.field]
-                cells = levels if view.groups is None else view.groups.take(levels)
                 values = None if view.values is None else view.values.take(levels)
-                self._factors[key] = Factor(cells, values, view.size)
+                self._factors[key] = Factor(view.group_of(levels), values, view.size)
         return self._factors[key]
 
     def judge(self, views: tuple[View, ...]) -> Verdict:
@@ -169,14 +165,24 @@ class Pilot:
 
     def _sum(self, views: tuple[View, ...]) -> tuple[Verdict, np.ndarray]:
         first, last = self.factor(views[:-1]), self.factor(views[-1:])
+        if len(views) > 1 and first.size * last.size > MOST_JUDGED_CELLS:
+            first, last = self.everything, first.times(last)
         sums = np.empty((len(self.targets), first.size * last.size, 4), np.float32)
         first_fit = self._fitted_variance(views[:-1])
-        last_fit = self._fitted_variance(views[-1:]) if len(views) > 1 else 0.0
+        last_fit = self._fitted_variance(views[-1:])
+        if first is self.everything:
+            first_fit, last_fit = self._fitted_variance(()), 0.0
         prior = (1 if self.has_link else self.information) / LIKELY_VARIANCE
         variance, error, gain = encoding.judge_cross(
             first, last, self.slopes, self.curvatures, first_fit, last_fit, prior, self.growth, sums
         )
         return Verdict(variance, error, gain / self.total_weight), sums
+
+    def effects(self, view: View) -> tuple[np.ndarray, np.ndarray]:
+        """What the model lacks in each of the view's groups, and the precision of that."""
+        sums = self._sum((view,))[1]
+        precisions = sums[..., 1] + np.float32(1e-30)
+        return -sums[..., 0] / precisions, precisions
 
     def _fitted_variance(self, views: tuple[View, ...]) -> float:
         """Of the effects that the model already has for the cells of just these fields."""
@@ -198,6 +204,24 @@ class Pilot:
             if values is None:
                 self._variances[frozenset(view.field for view in views)] += verdict.variance
         return verdict
+
+
+def derivatives(loss: Loss, margins: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The loss's first two, in each margin.
+
+    Every classifier is judged by the logistic loss, and the Huber loss by the squared.
+    """
+    if loss.classifies:
+        chances = 1 / (1 + np.exp(-margins.clip(-12, 12)))
+        return chances - targets, chances * (1 - chances)
+    if loss.models_counts:
+        means = np.exp(margins.clip(-30, 30))
+        return means - targets, means
+    residuals, ones = margins - targets, np.ones_like(margins)
+    if isinstance(loss, Quantile):
+        density = _density_at(1 - loss.parameter, residuals)
+        return (residuals >= 0) - np.float32(loss.parameter), ones * density
+    return residuals, ones
 
 
 def _density_at(level: float, residuals: np.ndarray) -> float:

@@ -27,6 +27,15 @@ class Targets(NamedTuple):
     weights: np.ndarray | None
     offsets: np.ndarray | None
     labelled: np.ndarray
+    # How the rows to be scored will differ: they are later, or of other groups.
+    time: np.ndarray | None = None  # float64; NaN where it is missing
+    groups: np.ndarray | None = None  # uint64, the same for the rows of one group
+
+    def take(self, rows: np.ndarray) -> "Targets":
+        parts: dict[str, Any] = {
+            name: a if a is None else a[rows] for name, a in self._asdict().items()
+        }
+        return Targets(**parts | {"labelled": np.ones(len(rows), bool)})
 
     @property
     def unlabelled(self) -> int:
@@ -57,6 +66,13 @@ def read_examples(target: Target, chunk: Chunk, loss: Loss) -> tuple[Chunk, Targ
             refuse(y < 0, chunk, target.label, f"but {named('loss', loss.name)} needs 0 or more")
     offsets = read_offsets(target, chunk, training=True)
     return chunk, Targets(y, read_weights(target, chunk), offsets, labelled)
+
+
+def by_chunk(rows: np.ndarray, sizes: Sequence[int]) -> list[np.ndarray]:
+    """These ascending rows, as each chunk numbers them."""
+    firsts = np.cumsum([0, *sizes])
+    split = np.split(rows, np.searchsorted(rows, firsts[1:-1]))
+    return [own - first for own, first in zip(split, firsts[:-1], strict=False)]
 
 
 def take_rows(chunk: Chunk, rows: np.ndarray) -> Chunk:

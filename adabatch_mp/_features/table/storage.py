@@ -115,7 +115,8 @@ def _check(layout: Layout) -> None:
         for view in term.views:
             _require(0 <= view.field < len(layout.fields) and type(view.size) is int)
             levels, groups = layout.fields[view.field].n_levels, view.groups
-            _require(all(each is None or len(each) == levels for each in (groups, view.values)))
+            _require(view.values is None or len(view.values) == levels)
+            _require(groups is None or len(groups) == levels or len(term.views) > 1)
             _require(
                 view.size == levels
                 if groups is None

@@ -17,14 +17,14 @@ MOST_HASHED = 2**20  # features of one cross
 MOST_SEEN = 2**13  # combinations of one cross that are kept for reports
 
 
-def terms_of(choice: Choice) -> list[Term]:
+def terms_of(choice: Choice) -> dict[Cross, Term]:
     """A term's scale follows the size of its effects.
 
     A step that suits the largest effects would otherwise fill the other terms with noise.
     """
     variances = _variances(choice)
     largest = max(variances.values(), default=0) or 1.0
-    terms = []
+    terms = {}
     for cross in sorted(choice.verdicts, key=lambda cross: (len(cross), cross[0][0])):
         views, field = choice.views_of(cross), choice.fields[cross[0][0]]
         if cross in variances:
@@ -37,7 +37,7 @@ def terms_of(choice: Choice) -> list[Term]:
         if len(views) == 1 and views[0].values is None and not field.gives_bags:
             views = (_without_usual_group(views[0], field),)
         # Two digits, so that the last bits of a sum do not reach the model.
-        terms.append(Term(views, float(f"{scale:.2g}")))
+        terms[cross] = Term(views, float(f"{scale:.2g}"))
     return terms
 
 
@@ -75,7 +75,9 @@ def _without_usual_group(view: View, field: Field) -> View:
     return view._replace(values=(groups != shares.argmax()).astype(np.float32))
 
 
-def described(term: Term, levels: encoding.Levels, table_rows: float) -> Term:
+def described(
+    term: Term, levels: encoding.Levels, table_rows: float, room: int = MOST_HASHED
+) -> Term:
     """Note the combinations that some rows have. If those possible are too many, hash them."""
     if len(term.views) == 1:
         return term
@@ -87,12 +89,12 @@ def described(term: Term, levels: encoding.Levels, table_rows: float) -> Term:
         counts = ends[rows + 1] - ends[rows]
         places = np.repeat(ends[rows] - counts.cumsum() + counts, counts) + np.arange(counts.sum())
         rows, groups = rows.repeat(counts), [each.repeat(counts) for each in groups]
-        groups.append(own[places] if view.groups is None else view.groups[own[places]])
+        groups.append(view.group_of(own[places]))
     combinations = np.column_stack(groups)
     _, firsts, counts = np.unique(term.cells(combinations), return_index=True, return_counts=True)
     commonest = np.argsort(-counts, kind="stable")[:MOST_SEEN]
     shares = (counts[commonest] / max(1, n)).astype(np.float32)
     expected = 4 * (len(counts) + 1) * (table_rows / max(1, n)) ** 0.75
-    buckets = min(MOST_HASHED, 2 ** math.ceil(math.log2(expected)))
+    buckets = min(room, 2 ** math.ceil(math.log2(expected)))
     buckets *= term.size > max(buckets, MOST_CELLS)
     return term._replace(buckets=buckets, seen=combinations[firsts[commonest]], shares=shares)

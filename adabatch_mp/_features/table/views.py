@@ -3,7 +3,7 @@
 import numpy as np
 
 from .fields import even_groups
-from .parts import Field, Strings, View, bin_middles
+from .parts import HAT, Field, Strings, View, bin_middles
 
 TRENDS = ("rank", "value")
 GROUPINGS = (3, 6, 12, 32)  # of bins
@@ -34,6 +34,28 @@ def views_of(number: int, field: Field) -> dict[str | int, View]:
     if np.count_nonzero(shares) > 2 and not field.period:
         views |= _trends(number, np.asarray(field.known), shares / shares.sum())
     return views
+
+
+def hats(view: View, field: Field) -> tuple[View, View]:
+    """In place of a number's groups, as many knots, between which its effect is a straight line.
+
+    A row lies between an even knot and an odd one, and each of the two views has one of them.
+    """
+    shares = field.shares[1:].astype(float)
+    shares += 1e-3 * (shares.mean() or 1)
+    ranks = shares.cumsum() - shares / 2
+    ranks = (ranks - ranks[0]) / (ranks[-1] - ranks[0])
+    places = (view.size - 1) * (ranks + np.arccos(1 - 2 * ranks) / np.pi) / 2  # finer at the ends
+
+    def of_parity(parity: int) -> View:
+        knots = np.rint((places - parity) / 2).clip(min=0)
+        heights = np.append(1 - parity, 1 - np.abs(places - 2 * knots - parity)).clip(min=0)
+        groups = np.append(0, 1 + knots).astype(np.int32)
+        return View(
+            view.field, int(groups[-1]) + 1, groups, heights.round(3).astype(np.float32), HAT
+        )
+
+    return of_parity(0), of_parity(1)
 
 
 def _token_values(field: Field) -> np.ndarray:

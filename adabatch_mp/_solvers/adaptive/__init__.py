@@ -11,17 +11,17 @@ from ..._method.options import Settings
 from ..._model.model import Model
 from ..solver import Pace, Schedule, Solver, Supply
 from ..state import OptimiserState, Start
-from .choosing import BRIEF_EPOCHS, choose
+from .choosing import choose
 from .plan import AdaptivePlan, Tuning
 from .revision import RevisingSchedule
-from .schedule import CYCLES, STEADY, AdaptiveSchedule
+from .schedule import BRIEF_EPOCHS, CYCLES, STEADY, AdaptiveSchedule
 
 # A model that has weights but no state goes on as if each had had this many large gradients.
 GENTLE_SQUARES = 32
 
 
 class AdaptiveSolver(Solver):
-    plan_type, whitens, merges, takes_step = AdaptivePlan, True, True, False
+    plan_type, whitens, merges, takes_advice, takes_step = AdaptivePlan, True, True, True, False
     kept_fields, signed_fields = ("squares", "allowance", "slack"), ("weights", "slack")
 
     def resume(self, model: Model | None) -> OptimiserState:
@@ -55,7 +55,7 @@ class AdaptiveSolver(Solver):
     ) -> Schedule:
         if supply.kind != "whole":
             return AdaptiveSchedule(settings, start)
-        if not problem.is_large:
+        if settings.advised or not problem.is_large:
             return AdaptiveSchedule(settings, start, many_epochs=settings.epochs > BRIEF_EPOCHS)
         # Only under CYCLES does the first epoch not depend on the number of epochs.
         if settings.schedule != CYCLES or settings.penalised or settings.patience:
@@ -64,7 +64,7 @@ class AdaptiveSolver(Solver):
 
     def reported(self, settings: Settings) -> dict[str, Any]:
         schedule = None if settings.schedule == CYCLES else settings.schedule
-        return vars(settings) | {"step_size": None, "schedule": schedule}
+        return super().reported(settings) | {"step_size": None, "schedule": schedule}
 
 
 SOLVER = AdaptiveSolver

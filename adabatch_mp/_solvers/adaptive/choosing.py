@@ -11,10 +11,10 @@ from ..holdout import WORTHWHILE, Judge
 from ..solver import Supply, patient_epochs
 from ..state import Start
 from .plan import fitting_batch
-from .schedule import CYCLES, AdaptiveSchedule
+from .schedule import BRIEF_EPOCHS, CYCLES, AdaptiveSchedule
 
 BATCH_ENTRIES, LARGEST_BATCH = 2**16, 2048
-BRIEF_EPOCHS, MOST_EPOCHS = 2, 32
+MOST_EPOCHS = 32
 TINY_VISITS = 2048  # of rows, in all epochs; a few rows may have more epochs than that
 FOLDS, ROWS_PER_FEATURE = 3, 4
 PENALISED_EPOCHS, PENALISED_WORK = (8, 64), 2**22  # the fewest and most, and the work between
@@ -35,6 +35,9 @@ def choose(problem: Problem, request: Request, start: Start, supply: Supply) -> 
     if request.penalised:
         settings = replace(settings, epochs=epochs or _penalised_epochs(problem, supply))
         return replace(settings, step_size=penalised_step(problem, settings, start))
+    if supply.advice and supply.kind == "whole" and not (request.patience or request.schedule):
+        if epochs in (None, supply.advice.epochs):
+            return replace(settings, **supply.advice._asdict(), advised=True)
     if epochs or problem.is_large or supply.kind == "partitions":
         return settings
     return replace(settings, epochs=_cross_validated_epochs(problem, settings, start))

@@ -7,6 +7,7 @@ from enum import Enum, auto
 import numpy as np
 
 from ..._data.problem import Problem
+from ..._engine.engine import Engine, EpochResult
 from ..._engine.plan import Steps
 from ..._method.options import Settings
 from ..solver import LEAST_STEP, Schedule, StreamPlace
@@ -17,6 +18,7 @@ from .plan import AdaptivePlan, AdaptiveSteps, Tuning
 # The rule's own schedule: one epoch at a constant step, then cycles of 1, 2, 4... epochs, in each
 # of which the step falls to 0.
 CYCLES = "cycles"
+BRIEF_EPOCHS = 2  # the most that are tuned, on data that can afford more
 SHRINK = 0.8  # multiplies the weights before each cycle, to remove some noise of the early steps
 GROWTH = 1.5  # of the first step of each cycle, about as √A_k grows
 MOST_SCALE, CAUTIOUS_SCALE = 16, 1.25
@@ -100,6 +102,15 @@ class AdaptiveSchedule(Schedule):
         in_all = state.trusted_scale * state.trusted_rows / rows
         present = state.scale * (1 - math.sqrt(1 - self.start.rows_before / rows))
         return max(in_all, present), max(CAUTIOUS_SCALE, state.trusted_scale)
+
+    def run_epoch(self, engine: Engine, problem: Problem, epoch: int) -> EpochResult:
+        result, shrinkage = super().run_epoch(engine, problem, epoch), self.settings.shrinkage
+        if shrinkage != 1 and epoch + 1 == self.settings.epochs and engine.publish():
+            weights, intercept, _ = engine.parameters
+            weights *= shrinkage
+            intercept += (1 - shrinkage) * (problem.best_intercept(self.settings) - intercept)
+            engine.load()
+        return result
 
     def chunk_steps(self, chunk: Problem, at: StreamPlace) -> Steps:
         if self.settings.schedule != CYCLES:

@@ -16,10 +16,11 @@ from ..._data.problem import threads_for
 from ..._errors import blaming, named, warn
 from ..._features.table.classes import listed, warn_of_odd_classes
 from ..._features.table.encoder import ColumnEncoder
-from ..._features.table.layout import Layout, Part
+from ..._features.table.layout import Layout
 from ..._features.table.parts import Target
-from ..._features.table.planning import FeatureSpec, Planner
+from ..._features.table.planning import Planner
 from ..._features.table.reading import OddCells, Targets, read_levels, with_columns
+from ..._features.table.spec import FeatureSpec
 from ..._features.table.targets import learn_target
 from ..._method.options import Request
 from ..._parallel.threads import map_threads, thread_count
@@ -27,6 +28,7 @@ from ..._readers.tables import Chunk, TableSource
 from ..._readers.tables.layout import are_row_names
 from ..._readers.tables.values import column_name
 from .rows import Diagnostics, EncodedRows, RowReader
+from .selection import Selection, select
 from .spec import TableSpec, find_target, is_name
 
 
@@ -88,8 +90,8 @@ class TableReader(RowReader):
 
     def plan(
         self, chunks: Sequence[Chunk], targets: Targets, rows: float
-    ) -> tuple[ColumnEncoder, list[Part]]:
-        """The encoder for a table of so many rows, and the levels of these chunks."""
+    ) -> tuple[ColumnEncoder, Selection]:
+        """For a table of so many rows, of which these may be a sample."""
         if not chunks:
             raise ValueError(
                 f"{self.source.name} has no rows" + " with a label" * len(targets.labelled[:1])
@@ -97,7 +99,7 @@ class TableReader(RowReader):
         if known := self.spec.known:
             layout = replace(known.layout, csv=self.source.csv)
             parts = map_threads(partial(read_levels, layout), chunks, self.threads)
-            return replace(known, layout=layout, target=self.target), parts
+            return replace(known, layout=layout, target=self.target), Selection(layout, parts)
         if self.target.classifies:
             are_meant = self.spec.names_loss or self.spec.classes is not None
             warn_of_odd_classes(targets.y, may_be_amounts=not are_meant)
@@ -110,8 +112,8 @@ class TableReader(RowReader):
             _starts_with_row_names(self.source, self.features, chunks[0], self.feature_spec)
         )
         planner = Planner(self.source, chunks, self.feature_spec, rows, self.threads)
-        layout, parts = planner.plan(self.features[skipped:], targets, self.request.loss_traits)
-        return ColumnEncoder(layout, self.target), parts
+        selection = select(planner, self.features[skipped:], targets, self.request)
+        return ColumnEncoder(selection.layout, self.target), selection
 
     def validation(
         self, encoder: ColumnEncoder, given: Any, part: tuple[int, int] = (0, 1)
@@ -175,7 +177,7 @@ def plan_features(data: Any, spec: TableSpec, request: Request) -> ColumnEncoder
         y = check_y(spec.label, rows, loss.classifies)
         targets = Targets(y, None, None, np.ones(rows, bool))
     planner = Planner(source, chunks, feature_spec, rows, thread_count(2**40, None))
-    return ColumnEncoder(planner.plan(names, targets, loss)[0], Target())
+    return ColumnEncoder(select(planner, names, targets, request).layout, Target())
 
 
 def _starts_with_row_names(

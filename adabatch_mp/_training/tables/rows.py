@@ -37,7 +37,7 @@ class EncodedRows(NamedTuple):
 
     def problem(self, request: Request, task: Task | None = None) -> Problem:
         """Given a task, the labels must fit it."""
-        y, weights, offsets, _ = self.targets
+        y, weights, offsets = self.targets[:3]
         task = task or find_task(y, request.loss_traits.classifies)
         encoded = targets_of(y, task, self.rows.values.dtype, request)
         offsets = None if offsets is None else offsets.astype(encoded.dtype)

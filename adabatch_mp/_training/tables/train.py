@@ -1,14 +1,19 @@
 """Training on a table that is held in memory, and the choice between that and streaming."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
-from ..._features.table.reading import OddCells
+from ..._data.copies import first_copies, merged_weights
+from ..._features.table.copies import row_keys
+from ..._features.table.reading import OddCells, read_levels
 from ..._method.checks import check_flag
 from ..._method.options import lists_arguments
 from ..._model.model import Model, task_of
+from ..._parallel.threads import map_threads
 from ..._parallel.topology import available_memory
 from ..._readers.tables import Chunk
+from ..._solvers import merges_copies
 from ..driver import fit
 from ..in_memory import InMemory
 from ..observer import ReadObserver
@@ -77,7 +82,14 @@ def fit_table(data: Any, spec: TableSpec, options: dict[str, Any], observer: Rea
     reader.warn_of_unlabelled(targets.unlabelled)
     observer.see_labels(targets.y)
     observer.finish()
-    encoder, parts = reader.plan(chunks, targets, len(targets.y))
+    encoder, selection = reader.plan(chunks, targets, len(targets.y))
+    layout, advice = encoder.layout, selection.advice
+    parts = selection.parts or map_threads(partial(read_levels, layout), chunks, reader.threads)
+    if (selection.copies or extras.init) and merges_copies(request):
+        firsts = first_copies(*row_keys(layout, parts, targets))
+        if firsts is not None:
+            targets = targets._replace(weights=merged_weights(firsts, targets.weights))
+    del selection
     OddCells(encoder.layout, parts).warn()
     del chunks
     encoded = EncodedRows.of(encoder.layout, parts, targets, reader.threads)
@@ -85,7 +97,7 @@ def fit_table(data: Any, spec: TableSpec, options: dict[str, Any], observer: Rea
     problem = encoded.problem(request, extras.init and task_of(extras.init))
     held_out = reader.validation(encoder, extras.validation)
     validation = held_out and held_out.validation_problem(request, problem.task)
-    examples = Source(problem, encoder, validation, extras.init)
+    examples = Source(problem, encoder, validation, extras.init, advice)
     return fit(examples, request, InMemory(), monitor)
 
 

@@ -1,0 +1,113 @@
+"""Crosses that are grown like the oblivious trees of gradient boosting.
+
+Such a tree asks up to six yes-or-no questions of every row, so it is a cross of up to 64 cells.
+Boosting only finds the questions. The leaves' values are dropped, and training fits them anew.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from ..._kernels import encoding
+from .fields import even_groups
+from .parts import Field, View
+from .pilot import LONGEST_STEP, Pilot, derivatives
+
+DEPTH = 6
+TREES_FOR_A_FIELD, MOST_TREES = 24, 256
+TOTAL_RATE = 12  # the sum of all trees' learning rates
+ROWS_OF_A_TREE, SHARE_OF_ROWS = 2**13, 0.5
+MOST_FIELDS, MOST_TRIED, SHARE_TRIED = 96, 16, 0.5  # in all, and at each depth
+PRIOR_ROWS = 5  # a leaf or a category is shrunk as if it had so many more rows without an effect
+MOST_RANKED = 2**12  # of a category's values; the others count as average
+SKETCH = 3  # many outputs are mixed at random into so many
+
+
+def grow_trees(
+    pilot: Pilot, fields: Sequence[Field], ordered: dict[int, bool], count: int, most_fields: int
+) -> list[tuple[View, ...]]:
+    """The pilot has no terms yet. `ordered` lists the fields to use, and says which have an order."""
+    numbers, random = list(ordered)[:MOST_FIELDS], np.random.default_rng(0)
+    maps = [
+        _by_order(fields[n]) if ordered[n] else _by_effect(pilot, n, fields[n]) for n in numbers
+    ]
+    bins = np.array(
+        [own.take(pilot.levels[n], mode="clip") for n, own in zip(numbers, maps, strict=True)]
+    )
+    loss, margins, n = pilot.loss, pilot.margins.copy(), bins.shape[1]
+    size = max(1, min(ROWS_OF_A_TREE, int(SHARE_OF_ROWS * n)))
+    tried = min(MOST_TRIED, max(2, math.ceil(SHARE_TRIED * len(numbers))))
+
+    @cache
+    def view_of(line: int, cuts: tuple[int, ...]) -> View:
+        groups = np.searchsorted(cuts, maps[line]).astype(np.int32)
+        return View(numbers[line], len(cuts) + 1, groups)
+
+    trees: dict[tuple[tuple[int, int], ...], tuple[View, ...]] = {}
+    for _ in range(count):
+        rows = np.flatnonzero(random.random(n, np.float32) * n < size + 1)
+        if not len(rows):
+            continue
+        both = derivatives(loss, margins.take(rows, axis=1), pilot.targets.take(rows, axis=1))
+        slopes, curvatures = (each * pilot.weights[rows] for each in both)
+        sketch = _sketch(slopes, curvatures, random)
+        candidates = random.random((DEPTH, len(numbers))).argsort()[:, :tried].copy()
+        penalty = PRIOR_ROWS * float(sketch[..., 1].mean()) + 1e-30
+        splits = encoding.grow_tree(bins, rows, sketch, candidates, penalty, most_fields)
+        leaves = np.zeros(n, np.uint8)
+        for line, cut in splits:
+            leaves += leaves + (bins[line] > cut)
+        own, prior = leaves[rows], PRIOR_ROWS * float(curvatures.mean()) + 1e-30
+        for line_of_margins, slope, curvature in zip(margins, slopes, curvatures, strict=True):
+            sums = (np.bincount(own, each, 2**DEPTH) for each in (slope, curvature))
+            steps = -next(sums) / (next(sums) + prior)
+            steps = steps.clip(-2 * LONGEST_STEP, 2 * LONGEST_STEP) if pilot.has_link else steps
+            line_of_margins += (
+                (min(0.5, TOTAL_RATE / count) * steps).astype(np.float32).take(leaves)
+            )
+        splits = sorted(set(splits))
+        if len(lines := dict(splits)) > 1:
+            cuts = [tuple(cut for own, cut in splits if own == line) for line in lines]
+            trees[tuple(splits)] = tuple(map(view_of, lines, cuts))
+    return list(trees.values())
+
+
+def tree_count(fields: int, rows: float, outputs: int) -> int:
+    """Large tables get half as many, unless their trees have to serve several outputs."""
+    most = MOST_TREES // 2 if rows > 2**15 and outputs == 1 else MOST_TREES
+    return min(most, TREES_FOR_A_FIELD * fields, int(rows) // 2) if fields > 1 else 0
+
+
+def _by_order(field: Field) -> np.ndarray:
+    """Each level's bin. Missing values come first; or if training had none, in the middle."""
+    shares = field.shares[1:].astype(float)
+    bins = 1 + even_groups(shares, encoding.TREE_BINS - 2, finer_at_ends=True)
+    missing = 0 if field.shares[0] else bins[np.searchsorted(shares.cumsum(), shares.sum() / 2)]
+    return np.append(missing, bins).clip(max=encoding.TREE_BINS - 1).astype(np.uint8)
+
+
+def _by_effect(pilot: Pilot, number: int, field: Field) -> np.ndarray:
+    """Values without an order are ranked by their effect, if enough rows show it."""
+    size = min(field.n_known + (field.reading == "bins"), MOST_RANKED) + 2
+    levels = pilot.levels[number].clip(max=size - 1)
+    counts, output = np.bincount(levels, minlength=size), number % len(pilot.slopes)
+    slopes, curvatures = (
+        np.bincount(levels, a[output], size) for a in (pilot.slopes, pilot.curvatures)
+    )
+    effects = slopes / (curvatures + 2 * PRIOR_ROWS * pilot.curvatures[output].mean() + 1e-30)
+    effects[counts < 4 * PRIOR_ROWS] = effects[-1] = 0
+    places = np.unique(effects, return_inverse=True)[1]
+    bins = even_groups(np.bincount(places, counts), encoding.TREE_BINS - 2)[places]
+    return bins.clip(max=encoding.TREE_BINS - 1).astype(np.uint8)
+
+
+def _sketch(slopes: np.ndarray, curvatures: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """The derivatives as the kernel takes them."""
+    if len(slopes) > SKETCH:
+        signs = random.choice(np.array([-1, 1], np.float32), (SKETCH, len(slopes)))
+        slopes, curvatures = np.einsum("so,oi->si", signs, slopes), curvatures.sum(axis=0)[None]
+    both = np.empty((slopes.shape[1], len(slopes), 2), np.float32)
+    both[..., 0], both[..., 1] = slopes.T, curvatures.T
+    return both

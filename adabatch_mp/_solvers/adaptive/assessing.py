@@ -1,0 +1,111 @@
+"""What held-out rows say of a problem: its best epochs, and how far to trust the model."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._data.problem import Problem
+from ..._method.options import Settings
+from ..._parallel.threads import map_threads
+from ..solver import Advice
+from ..state import Start
+from ..trials import Trial
+from .schedule import BRIEF_EPOCHS, AdaptiveSchedule
+
+WORTHWHILE = 0.002  # the least relative gain that justifies twice the epochs
+ROWS_PER_FEATURE = 4
+SHRINKAGES = np.linspace(1, 0, 21)
+NEGLIGIBLE_EVIDENCE = 5  # in nats, below the best shrinkage's
+
+
+class Fold(NamedTuple):
+    train: Problem
+    test: Problem
+    start: Start
+
+
+class Assessment(NamedTuple):
+    advice: Advice
+    losses: np.ndarray  # of each held-out row, under that advice
+
+    @property
+    def loss(self) -> float:
+        return float(self.losses.mean())
+
+
+def assess(folds: Sequence[Fold], settings: Settings, threads: int = 1) -> Assessment:
+    """Score the folds after 1, 2, 4... epochs, up to those of the settings. The step reaches 0 at
+    each of those, so one training gives several candidates."""
+    train, _, start = folds[0]
+    # A lone epoch ends on a long, noisy step, which only mostly rare features can bear.
+    mostly_rare = ROWS_PER_FEATURE * train.n_features > len(train)
+    epochs = 1 if mostly_rare or not start.is_fresh else BRIEF_EPOCHS
+    found: dict[int, Assessment] = {}
+    trials: list[Trial] = []
+
+    def begin(fold: Fold) -> Trial:
+        return Trial(fold.train, AdaptiveSchedule(settings, fold.start, epochs > BRIEF_EPOCHS))
+
+    def margins_of(number: int) -> np.ndarray:
+        trials[number].advance(epochs)
+        trials[number].engine.publish()
+        return folds[number].test.margins(trials[number].engine.parameters, threads=1)
+
+    while epochs <= settings.epochs:
+        if not found or epochs == 2 * BRIEF_EPOCHS:  # a longer training has another regime
+            trials[:] = map_threads(begin, folds, threads)
+        with np.errstate(all="ignore"):  # diverged weights give NaN, which never wins
+            margins = map_threads(margins_of, range(len(folds)), threads)
+            found[epochs] = last = _shrunk(folds, margins, replace(settings, epochs=epochs))
+        best = min(found.values(), key=lambda each: each.loss)
+        stalled = epochs > 2 * BRIEF_EPOCHS and last.loss > found[epochs // 2].loss * (
+            1 - WORTHWHILE
+        )
+        if stalled:
+            break
+        epochs *= 2
+    return next(each for each in found.values() if each.loss <= best.loss * (1 + WORTHWHILE / 2))
+
+
+def _shrunk(folds: Sequence[Fold], margins: Sequence[np.ndarray], settings: Settings) -> Assessment:
+    """Shrink the margins toward the best constant, by the mean of the likely factors.
+
+    On few rows the single best factor would be too bold about half of the time.
+    """
+    loss, task = settings.loss_traits, folds[0].train.task
+    constants = [
+        f.test.offset(np.tile(f.train.best_intercept(settings), (len(f.test), 1))) for f in folds
+    ]
+    # A few held-out rows that happen to be easy would reward an overconfident model. So, as in
+    # Laplace's rule of succession, one row in n + 1 is taken to have the other label.
+    has_signs = loss.classifies and folds[0].train.targets.shape[1] == task.outputs
+    doubt = has_signs / (len(folds[0].train) + len(folds[0].test))
+
+    def losses_at(factor: float) -> np.ndarray:
+        parts = []
+        for fold, own, constant in zip(folds, margins, constants, strict=True):
+            own = constant + factor * (own - constant)
+            other = doubt * fold.test.row_losses(loss, -own) if doubt else 0
+            parts.append(fold.test.row_losses(loss, own) + other)
+        return np.nan_to_num(np.concatenate(parts), nan=np.inf)
+
+    losses = losses_at(1.0)
+    if not (folds[0].start.is_fresh and np.isfinite(losses.sum())):
+        return Assessment(Advice(settings.epochs, 1.0), losses)
+
+    def surprise(own: np.ndarray) -> float:
+        """Minus the log-likelihood. A loss that is none has its own unit estimated."""
+        return float(
+            own.sum() if loss.gives_probabilities else len(own) / 2 * np.log(own.mean() + 1e-300)
+        )
+
+    surprises = [surprise(losses)]
+    while len(surprises) < len(SHRINKAGES) and surprises[-1] < min(surprises) + NEGLIGIBLE_EVIDENCE:
+        surprises.append(surprise(losses_at(SHRINKAGES[len(surprises)])))
+    factor = 1.0
+    if np.argmin(surprises):
+        chances = np.exp(min(surprises) - np.array(surprises))
+        factor = round(float(np.average(SHRINKAGES[: len(chances)], weights=chances)), 2)
+    return Assessment(Advice(settings.epochs, factor), losses if factor == 1 else losses_at(factor))
