@@ -43,6 +43,8 @@ def train_table(
     crosses: str | Sequence[tuple[str, ...]] | None = "auto",
     weight: str | None = None,
     exposure: str | None = None,
+    time: str | None = None,
+    groups: str | None = None,
     csv: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Model:
@@ -51,7 +53,7 @@ def train_table(
     data
         A Dask DataFrame; or a file, a folder or a list of them, which the client and the workers
         all see under the same names. For remote storage, pass `dask.dataframe.read_parquet(URL)`.
-    label, weight, exposure
+    label, weight, exposure, time, groups
         The names of columns.
     columns, crosses, csv
         As on one machine.
@@ -59,7 +61,8 @@ def train_table(
     The encoding is fixed from a sample of all partitions. The options are those of `train` here.
     """
     request, extras = check_round_arguments(options)
-    spec = TableSpec(label, weight, exposure, columns, crosses, csv).with_options(options)
+    spec = TableSpec(label, weight, exposure, columns, crosses, csv, time=time, groups=groups)
+    spec = spec.with_options(options)
     paths = list(data) if isinstance(data, list | tuple) else [data]
     is_frame = hasattr(data, "to_delayed") and hasattr(data, "columns")
     if not (is_frame or (paths and all(map(is_file, paths)))):

@@ -38,6 +38,8 @@ def train_table(
     crosses: Any = "auto",
     weight: str | None = None,
     exposure: str | None = None,
+    time: str | None = None,
+    groups: str | None = None,
     csv: Any = None,
     **options: Any,
 ) -> Model:
@@ -50,5 +52,5 @@ def train_table(
     from ._training.tables.spec import TableSpec
 
     with open_group(comm) as group:
-        spec = TableSpec(label, weight, exposure, columns, crosses, csv)
+        spec = TableSpec(label, weight, exposure, columns, crosses, csv, time=time, groups=groups)
         return set_up_table(group, data, spec, options, ReadObserver())()

@@ -165,7 +165,13 @@ def _add_training(parser: CommandParser) -> None:
     flag("--label", metavar="COLUMN", help="the column to predict, by name or position from 1")
     flag("--weight", metavar="COLUMN", help="the column that has each row's weight")
     flag("--exposure", metavar="COLUMN", help="for --loss poisson: what each count was taken over")
-    text = "cross these columns; repeatable; none for no crosses (default: chosen from the data)"
+    flag("--time", metavar="COLUMN", help="the rows to be scored will be later in this column")
+    text = "the rows to be scored will have other values in this column, which is no feature"
+    flag("--groups", metavar="COLUMN", help=text)
+    text = (
+        "cross these columns; repeatable; none for no crosses, pairs to choose only crosses of two "
+        "(default: chosen from the data)"
+    )
     flag("--cross", action="append", type=names, metavar="A,B", help=text)
     text = (
         "read it as a category, number, text or date, or ignore it; date:%%d/%%m/%%Y or date:ms "

@@ -23,7 +23,7 @@ from .reading import zero_based
 from .report import ReadReport, report_columns, report_model
 
 HYDRA_VARIABLE = "HYDI_CONTROL_FD"  # set by the launcher of MPICH and of libraries built on it
-TABLE_FLAGS = ("label", "cross", "column", "weight", "exposure", *CSV_FLAGS)
+TABLE_FLAGS = ("label", "cross", "column", "weight", "exposure", "time", "groups", *CSV_FLAGS)
 SVMLIGHT_FLAGS = ("hash_bits", "multilabel", "index_base", "sample_weight", "float64")
 
 
@@ -106,7 +106,7 @@ def _table_call(
 
     said = {"label": args.label, "weight": args.weight, "exposure": args.exposure}
     said |= {"columns": dict(args.column or ()), "crosses": _crosses(args.cross)}
-    said |= {"csv": csv_of(args) or None}
+    said |= {"csv": csv_of(args) or None, "time": args.time, "groups": args.groups}
     spec = TableSpec(**said, classes=args.classes, stream=args.stream or None, rows=args.rows)
 
     def with_mpi(group: Any) -> Model:
@@ -151,15 +151,15 @@ def _svmlight_options(args: Namespace, init: Model | None, request: Request) -> 
 
 
 def _crosses(given: list[list[str]] | None) -> str | list[tuple[str, ...]] | None:
-    if given in (None, [["auto"]]):
-        return "auto"
+    if given in (None, [["auto"]], [["pairs"]]):
+        return given[0][0] if given else "auto"
     if given == [["none"]]:
         return None
     for names in given or ():
         if not 2 <= len(names) <= 4:
             raise ValueError(
-                "--cross takes 2 to 4 columns, as in --cross user,ad, or else the one word none; "
-                f"got {','.join(names)!r}"
+                "--cross takes 2 to 4 columns, as in --cross user,ad, or else the one word none "
+                f"or pairs; got {','.join(names)!r}"
             )
     return [tuple(names) for names in given or ()]
 

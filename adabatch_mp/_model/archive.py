@@ -17,7 +17,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 FilePath = str | os.PathLike[str]
-VERSIONS = {"model": 3, "checkpoint": 2}
+VERSIONS = {"model": 3, "checkpoint": 3}
 PIECE = 2**22  # bytes read at a time
 
 

@@ -4,6 +4,7 @@ import hashlib
 import os
 from collections import deque
 from contextlib import ExitStack
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from .._data.parameters import FeatureArrays, Parameters
 from .._data.problem import Problem
 from .._errors import named
+from .._features.table.encoder import ColumnEncoder
 from .._kernels import loops
 from .._method.options import Request, Settings
 from .._model.archive import (
@@ -26,6 +28,38 @@ from .._model.archive import (
 from .._parallel.threads import map_blocks
 from .._solvers.state import OptimiserState
 from .source import Source
+
+REMEDY = "delete it or choose another path"
+
+
+@dataclass(kw_only=True)
+class PlannedSource(Source):
+    """A table's. Its checkpoint holds the encoder, so that resuming does not plan again."""
+
+    planning: dict[str, Any]
+
+
+class SavedPlanning(NamedTuple):
+    encoder: ColumnEncoder | None = None
+    merges: bool | None = None  # whether copies of a row were merged
+    is_of_version_2: bool = False  # which holds no encoder
+
+
+def saved_planning(path: FilePath | None, asked: dict[str, str]) -> SavedPlanning:
+    """`asked` has the fingerprints of the arguments that planning would look at."""
+    if path is None or not os.path.isfile(path):
+        return SavedPlanning()
+    with read_archive(path, "checkpoint") as reader:
+        if reader.header["version"] <= 2:
+            return SavedPlanning(merges=False, is_of_version_2=True)
+        if "planning" not in reader.header:
+            raise Refusal(f"checkpoint {path} was made with other data; {REMEDY}")
+        planning, saved = reader.header["planning"], reader.header["encoder"]
+        for name, mark in asked.items():
+            if planning["asked"].get(name, mark) != mark:
+                raise Refusal(f"checkpoint {path} was made with other {name}; {REMEDY}")
+        arrays = {name: reader.read(f"encoder_{name}") for name in saved["arrays"]}
+        return SavedPlanning(ColumnEncoder.from_plain(saved["values"], arrays), planning["merges"])
 
 
 class Saved(NamedTuple):
@@ -49,7 +83,12 @@ class Checkpoint:
         """`data` is the fingerprint of all the rows, of which the problem may have only some."""
         self.path, self.group, self.requested = path, problem.group, requested
         self.n_features, self.own = problem.n_features, problem.own_features
-        self.is_table = source.encoder.conditions
+        self.table: dict[str, Any] = {}
+        self.table_arrays: dict[str, np.ndarray] = {}
+        if isinstance(source, PlannedSource):
+            values, self.table_arrays = source.encoder.to_plain()
+            encoder = {"values": values, "arrays": list(self.table_arrays)}
+            self.table = {"encoder": encoder, "planning": source.planning}
         self.sources = {
             "data": data,
             "validation data": source.validation and fingerprint(source.validation),
@@ -65,26 +104,26 @@ class Checkpoint:
                     self.saved = self._accept(reader)
 
     def _accept(self, reader: ArchiveReader) -> Saved:
-        header, advice = reader.header, "delete it or choose another path"
+        header = reader.header
         # An option that came after the checkpoint's release had its default in effect.
         requested, chosen = (
             Request().shaping() | options_from_json(header[key]) for key in ("requested", "chosen")
         )
         if header["version"] == 1 and requested["mode"] == "adabatch":  # the default then
             requested["mode"] = "auto"
-        if self.is_table and not self.requested.batch_size:  # once recorded as if it were given
-            requested["batch_size"] = None
+        if header["version"] == 2 and self.table and not self.requested.batch_size:
+            requested["batch_size"] = None  # a table's was recorded as if it were given
         for name, value in self.requested.shaping().items():
             if value not in (requested[name], chosen[name]):
                 made_with = (chosen if name == "mode" else requested)[name]
                 raise Refusal(
                     f"checkpoint {self.path} was made with {named(name, made_with)}, "
-                    f"not {value!r}; {advice}"
+                    f"not {value!r}; {REMEDY}"
                 )
         # The options come first, as some of them, such as class_weight, change the fingerprint.
         for name, mark in self.sources.items():
             if header["sources"][name] != mark:
-                raise Refusal(f"checkpoint {self.path} was made with other {name}; {advice}")
+                raise Refusal(f"checkpoint {self.path} was made with other {name}; {REMEDY}")
         arrays = {name: reader.read(f"experience_{name}") for name in header.get("experience", ())}
         state = OptimiserState.from_arrays(arrays) if arrays else None
         progress = {"curve": []} | header["progress"]
@@ -108,6 +147,7 @@ class Checkpoint:
             "chosen": options_to_json(saved.settings.shaping()),
             "progress": {name: getattr(saved, name) for name in ("history", "curve", "finished")},
             "experience": list(state),
+            **self.table,
         }
         parts = {name: self.group.parts_at_root(by_feature.parts(name)[0]) for name in by_feature}
 
@@ -121,6 +161,8 @@ class Checkpoint:
                 writer = stack.enter_context(write_archive(self.path, "checkpoint", header))
                 for name, array in state.items():
                     writer.add(f"experience_{name}", array)
+                for name, array in self.table_arrays.items():
+                    writer.add(f"encoder_{name}", array)
                 for name, array in by_row.items():
                     writer.add(name, array)
                 for name, array in by_feature.items():

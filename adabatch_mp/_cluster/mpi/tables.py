@@ -9,18 +9,20 @@ import numpy as np
 from ..._data.labels import Task
 from ..._data.problem import Problem
 from ..._errors import blaming
+from ..._features.table.encoder import ColumnEncoder
 from ..._features.table.planning import spread_rows
 from ..._features.table.reading import take_rows
 from ..._method.options import Request
 from ..._model.model import Model, task_of
 from ..._readers.formats import is_file
 from ..._readers.tables import Chunk, TableSource
+from ..._training.checkpoint import saved_planning
 from ..._training.observer import ReadObserver
-from ..._training.source import Source, check_patience
+from ..._training.source import check_patience
+from ..._training.tables import selection
 from ..._training.tables.reader import TableReader
 from ..._training.tables.rows import EncodedRows, targets_of
 from ..._training.tables.spec import TableSpec
-from ..._training.tables.stream import HEAD_ROWS
 from ..rounds.tables import check_present, padded_chunks, table_without_rows
 from .group import MpiGroup
 from .shares import agree_on_arguments, agree_on_task, ready_to_fit
@@ -34,7 +36,8 @@ def set_up_table(
     with group.together():
         if spec.has_values or extras.sample_weight is not None:
             raise ValueError(
-                "over MPI, the label, weight and exposure must be columns of the table"
+                "over MPI, the label, weight and exposure must be columns of the table, "
+                "as must time and groups"
             )
         check_patience(extras.validation, request)
         spec = spec.with_options(given)
@@ -48,18 +51,15 @@ def set_up_table(
             reader = TableReader(source, spec, request)
             chunks = padded_chunks(own, reader.needed)
     check_present(reader, group.collect([*own.columns, *own.columns_met]))
-    asked = {"the columns": (reader.target, reader.feature_spec), "csv": source.csv}
+    asked = {"the columns": (reader.target, reader.feature_spec, reader.novelty), "csv": source.csv}
     group.agree(asked | {"validation": extras.validation is not None})
 
-    sample, total = _common_sample(group, chunks)
+    encoder = _plan(group, reader, chunks)
     with group.together():
-        planned = reader.plan(*reader.examples(sample), total)[0] if group.is_root else None
-    encoder = group.collect(planned)[0]
-    del sample
-    with group.together():
-        reader = TableReader(source, TableSpec(known=encoder), request)
-        encoded, diagnostics = reader.encode(encoder.layout, chunks)
+        merges = reader.planning["merges"]
+        encoded, diagnostics = reader.encode(encoder.layout, chunks, keyed=merges)
         held_out = reader.validation(encoder, extras.validation, _part_of(extras.validation, group))
+    encoded = encoded.merged(group.join, sum(group.collect(len(encoded.rows))[: group.rank]))
     all_diagnostics = group.collect(diagnostics)
     with group.together():
         if group.is_root:
@@ -72,7 +72,33 @@ def set_up_table(
     share = _share_of(group, encoded, task, request)
     with blaming("validation"):
         validation = held_out and _share_of(group, held_out, task, request)
-    return ready_to_fit(group, Source(share, encoder, validation, extras.init), request, monitor)
+    return ready_to_fit(
+        group, reader.planned(share, encoder, validation, extras.init), request, monitor
+    )
+
+
+def _plan(group: MpiGroup, reader: TableReader, chunks: list[Chunk]) -> ColumnEncoder:
+    """The root plans, on the rows that one machine would take from those that have a label."""
+    sample, total = _common_sample(group, chunks)
+    with group.together():
+        sample, targets = reader.examples(sample)
+        is_old = group.is_root and saved_planning(reader.spec.checkpoint, {}).is_of_version_2
+    reader.target, is_old = group.collect((reader.target, is_old))[0]
+    if not is_old:
+        with group.together():
+            own = [reader.labelled(chunk)[0] for chunk in chunks]
+        labelled = sum(group.collect(sum(chunk.n_rows for chunk in own)))
+        if labelled < total and total > selection.PLANNED_ROWS and labelled:
+            sample = _common_sample(group, own)[0]
+            with group.together():
+                sample, targets = reader.examples(sample, settles=False)
+        total = labelled
+    with group.together():
+        encoder = reader.plan(sample, targets, total)[0] if group.is_root else None
+    planned = group.collect((encoder, reader.planning, reader.advice))[0]
+    encoder, reader.planning, reader.advice = planned
+    assert encoder is not None
+    return encoder
 
 
 def _part_of(data: Any, group: MpiGroup) -> tuple[int, int]:
@@ -86,7 +112,7 @@ def _common_sample(group: MpiGroup, chunks: list[Chunk]) -> tuple[list[Chunk], i
     sizes = group.collect([chunk.n_rows for chunk in chunks])
     first = sum(map(len, sizes[: group.rank]))
     every = [size for own in sizes for size in own]
-    picks = spread_rows(every, HEAD_ROWS)[first : first + len(chunks)]
+    picks = spread_rows(every, selection.PLANNED_ROWS)[first : first + len(chunks)]
     own = [take_rows(chunk, rows) for chunk, rows in zip(chunks, picks, strict=True) if len(rows)]
     sent = group.comm.gather([chunk._replace(where=_Place(chunk.where(0))) for chunk in own])
     return [chunk for theirs in sent or [] for chunk in theirs], sum(every)
@@ -100,7 +126,7 @@ class _Place(str):
 
 
 def _share_of(group: MpiGroup, encoded: EncodedRows, task: Task, request: Request) -> Problem:
-    rows, squared_norms, (y, weights, offsets, *_) = encoded
+    rows, squared_norms, (y, weights, offsets, *_), _ = encoded
     with group.together():
         targets = targets_of(y, task, rows.values.dtype, request)
     if group.any(offsets is not None):

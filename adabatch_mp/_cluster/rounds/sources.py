@@ -10,6 +10,8 @@ from ..._data.labels import Task
 from ..._data.problem import Problem
 from ..._features.encoder import Encoder
 from ..._method.options import Request
+from ..._model.model import Model
+from ..._training.source import Source
 from .runner import Bulky
 
 
@@ -51,6 +53,20 @@ class PartitionedData(ABC):
     @abstractmethod
     def plan(self, sample: Sequence[RawRows], rows: int) -> Encoding:
         """For data of so many rows in all."""
+
+    def source(
+        self,
+        encoding: Any,
+        lead: Sequence[RawRows],
+        request: Request,
+        init: Model | None,
+        whole: bool,
+    ) -> Source:
+        """Of the lead rows, which may be the `whole` of the data."""
+        problem, diagnostics = encoding.problem(lead, request)
+        if whole:
+            self.review(encoding, [diagnostics])
+        return Source(problem, encoding.encoder, self.validation(encoding, problem), init)
 
     def review(self, encoding: Any, diagnostics: Sequence[Any]) -> None:  # noqa: B027
         """Warn of what was found when the rows were encoded, each of them once."""

@@ -18,12 +18,13 @@ from ..._features.table.cells import decoded
 from ..._features.table.encoder import ColumnEncoder
 from ..._features.table.reading import take_rows, with_columns
 from ..._method.options import Extras, Request
-from ..._model.model import task_of
+from ..._model.model import Model, task_of
 from ..._readers.formats import Recognised
 from ..._readers.tables import Chunk, TableSource
 from ..._readers.tables.files import Member
 from ..._readers.tables.names import match_columns, no_such_column
 from ..._readers.tables.text import Warnings, holding_warnings
+from ..._training.source import Source
 from ..._training.tables.reader import TableReader
 from ..._training.tables.rows import Diagnostics, RowReader
 from .sources import Encoding, PartitionedData, RawRows
@@ -153,21 +154,28 @@ def open_table(
 class TableEncoding(Encoding):
     encoder: ColumnEncoder
     task: Task
+    is_csv: bool
+    merges: bool = False  # copies of a row, which must then all be among the pieces
 
     def problem(self, pieces: Sequence[Any], request: Request) -> tuple[Problem, Diagnostics]:
         chunks = [chunk for piece in pieces for chunk in piece.chunks]
-        reader = RowReader(self.encoder.target, request)
-        encoded, diagnostics = reader.encode(self.encoder.layout, chunks)
+        reader = RowReader(self.encoder.target, request, self.is_csv)
+        encoded, diagnostics = reader.encode(self.encoder.layout, chunks, keyed=self.merges)
         warnings = tuple(each for piece in pieces for each in piece.warnings.items())
         with blaming(pieces[0].name if len(pieces) == 1 else "the sample of the partitions"):
-            return encoded.problem(request, self.task), diagnostics._replace(warnings=warnings)
+            return encoded.merged().problem(request, self.task), diagnostics._replace(
+                warnings=warnings
+            )
 
 
 class Tables(PartitionedData):
     def __init__(self, reader: TableReader, extras: Extras) -> None:
         """The reader is that of a table with the partitions' columns, and need have no rows."""
         if reader.spec.has_values:
-            raise TypeError("the label, the weight and the exposure must be names of columns")
+            raise TypeError(
+                "the label, the weight and the exposure must be names of columns, "
+                "as must time and groups"
+            )
         self.reader, self.extras, source = reader, extras, reader.source
         label = reader.target.label if reader.target.classifies else None
         options: dict[str, Any] = {"expected": source.columns, "usual_format": source.format}
@@ -179,9 +187,26 @@ class Tables(PartitionedData):
         check_present(reader, [reader.source.columns, *(piece.columns for piece in sample)])
         chunks, targets = reader.examples([chunk for piece in sample for chunk in piece.chunks])
         labelled = max(len(targets.y), rows * targets.labelled.mean())
-        encoder, _ = reader.plan(chunks, targets, labelled)
+        if sum(map(len, sample)) == rows:
+            labelled = len(targets.y)
+        encoder, selection = reader.plan(chunks, targets, labelled)
+        self.selection = selection._replace(parts=None)
         task = task_of(init) if init else find_task(targets.y, reader.target.classifies)
-        return TableEncoding(encoder, task)
+        return TableEncoding(encoder, task, reader.is_csv)
+
+    def source(
+        self,
+        encoding: TableEncoding,
+        lead: Sequence[RawRows],
+        request: Request,
+        init: Model | None,
+        whole: bool,
+    ) -> Source:
+        if not whole:
+            self.reader.warn_of_copies(self.selection, "On partitions")
+        encoding = replace(encoding, merges=whole and self.reader.planning["merges"])
+        own = super().source(encoding, lead, request, init, whole)
+        return self.reader.planned(own.problem, encoding.encoder, own.validation, init)
 
     def review(self, encoding: TableEncoding, diagnostics: Sequence[Diagnostics]) -> None:
         self.reader.warn_of(encoding.encoder.layout, diagnostics)

@@ -28,7 +28,7 @@ from ..._solvers.adaptive.merging import Round
 from ..._solvers.solver import Schedule, Supply
 from ..._training.driver import Backend, fit
 from ..._training.in_memory import InMemory
-from ..._training.source import Source, check_call
+from ..._training.source import check_call
 from ..._training.training import DIVERGED, Monitor, Pass, Training, starting_loss
 from .blocks import ROUNDS, Block, Cutter, Summary, block, cut, summarise
 from .merging import Totals, add, count_features, merge, train_block, train_here, weighted
@@ -66,12 +66,9 @@ def fit_in_rounds(runner: Runner, data: PartitionedData, request: Request, extra
     # Under a penalty the optimum is wanted, whatever other rows would say of it.
     sample = take_sample(runner, data.opener, request.seed, judged=not request.penalised)
     encoding = data.plan(sample.pieces, sum(sample.sizes))
-    lead, diagnostics = encoding.problem(sample.lead, request)
-    source = Source(lead, encoding.encoder, data.validation(encoding, lead), extras.init)
-    backend: Backend = Rounds(runner, data, encoding, sample, request, extras)
-    if sample.taken == sample.sizes:  # so few rows need no rounds
-        data.review(encoding, [diagnostics])
-        backend = InMemory()
+    whole = sample.taken == sample.sizes  # so few rows need no rounds
+    source = data.source(encoding, sample.lead, request, extras.init, whole)
+    backend = InMemory() if whole else Rounds(runner, data, encoding, sample, request, extras)
     return fit(source, request, backend, monitor)
 
 

@@ -31,7 +31,7 @@ def learn_target(target: Target, chunks: Sequence[Chunk], source: TableSource) -
     if not arrays:
         return target
     spelt = pc.unique(pa.concat_arrays([_trimmed(each) for each in arrays]))
-    words = _words_of(spelt).drop_null()
+    words = words_of(spelt).drop_null()
     label_type = _type_of(words, Column(target.label, "number", target.label in european), source)
     missing = _missing_words(spelt)
     if not missing or label_type != "text":
@@ -79,7 +79,7 @@ def _trimmed(array: pa.Array) -> pa.Array:
     return pc.ascii_trim_whitespace(strings_array(array))
 
 
-def _words_of(array: pa.Array, kept: tuple[str, ...] = ()) -> pa.Array:
+def words_of(array: pa.Array, kept: tuple[str, ...] = ()) -> pa.Array:
     """As trimmed strings, with null for every missing value that is not `kept`."""
     words = _trimmed(array)
     missing = pa.array(encoding.find_missing(strings_of(words), len(words)))
@@ -89,7 +89,7 @@ def _words_of(array: pa.Array, kept: tuple[str, ...] = ()) -> pa.Array:
 
 
 def _missing_words(distinct: pa.Array, kept: tuple[str, ...] = ()) -> tuple[str, ...]:
-    words = _trimmed(distinct).filter(_words_of(distinct, kept).is_null())
+    words = _trimmed(distinct).filter(words_of(distinct, kept).is_null())
     return tuple(sorted(set(filter(None, words.to_pylist()))))
 
 
@@ -109,7 +109,7 @@ def read_labels(target: Target, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(f"the label {shown(target.label)} must hold one value a row")
     if target.label_type == "text":
         coded = array.dictionary_encode(null_encoding="encode")
-        words, places = _words_of(coded.dictionary, target.kept), coded.indices.to_numpy()
+        words, places = words_of(coded.dictionary, target.kept), coded.indices.to_numpy()
         labelled = words.is_valid().to_numpy(zero_copy_only=False)[places]
         return np.array(words.fill_null("").to_pylist(), str)[places[labelled]], labelled
     if target.classifies and pa.types.is_integer(array.type) and target.label_type == "number":

@@ -4,32 +4,39 @@ Every way to train takes the same steps: `examples` and `plan` on the rows that 
 `encode` on any others, the warnings, and `validation`.
 """
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..._data.labels import check_sample_weight, check_y, offsets_of_exposure
-from ..._data.problem import threads_for
+from ..._data.problem import Problem, threads_for
 from ..._errors import blaming, named, warn
+from ..._features.table.cells import decoded, is_string
 from ..._features.table.classes import listed, warn_of_odd_classes
 from ..._features.table.encoder import ColumnEncoder
 from ..._features.table.layout import Layout
 from ..._features.table.parts import Target
 from ..._features.table.planning import Planner
-from ..._features.table.reading import OddCells, Targets, read_levels, with_columns
+from ..._features.table.reading import OddCells, Targets, with_columns
 from ..._features.table.spec import FeatureSpec
 from ..._features.table.targets import learn_target
 from ..._method.options import Request
+from ..._model.model import Model
 from ..._parallel.threads import map_threads, thread_count
 from ..._readers.tables import Chunk, TableSource
 from ..._readers.tables.layout import are_row_names
-from ..._readers.tables.values import column_name
+from ..._solvers import merges_copies
+from ..._solvers.solver import Advice
+from ..checkpoint import PlannedSource, saved_planning
+from .novelty import chunk_of_values, read_groups, read_time
 from .rows import Diagnostics, EncodedRows, RowReader
 from .selection import Selection, select
-from .spec import TableSpec, find_target, is_name
+from .spec import TableSpec, feature_spec_of, find_target, find_time_and_groups, is_name, taken_from
+
+MANY_COPIES = 0.1  # of the rows
 
 
 class TableReader(RowReader):
@@ -39,11 +46,11 @@ class TableReader(RowReader):
         super().__init__(target, request, source.format == "csv", threads)
         self.source, self.spec = source, spec
         # Values that were taken from a column of the table would give the label away.
-        taken = [getattr(each, "name", None) for each in spec.roles if not is_name(each)]
-        self.others = {*self.target.names, *source.roles}
-        self.others.update(column_name(name) for name in taken if name is not None)
-        names = list(known.kinds) if known else source.columns
-        self.feature_spec = FeatureSpec.checked(spec.columns, spec.crosses, names, source.name)
+        self.others = {*self.target.names, *source.roles, *map(taken_from, spec.roles)}
+        self.novelty = find_time_and_groups(source, spec, target)
+        self.feature_spec = feature_spec_of(source, spec, self.novelty)
+        self.planning: dict[str, Any] = {}  # what a checkpoint keeps of it, besides the encoder
+        self.advice: Advice | None = None
         if (numbers := source.roles.row_names) in self.feature_spec.kinds:  # the caller wants them
             self.others.discard(numbers)
         self.features = [name for name in source.columns if name not in self.others]
@@ -56,17 +63,22 @@ class TableReader(RowReader):
             self.needed = None
         else:
             used = [name for name in self.features if self.feature_spec.kinds.get(name) != "ignore"]
-            self.needed = used + self.target.names
+            self.needed = self._with_roles(used)
 
-    def examples(self, chunks: Sequence[Chunk]) -> tuple[list[Chunk], Targets]:
+    def _with_roles(self, features: list[str]) -> list[str]:
+        return list(dict.fromkeys([*features, *self.target.names, *self.novelty.values()]))
+
+    def examples(
+        self, chunks: Sequence[Chunk], settles: bool = True
+    ) -> tuple[list[Chunk], Targets]:
         """The rows that have a label, and their targets. This settles how labels are spelt."""
         if not chunks:
             return [], Targets.join([])
         if self.needed is None:
             names = dict.fromkeys([*self.features, *(n for each in chunks for n in each.columns)])
             self.features = [name for name in names if name not in self.others]
-            chunks = [with_columns(chunk, self.features + self.target.names) for chunk in chunks]
-        if self.spec.known is None:
+            chunks = [with_columns(chunk, self._with_roles(self.features)) for chunk in chunks]
+        if settles and self.spec.known is None:
             self.target = learn_target(self.target, chunks, self.source)
         read = map_threads(self.labelled, chunks, self.threads)
         targets = self._with_values(Targets.join([own for _, own in read]))
@@ -86,7 +98,22 @@ class TableReader(RowReader):
         if logs is not None:
             base = 0 if targets.offsets is None else targets.offsets
             targets = targets._replace(offsets=logs[labelled] + base)
+        if not (self.spec.time is None or "time" in self.novelty):
+            own = [chunk_of_values("time", self.spec.time, len(labelled))]
+            targets = targets._replace(time=self._time(own, "time")[labelled])
+        if not (self.spec.groups is None or "groups" in self.novelty):
+            own = [chunk_of_values("groups", self.spec.groups, len(labelled))]
+            targets = targets._replace(groups=read_groups(own, "groups")[labelled])
         return targets
+
+    def _time(self, chunks: Sequence[Chunk], name: str) -> np.ndarray:
+        column = self.novelty.get("time") or self.feature_spec.time
+        kind = self.feature_spec.kinds.get(column or name)
+        if "time" not in self.novelty and not is_string(decoded(chunks[0].columns[name]).type):
+            kind = None  # the caller may have converted what the column spells
+        # If the column is a feature too, planning says what is odd about it.
+        warns = column is None or kind in ("ignore", "category", "text")
+        return read_time(chunks, name, kind, self.source.decimal_comma, warns)
 
     def plan(
         self, chunks: Sequence[Chunk], targets: Targets, rows: float
@@ -96,10 +123,43 @@ class TableReader(RowReader):
             raise ValueError(
                 f"{self.source.name} has no rows" + " with a label" * len(targets.labelled[:1])
             )
-        if known := self.spec.known:
-            layout = replace(known.layout, csv=self.source.csv)
-            parts = map_threads(partial(read_levels, layout), chunks, self.threads)
-            return replace(known, layout=layout, target=self.target), Selection(layout, parts)
+        known, asked = self.spec.known, self._asked(targets)
+        saved = saved_planning(self.spec.checkpoint, asked)
+        if fixed := known or saved.encoder:
+            selection = Selection(replace(fixed.layout, csv=self.source.csv))
+        else:
+            feature_spec = self.feature_spec._replace(as_version_2=saved.is_of_version_2)
+            selection = self._select(chunks, targets, rows, feature_spec)
+        merges = bool(selection.copies or known) and merges_copies(self.request)
+        self.planning = {"asked": asked, "merges": merges if saved.merges is None else saved.merges}
+        self.advice = selection.advice
+        return ColumnEncoder(selection.layout, self.target), selection
+
+    def _asked(self, targets: Targets) -> dict[str, str]:
+        """A fingerprint of each argument that only planning looks at."""
+        spec = self.feature_spec
+        used = sorted(name for name in self.features if spec.kinds.get(name) != "ignore")
+        asked: dict[str, Any] = {
+            "time": self.novelty.get("time", targets.time),
+            "groups": self.novelty.get("groups", targets.groups),
+            "columns": sorted(pair for pair in spec.kinds.items() if pair[1] != "ignore"),
+            "crosses": (spec.searches, spec.crosses),
+            "data": used,
+        }
+        return {
+            name: hashlib.sha256(
+                each.data if isinstance(each, np.ndarray) else ascii(each).encode()
+            ).hexdigest()
+            for name, each in ({} if self.spec.known else asked).items()
+        }
+
+    def _select(
+        self, chunks: Sequence[Chunk], targets: Targets, rows: float, feature_spec: FeatureSpec
+    ) -> Selection:
+        if name := self.novelty.get("time"):
+            targets = targets._replace(time=self._time(chunks, name))
+        if name := self.novelty.get("groups"):
+            targets = targets._replace(groups=read_groups(chunks, name))
         if self.target.classifies:
             are_meant = self.spec.names_loss or self.spec.classes is not None
             warn_of_odd_classes(targets.y, may_be_amounts=not are_meant)
@@ -108,12 +168,29 @@ class TableReader(RowReader):
                 f"{self.source.name}: left out {name!r}, which pandas stored as the index; to "
                 f"use it, give its kind, as in {named('columns', {name: 'category'})}"
             )
-        skipped = int(
-            _starts_with_row_names(self.source, self.features, chunks[0], self.feature_spec)
+        skipped = int(_starts_with_row_names(self.source, self.features, chunks[0], feature_spec))
+        planner = Planner(self.source, chunks, feature_spec, rows, self.threads)
+        return select(planner, self.features[skipped:], targets, self.request)
+
+    def planned(
+        self,
+        problem: Problem,
+        encoder: ColumnEncoder,
+        validation: Problem | None,
+        init: Model | None,
+    ) -> PlannedSource:
+        return PlannedSource(
+            problem, encoder, validation, init, self.advice, planning=self.planning
         )
-        planner = Planner(self.source, chunks, self.feature_spec, rows, self.threads)
-        selection = select(planner, self.features[skipped:], targets, self.request)
-        return ColumnEncoder(selection.layout, self.target), selection
+
+    def warn_of_copies(self, selection: Selection, place: str) -> None:
+        """Where the rows are never all in one place, so that copies cannot be merged."""
+        if selection.copies > MANY_COPIES and merges_copies(self.request):
+            warn(
+                f"{self.source.name}: about {selection.copies:.0%} of the rows are copies of "
+                f"others. {place} they cannot be merged, and may make the model overconfident; "
+                f"keep one of each, and give their number in a column with {named('weight')}"
+            )
 
     def validation(
         self, encoder: ColumnEncoder, given: Any, part: tuple[int, int] = (0, 1)

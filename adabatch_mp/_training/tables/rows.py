@@ -1,17 +1,19 @@
 """From chunks of raw cells to problems, once the encoding is fixed."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._data.copies import first_copies, merged_weights
 from ..._data.labels import Task, check_targets, combine_weights, encode, find_task
 from ..._data.matrix import check_finite_rows
 from ..._data.problem import Problem
 from ..._data.rows import Rows
 from ..._errors import blaming
 from ..._features.table.cells import strings_of
+from ..._features.table.copies import row_keys
 from ..._features.table.layout import Layout, Part
 from ..._features.table.matching import Matching
 from ..._features.table.parts import Target
@@ -26,14 +28,31 @@ class EncodedRows(NamedTuple):
     rows: Rows
     squared_norms: np.ndarray
     targets: Targets
+    keys: tuple[np.ndarray, ...] = ()  # by which copies are found, if they are to be merged
 
     @classmethod
     def of(
-        cls, layout: Layout, parts: Sequence[Part], targets: Targets, threads: int
+        cls,
+        layout: Layout,
+        parts: Sequence[Part],
+        targets: Targets,
+        threads: int,
+        keyed: bool = False,
     ) -> "EncodedRows":
         rows, squared_norms = layout.write(parts, threads)
         check_finite_rows(rows, squared_norms)
-        return cls(rows, squared_norms, targets)
+        return cls(rows, squared_norms, targets, row_keys(layout, parts, targets) if keyed else ())
+
+    def merged(
+        self, join: Callable[[np.ndarray], np.ndarray] = np.asarray, start: int = 0
+    ) -> "EncodedRows":
+        """Copies become weight. Over MPI, `join` gives all ranks' rows; these begin at `start`."""
+        firsts = first_copies(*map(join, self.keys)) if self.keys else None
+        if firsts is None:
+            return self._replace(keys=())
+        n, weights = len(self.rows), self.targets.weights
+        weights = merged_weights(firsts, join(np.ones(n) if weights is None else weights))
+        return self._replace(targets=self.targets._replace(weights=weights[start:][:n]), keys=())
 
     def problem(self, request: Request, task: Task | None = None) -> Problem:
         """Given a task, the labels must fit it."""
@@ -85,7 +104,11 @@ class RowReader:
         return kept, targets
 
     def encode(
-        self, layout: Layout, chunks: list[Chunk], matching: Matching | None = None
+        self,
+        layout: Layout,
+        chunks: list[Chunk],
+        matching: Matching | None = None,
+        keyed: bool = False,
     ) -> tuple[EncodedRows, Diagnostics]:
         """The rows that have a label. The list is emptied, so each chunk is freed once read."""
         unread, names = dict(enumerate(chunks)), [*layout.inputs, *self.target.names]
@@ -99,4 +122,4 @@ class RowReader:
         parts, targets = [part for part, _ in done if part], Targets.join([own for _, own in done])
         odd = OddCells(layout, parts)
         diagnostics = Diagnostics(odd.rows, odd.found, targets.unlabelled, self.missing_words)
-        return EncodedRows.of(layout, parts, targets, self.threads), diagnostics
+        return EncodedRows.of(layout, parts, targets, self.threads, keyed), diagnostics

@@ -7,16 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._data.labels import check_takes_exposure
-from ..._errors import named, warn
+from ..._errors import blaming, named, warn
 from ..._features.table.encoder import ColumnEncoder
 from ..._features.table.parts import Target
+from ..._features.table.spec import FeatureSpec
 from ..._method.losses import Loss
 from ..._method.options import Request
 from ..._readers.dialect import check_csv
 from ..._readers.tables import TableSource
 from ..._readers.tables.memory import records_of
 from ..._readers.tables.names import first_of, folded, match_columns, shown
-from ..._readers.tables.values import table_of_records
+from ..._readers.tables.values import column_name, table_of_records
 
 
 class TableSpec(NamedTuple):
@@ -30,6 +31,9 @@ class TableSpec(NamedTuple):
     csv: Any = None
     classes: Any = None
     stream: bool | None = None
+    time: Any = None
+    groups: Any = None
+    checkpoint: Any = None  # which fixes the encoding, if it exists
     rows: int | None = None  # overrules the estimate of a stream's length
     known: ColumnEncoder | None = None  # whose reading of the columns is kept
     names_loss: bool = False  # the default loss classifies, whatever the labels are
@@ -41,7 +45,8 @@ class TableSpec(NamedTuple):
 
     @property
     def has_values(self) -> bool:
-        return any(each is not None and not is_name(each) for each in self.roles)
+        given = *self.roles, self.time, self.groups
+        return any(each is not None and not is_name(each) for each in given)
 
     def with_options(self, options: Mapping[str, Any]) -> "TableSpec":
         """Add what the checked options of `train` say of the table."""
@@ -54,12 +59,13 @@ class TableSpec(NamedTuple):
             raise ValueError(f"pass {named('weight')} or {named('sample_weight')}, not both")
         weight = self.weight if weight is None else weight
         known = init and init._encoder
-        return self._replace(weight=weight, known=known, names_loss="loss" in options)
+        spec = self._replace(weight=weight, known=known, names_loss="loss" in options)
+        return spec._replace(checkpoint=options.get("checkpoint"))
 
     def open(self, data: Any, request: Request, part: tuple[int, int] = (0, 1)) -> TableSource:
         """Without `csv`, files are read with the options that `known` was trained with."""
         layout, csv = self.known.layout if self.known else None, check_csv(self.csv)
-        expected = [str(each) for each in self.roles if is_name(each)]
+        expected = [str(each) for each in (*self.roles, self.time, self.groups) if is_name(each)]
         expected += layout.inputs if layout else []
         expected += [
             each.name for each in self.roles if isinstance(getattr(each, "name", None), str)
@@ -120,6 +126,43 @@ def find_target(source: TableSource, spec: TableSpec, loss: Loss) -> Target:
     if len(set(target.names)) < len(target.names):
         raise ValueError("the label, the weight and the exposure must be different columns")
     return target
+
+
+def find_time_and_groups(source: TableSource, spec: TableSpec, target: Target) -> dict[str, str]:
+    """The columns that these arguments name."""
+    found = {}
+    for role in "time", "groups":
+        if is_name(given := getattr(spec, role)):
+            with blaming(named(role)):
+                name = source.find(given)
+            if name in (target.label, *found.values()):
+                other = named("label" if name == target.label else "time")
+                raise ValueError(f"{named(role)} and {other} cannot both be {shown(name)}")
+            found[role] = name
+    return found
+
+
+def feature_spec_of(source: TableSource, spec: TableSpec, found: dict[str, str]) -> FeatureSpec:
+    """Values that were taken from a column of the table count as that column."""
+    names = list(spec.known.kinds) if spec.known else source.columns
+    own = FeatureSpec.checked(spec.columns, spec.crosses, names, source.name)
+    time, groups = (
+        found.get(role) or taken_from(getattr(spec, role)) for role in ("time", "groups")
+    )
+    if groups is not None and groups in names:
+        kind = spec.known.kinds[groups] if spec.known else own.kinds.setdefault(groups, "ignore")
+        if kind != "ignore" and "groups" in found:
+            raise ValueError(
+                f"{named('groups', groups)} makes that column no feature, but "
+                f"{named('init' if spec.known else 'columns')} has it as a {kind}"
+            )
+    return own._replace(time=time if time in names else None)
+
+
+def taken_from(values: Any) -> str | None:
+    """The name of the column, if these values still know it."""
+    name = None if is_name(values) else getattr(values, "name", None)
+    return None if name is None else column_name(name)
 
 
 def _warn_if_misspelt(weight: str, source: TableSource, known: ColumnEncoder) -> None:

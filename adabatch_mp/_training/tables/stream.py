@@ -45,12 +45,13 @@ def stream_table(reader: TableReader, extras: Extras, observer: ReadObserver) ->
     if reader.needed is not None:
         head = [with_columns(chunk, reader.needed) for chunk in head]
     chunks, targets = reader.examples(head)
-    encoder = reader.plan(chunks, targets, ENDLESS)[0]
+    encoder, selection = reader.plan(chunks, targets, ENDLESS)
+    reader.warn_of_copies(selection, "In a stream")
     checker = _Checker(request, reader.spec.classes, extras.init, encoder)
     held_out = reader.validation(encoder, extras.validation)
     checker.meet(np.concatenate([targets.y, held_out.targets.y]) if held_out else targets.y)
     validation = held_out and held_out.validation_problem(request, checker.task)
-    del head, chunks, targets, held_out
+    del head, chunks, targets, selection, held_out
     problems = checker.read(_Passes(reader, encoder, observer))
     return fit_stream(problems, source.n_rows, request, replace(extras, validation=validation))
 
@@ -58,7 +59,10 @@ def stream_table(reader: TableReader, extras: Extras, observer: ReadObserver) ->
 def _check_streamable(reader: TableReader, request: Request, extras: Extras) -> None:
     check_incremental(request)
     if reader.spec.has_values:
-        raise ValueError("a stream's labels, weights and exposures must be columns of it")
+        raise ValueError(
+            "a stream's labels, weights and exposures must be columns of it, "
+            "as must time and groups"
+        )
     for name, value in ("patience", request.patience), ("checkpoint", extras.checkpoint):
         if value is not None:
             raise ValueError(f"{named(name)} needs the whole data set in memory")

@@ -4,8 +4,6 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from ..._data.copies import first_copies, merged_weights
-from ..._features.table.copies import row_keys
 from ..._features.table.reading import OddCells, read_levels
 from ..._method.checks import check_flag
 from ..._method.options import lists_arguments
@@ -13,11 +11,10 @@ from ..._model.model import Model, task_of
 from ..._parallel.threads import map_threads
 from ..._parallel.topology import available_memory
 from ..._readers.tables import Chunk
-from ..._solvers import merges_copies
 from ..driver import fit
 from ..in_memory import InMemory
 from ..observer import ReadObserver
-from ..source import Source, check_call
+from ..source import check_call
 from ..training import Monitor
 from .reader import TableReader
 from .rows import EncodedRows
@@ -36,6 +33,8 @@ def train_table(
     crosses: str | Sequence[tuple[str, ...]] | None = "auto",
     weight: Any = None,
     exposure: Any = None,
+    time: Any = None,
+    groups: Any = None,
     stream: bool | None = None,
     classes: Any = None,
     csv: Mapping[str, Any] | None = None,
@@ -53,7 +52,14 @@ def train_table(
         "text", "list" and "ignore". A date may come with its spelling, as in "date:%d/%m/%Y" or
         "date:ms". `Model.columns` has the result.
     crosses
-        "auto" finds the useful pairs and triples of columns; or None; or a list of tuples.
+        "auto" finds the useful combinations of columns, and "pairs" only those of two; or None; or
+        a list of tuples.
+    time
+        The rows to be scored will be later than these. A column of dates or numbers, which stays a
+        feature; or such a value for each row.
+    groups
+        They will belong to other customers, patients or devices. A column, which is then no
+        feature; or a value for each row.
     stream
         Hold only a few chunks of the rows at a time. None: if they would not fit in memory.
     classes
@@ -65,7 +71,7 @@ def train_table(
     The other options are those of `train`. `validation` is a table or a path, and `init` a model
     of `train_table`, whose encoding is kept. The model holds values that occur in the data.
     """
-    spec = TableSpec(label, weight, exposure, columns, crosses, csv, classes, stream)
+    spec = TableSpec(label, weight, exposure, columns, crosses, csv, classes, stream, time, groups)
     return fit_table(data, spec, options, ReadObserver())
 
 
@@ -83,21 +89,17 @@ def fit_table(data: Any, spec: TableSpec, options: dict[str, Any], observer: Rea
     observer.see_labels(targets.y)
     observer.finish()
     encoder, selection = reader.plan(chunks, targets, len(targets.y))
-    layout, advice = encoder.layout, selection.advice
+    layout, merges = encoder.layout, reader.planning["merges"]
     parts = selection.parts or map_threads(partial(read_levels, layout), chunks, reader.threads)
-    if (selection.copies or extras.init) and merges_copies(request):
-        firsts = first_copies(*row_keys(layout, parts, targets))
-        if firsts is not None:
-            targets = targets._replace(weights=merged_weights(firsts, targets.weights))
     del selection
     OddCells(encoder.layout, parts).warn()
     del chunks
-    encoded = EncodedRows.of(encoder.layout, parts, targets, reader.threads)
+    encoded = EncodedRows.of(layout, parts, targets, reader.threads, merges).merged()
     del parts
     problem = encoded.problem(request, extras.init and task_of(extras.init))
     held_out = reader.validation(encoder, extras.validation)
     validation = held_out and held_out.validation_problem(request, problem.task)
-    examples = Source(problem, encoder, validation, extras.init, advice)
+    examples = reader.planned(problem, encoder, validation, extras.init)
     return fit(examples, request, InMemory(), monitor)
 
 
