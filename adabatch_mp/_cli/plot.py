@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._method.losses import Quantile, loss_of
-from .._model.explain import Effect, effects, importances
+from .._model.explain import Effect, effects_of_columns, importances
 from .._model.metrics import Bin
 from .._model.model import Model
 from .._readers.labels import label_text
@@ -75,8 +75,8 @@ def draw_effects(model: Model, path: str) -> None:
     columns = [each.name for each in importances(model) if each.kind not in ("cross", "ignore")]
     panels = [
         (column, effect)
-        for column in columns[:MOST_PANELS]
-        for effect in effects(model, column)
+        for column, effects in effects_of_columns(model, columns[:MOST_PANELS]).items()
+        for effect in effects
         if effect.weights.any()
     ][:MOST_PANELS]
     if not panels:
@@ -99,7 +99,7 @@ def draw_effects(model: Model, path: str) -> None:
             else:
                 axes.set_ylim(-reach, reach)
                 drawn = _draw_curve(axes, effect, effect.positions, is_date)
-        figure.suptitle("What each column adds to the margin, apart from its crosses")
+        figure.suptitle("What each column adds to the margin by itself")
         if len(outputs) > 1 and model.classes_ is not None:
             names = [
                 printable(label_text(c), _LABEL_WIDTH) for c in model.classes_[outputs].tolist()

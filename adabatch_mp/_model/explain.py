@@ -1,6 +1,7 @@
 """What a table's model has learnt: how much each column and cross matters, and in which way."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,10 @@ from .._features.table import naming
 from .._features.table.encoder import ColumnEncoder
 from .._features.table.layout import Layout
 from .._features.table.parts import bin_middles
+from .grown import Grown, is_grown
 from .model import Model, feature_weights
+
+MOST_GROWN = 16  # of the sets of columns that only grown crosses join
 
 
 class Importance(NamedTuple):
@@ -19,7 +23,7 @@ class Importance(NamedTuple):
 
 
 class Effect(NamedTuple):
-    """What each level of a column adds to the margins, apart from crosses. Missing is last."""
+    """What each level of a column adds to the margins by itself. Missing is last."""
 
     name: str  # the column's, or such as "departure.hour"
     labels: list[str]
@@ -29,29 +33,45 @@ class Effect(NamedTuple):
 
 
 def importances(model: Model) -> list[Importance]:
-    """Every column and cross, the most important first."""
+    """Every column and cross, the most important first. Of grown crosses, only the strongest."""
     layout, weights = _layout_of(model), feature_weights(model)
-    variances = defaultdict[tuple[str, str], float](float)
+    variances, grown = defaultdict[tuple[str, str], float](float), Grown(layout, weights)
+
+    def key_of(fields: Iterable[int]) -> tuple[str, str]:
+        own = sorted({layout.columns[layout.fields[field].column][:2] for field in fields})
+        return own[0] if len(own) == 1 else (" × ".join(name for name, _ in own), "cross")
+
     for column in layout.columns:
         variances[column.name, column.kind] = 0.0
     for number, field in enumerate(layout.fields):
-        column, shares = layout.columns[field.column], naming.level_shares(field)
-        variance = (shares @ _level_effects(layout, weights, number) ** 2).mean()
-        variances[column.name, column.kind] += variance / naming.text_length(field)
+        shares = naming.level_shares(field)
+        variance = (shares @ _level_effects(layout, weights, grown, number) ** 2).mean()
+        variances[key_of([number])] += variance / naming.text_length(field)
     for number, term in enumerate(layout.terms):
-        if len(term.views) > 1:
+        if len(term.views) > 1 and not is_grown(layout, term):
             features, _, spreads = naming.common_features(layout, number)
             variance = (spreads**2 @ (term.scale * weights[features]) ** 2).mean()
-            variances[" × ".join(sorted(set(layout.columns_of(term)))), "cross"] += variance
+            variances[key_of(view.field for view in term.views)] += variance
+    most = len(variances) + MOST_GROWN
+    for fields, variance in sorted(grown.variances().items(), key=lambda each: -each[1]):
+        if key_of(fields) in variances or len(variances) < most:
+            variances[key_of(fields)] += variance
     found = [Importance(*key, float(np.sqrt(variance))) for key, variance in variances.items()]
     return sorted(found, key=lambda each: -each.importance)
 
 
 def effects(model: Model, column: str) -> list[Effect]:
-    """One for most columns; several for a date, or for whole numbers that may be codes."""
-    layout, weights, found = _layout_of(model), feature_weights(model), []
+    """One for most columns; several for a date, a short text, or whole numbers that may be codes."""
+    return effects_of_columns(model, [column])[column]
+
+
+def effects_of_columns(model: Model, columns: Iterable[str]) -> dict[str, list[Effect]]:
+    layout, weights = _layout_of(model), feature_weights(model)
+    found: dict[str, list[Effect]] = {column: [] for column in columns}
+    grown = Grown(layout, weights)
     for number, field in enumerate(layout.fields):
-        if layout.columns[field.column].name != column:
+        column = layout.columns[field.column].name
+        if column not in found or not (layout.single_terms[number] or number in grown.singles):
             continue
         shares = naming.level_shares(field)
         binned = field.reading == "bins"
@@ -59,11 +79,11 @@ def effects(model: Model, column: str) -> list[Effect]:
         levels = levels[shares[levels] > 0]
         labels = [naming.describe_levels(layout, field, level, level) for level in levels.tolist()]
         positions = None
-        if binned and field.n_known and not field.period:
+        if binned and field.n_known and not field.period and field.codes is None:
             positions = np.append(np.nan, bin_middles(np.asarray(field.known)))[levels]
-        by_level = _level_effects(layout, weights, number)[levels]
+        by_level = _level_effects(layout, weights, grown, number)[levels]
         labels = [label.removeprefix("= ").removeprefix("has ") for label in labels]
-        found.append(
+        found[column].append(
             Effect(naming.field_name(layout, field), labels, positions, by_level, shares[levels])
         )
     return found
@@ -75,10 +95,10 @@ def _layout_of(model: Model) -> Layout:
     return model._encoder.layout
 
 
-def _level_effects(layout: Layout, weights: np.ndarray, number: int) -> np.ndarray:
-    """The sum of all the terms that look at this field alone."""
+def _level_effects(layout: Layout, weights: np.ndarray, grown: Grown, number: int) -> np.ndarray:
+    """The sum of all the terms that look at this field alone, and its part of grown crosses."""
     field = layout.fields[number]
-    total = np.zeros((field.n_levels, weights.shape[1]))
+    total = np.zeros((field.n_levels, weights.shape[1])) + grown.level_effects(number)
     for place in layout.single_terms[number]:
         term, start = layout.terms[place], layout.starts[place]
         (view,), own = term.views, term.scale * weights[start : start + term.size]

@@ -12,9 +12,12 @@ cdef enum Reading:
     CODES
     CATEGORIES
     TOKENS
+    LETTERS
     ITEMS
 
-READINGS = dict(bins=BINS, codes=CODES, categories=CATEGORIES, tokens=TOKENS, items=ITEMS)
+READINGS = dict(
+    bins=BINS, codes=CODES, categories=CATEGORIES, tokens=TOKENS, letters=LETTERS, items=ITEMS
+)
 
 cdef struct Field:
     Reading reading
@@ -130,6 +133,15 @@ cdef int read_bags(const Field* field, const Cells* cells, int64_t rows, Bag* ba
             if field.scales and fabs(bag.amounts[j]) < INFINITY:  # which is refused later
                 amount = <double>bag.amounts[j] * field.scales[bag.levels[j]]
                 bag.amounts[j] = max(-CLIP, min(amount, CLIP))
+        return 0
+    if field.reading == LETTERS:
+        if field.table.size:  # a field that no term uses is left without known runs
+            most = cells.offsets[rows] - cells.offsets[0] + rows
+        bag.levels = <int32_t*>allocate((LONGEST_RUN - SHORTEST_RUN + 1) * most, sizeof(int32_t))
+        for i in range(rows if most else 0):
+            j = bag.ends[i]
+            j += read_letters(string_at(cells, i), None, field.table, bag.levels + j)
+            bag.ends[i + 1] = j
         return 0
     for i in range(rows):
         most += 2 * min(cells.offsets[i + 1] - cells.offsets[i], <int32_t>MOST_TOKENS)

@@ -184,7 +184,7 @@ cdef class RowWriter:
                     <const float*>start_of(view.values),
                 )
                 own.has_bag |= READINGS[fields[view.field].reading] >= TOKENS
-                own.has_text |= READINGS[fields[view.field].reading] == TOKENS
+                own.has_text |= READINGS[fields[view.field].reading] in (TOKENS, LETTERS)
 
     def __dealloc__(self):
         for number in range(self.count):

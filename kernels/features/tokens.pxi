@@ -4,6 +4,8 @@
 cdef enum:
     LONGEST_TOKEN = 120  # bytes; the rest of a longer word is dropped
     MOST_TOKENS = 100_000  # of one cell; the rest are not read
+    SHORTEST_RUN = 3  # letters
+    LONGEST_RUN = 4
 
 cdef enum Role:
     BLANK
@@ -130,8 +132,42 @@ cdef int64_t read_text(
     return count
 
 
-def count_words(column, Py_ssize_t strings, bint as_text, bint opaque=False):
-    """Count the categories, or the tokens and their pairs. See `Tally.results`."""
+cdef int64_t read_letters(
+    Text text, Tally tally, const WordTable* table, int32_t* levels
+) except -1 nogil:
+    """As `read_text`, for the runs of letters in each word, which has "_" at both ends."""
+    cdef uint8_t[LONGEST_TOKEN + 16] word
+    cdef Text rest, run
+    cdef int64_t length, count = 0
+    if is_missing(text):
+        return 0
+    for _ in range(MOST_TOKENS):
+        rest = Text(&word[1], take_token(&text, &word[1]))
+        if rest.at == rest.end:
+            break
+        if role_of(take_character(&rest)) == SINGLE:
+            continue
+        word[0] = word[rest.end - &word[0]] = c"_"
+        rest = Text(&word[0], rest.end + 1)
+        while rest.at < rest.end:
+            run, length = rest, 0
+            while run.at < run.end and length < LONGEST_RUN:
+                take_character(&run)
+                length += 1
+                if length < SHORTEST_RUN:
+                    continue
+                if table:
+                    levels[count] = level_of(table, key_of(Text(rest.at, run.at)))
+                else:
+                    tally.add(key_of(Text(rest.at, run.at)), Text(rest.at, run.at))
+                count += 1
+            take_character(&rest)
+    return count
+
+
+def count_words(column, Py_ssize_t strings, str reading, bint opaque=False):
+    """Count what a field with this reading would give a level. See `Tally.results`."""
+    cdef bint as_text = reading == "tokens", as_letters = reading == "letters"
     cdef Tally tally = Tally()
     cdef Cells cells
     cdef Text text
@@ -142,6 +178,8 @@ def count_words(column, Py_ssize_t strings, bint as_text, bint opaque=False):
             text = string_at(&cells, i)
             if as_text:
                 read_text(text, tally, NULL, NULL)
+            elif as_letters:
+                read_letters(text, tally, NULL, NULL)
             elif opaque:
                 if text.at < text.end:
                     tally.add(key_of(text), text)

@@ -16,6 +16,8 @@ def row_keys(layout: Layout, parts: Sequence[Part], targets: Targets) -> tuple[n
     keys, log_chances = np.zeros(n, np.uint64), np.zeros(n, np.float32)
     last_column = None
     for number, field in enumerate(layout.fields if n else ()):
+        if field.reading == "letters":
+            continue
         own = [part.levels.bag(number) for part in parts]
         levels = np.concatenate([levels for levels, _ in own])
         marks = mixed(np.arange(field.n_levels, dtype=np.uint64) + np.uint64(number + 1 << 32))

@@ -55,6 +55,8 @@ class Drift:
         suspect = (outer.sum(axis=1) - missing > MARGIN / 2 * len(rows)).tolist()
         found: dict[tuple[int, str], Finding] = {}
         for number, field in enumerate(self.layout.fields):
+            if field.reading == "letters":  # the column's first field speaks for it
+                continue
             if missing[number] and not (field.part or field.gives_bags):
                 found[number, "missing"] = Finding(int(missing[number]), float(field.shares[0]))
             if field.gives_bags or field.part == "hour" or (suspect[number] and not field.part):

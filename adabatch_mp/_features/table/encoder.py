@@ -20,6 +20,8 @@ from .parts import FEWEST_ROWS, Target
 from .records import absent_keys, as_table, offset_of, read_record
 from .values import Unusual
 
+LEAST_SUMMED = 1e-2  # a spread; rarer features are so many that only those shown are named
+
 
 @dataclass(frozen=True)
 class ColumnEncoder(Encoder):
@@ -98,12 +100,27 @@ class ColumnEncoder(Encoder):
         return Encoded(rows, np.concatenate(filled))
 
     def candidates(self, weights: np.ndarray) -> Iterator[Candidates]:
-        for number, term in enumerate(self.layout.terms):
-            features, groups, spreads = naming.common_features(self.layout, number)
-            name = partial(naming.name_among, self.layout, term, groups)
-            factors = scales.factors_of(self.layout, term, groups)
-            effects = weights[features] * (term.scale * factors)[:, None]
-            yield Candidates(effects, spreads / factors, name)
+        """Several terms may have a feature of one name. It is given once, with their sum."""
+        layout, summed = self.layout, dict[str, tuple[np.ndarray, float]]()
+        for number, term in enumerate(layout.terms):
+            features, groups, spreads = naming.common_features(layout, number)
+            factors = scales.factors_of(layout, term, groups) * naming.peaks_of(term, groups)
+            effects, spreads = (
+                weights[features] * (term.scale * factors)[:, None],
+                spreads / factors,
+            )
+            has_bag = any(layout.fields[view.field].gives_bags for view in term.views)
+            now = (spreads >= LEAST_SUMMED) & (not has_bag)
+            names = naming.names_of(layout, term, groups[now])
+            for name, effect, spread in zip(names, effects[now], spreads[now], strict=True):
+                before, widest = summed.get(name, (0, 0))
+                summed[name] = before + effect, max(widest, spread)
+            if not now.all():
+                name_of = partial(naming.name_among, layout, term, groups[~now])
+                yield Candidates(effects[~now], spreads[~now], name_of)
+        if summed:
+            effects, spreads = map(np.array, zip(*summed.values(), strict=True))
+            yield Candidates(effects, spreads, list(summed).__getitem__)
 
     def to_plain(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         return storage.to_plain(self.layout, self.target)

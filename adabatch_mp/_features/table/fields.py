@@ -13,6 +13,8 @@ from .scales import scaled
 FINE_BINS = 255
 LEAST_BUCKETS, MOST_BUCKETS = 2**4, 2**20
 MOST_KNOWN = 2**18
+SHORT_TEXT = 256  # bytes, on average; a longer text has enough words to outweigh a misspelt one
+FEWEST_PHRASES = 32  # values of a category that have several words
 
 
 class ColumnSample(NamedTuple):
@@ -21,7 +23,7 @@ class ColumnSample(NamedTuple):
     column: int
     rows: int
     growth: float  # the rows of the whole table for each of these
-    expects_later: bool = True
+    as_version_2: bool = False  # without the fields and bins that later versions add
 
     def bins(self, values: np.ndarray, counts: np.ndarray) -> Field:
         """Each edge lies midway between two values, so that rounding cannot carry one across."""
@@ -68,7 +70,7 @@ def fields_of(sample: ColumnSample, column: Column, array: pa.Array) -> list[Fie
         values, counts = np.unique(values[~np.isnan(values)], return_counts=True)
         more = _of_dates if column.kind == "date" else _of_codes
         finite, bins = np.isfinite(values), sample.bins(values, counts)
-        if column.kind == "date" and sample.expects_later and finite.all() and len(values) > 2:
+        if column.kind == "date" and not sample.as_version_2 and finite.all() and len(values) > 2:
             # Later dates get a bin of their own, and so do not inherit the last one's accidents.
             edges = np.append(np.asarray(bins.known), values[-1] + np.diff(values).mean() / 2)
             bins = bins._replace(known=edges, shares=np.append(bins.shares, np.float32(0)))
@@ -76,11 +78,31 @@ def fields_of(sample: ColumnSample, column: Column, array: pa.Array) -> list[Fie
     cells = cells_of(array, column)
     assert isinstance(cells, Strings)
     reading = {"category": "categories", "text": "tokens", "list": "items"}[column.kind]
-    offsets, text, counts = encoding.count_words(
-        cells, cells.size, reading == "tokens", column.opaque
-    )
+    offsets, text, counts = encoding.count_words(cells, cells.size, reading, column.opaque)
     field = sample.known(reading, Strings(offsets, text), counts)
-    return [scaled(field, column, cells) if reading == "items" else field]
+    if reading == "items":
+        return [scaled(field, column, cells)]
+    if sample.as_version_2 or not (field.is_text or _are_phrases(Strings(offsets, text))):
+        return [field]
+    return [field, *_of_letters(sample, cells)]
+
+
+def _are_phrases(values: Strings) -> bool:
+    """Whether a category has many values of several words, such as job titles."""
+    spaces = np.flatnonzero(values.text[: values.offsets[-1]] == ord(" "))
+    phrases = len(np.unique(values.offsets.searchsorted(spaces, "right")))
+    return phrases >= max(FEWEST_PHRASES, values.size / 2)
+
+
+def _of_letters(sample: ColumnSample, cells: Strings) -> list[Field]:
+    """A script whose tokens are characters has no runs, or only those of a few foreign words."""
+    sizes = np.diff(cells.offsets)
+    if sizes.sum() > SHORT_TEXT * np.count_nonzero(sizes):
+        return []
+    offsets, text, counts = encoding.count_words(cells, cells.size, "letters")
+    if counts[counts > 1].sum() <= sizes.sum() / 4:
+        return []
+    return [sample.known("letters", Strings(offsets, text), counts)._replace(part="letters")]
 
 
 def _of_codes(sample: ColumnSample, values: np.ndarray, counts: np.ndarray) -> list[Field]:

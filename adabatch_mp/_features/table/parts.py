@@ -102,14 +102,15 @@ class Field(NamedTuple):
     """Level 0 is "missing". Then come the bins; or the known values, and then the buckets."""
 
     column: int
-    reading: str  # "bins" or "codes" of numbers and dates; "categories", "tokens" or "items"
+    reading: str  # "bins" or "codes" of numbers; "categories", "tokens", "letters" or "items"
     known: np.ndarray | Strings  # the edges between the bins, or the values that have a level
     shares: np.ndarray  # float32: how often a cell is missing, in each bin or known value, or other
     buckets: int = 1  # the levels that all other values share, by their hash
-    part: str = ""  # of a date, such as "hour"
+    part: str = ""  # of a date, such as "hour"; or "letters"
     period: float = 0.0  # if not 0, a number is first taken modulo this
     unit: float = 0.0  # and then, if this is not 0, rounded down to a whole number of these
     scales: np.ndarray | None = None  # float32, by level: multiplies the amounts of a list's items
+    codes: np.ndarray | None = None  # for reports: each bin's one value, if they have no order
 
     @property
     def n_known(self) -> int:
@@ -121,7 +122,11 @@ class Field(NamedTuple):
 
     @property
     def gives_bags(self) -> bool:
-        return self.reading in ("tokens", "items")
+        return self.is_text or self.reading == "items"
+
+    @property
+    def is_text(self) -> bool:
+        return self.reading in ("tokens", "letters")
 
 
 class View(NamedTuple):

@@ -15,13 +15,13 @@ from ..._parallel.threads import map_threads
 from ..._readers.tables import Chunk, TableSource
 from ..._readers.tables.names import shown
 from ..._readers.tables.stored import names_rows
-from .cells import decoded, is_string, strings_array
-from .choice import MOST_CELLS
+from .cells import decoded, is_string, parsed, strings_array
+from .choice import FEWEST_CODES, MOST_CELLS
 from .fields import ColumnSample, fields_of
 from .figures import warn_of_suffixes
 from .kinds import infer_column
 from .layout import Layout, Part
-from .parts import Column, Field, Term
+from .parts import Column, Field, Strings, Term
 from .reading import Targets, by_chunk, read_levels
 from .spec import FeatureSpec
 from .terms import MOST_HASHED, described
@@ -95,7 +95,7 @@ class Planner:
             if source.format == "vw" and column.kind == "list":
                 column = column._replace(opaque=True)
             fields = fields_of(
-                ColumnSample(number, size, self.rows / size, not self.feature_spec.as_version_2),
+                ColumnSample(number, size, self.rows / size, self.feature_spec.as_version_2),
                 column,
                 array,
             )
@@ -151,7 +151,26 @@ class Planner:
                 described(term, levels, self.rows, room) if is_large or for_reports else term
                 for term, is_large in zip(terms, large, strict=True)
             ]
-        return replace(layout, terms=tuple(terms))
+        layout = replace(layout, terms=tuple(terms))
+        if not for_reports or self.feature_spec.as_version_2:
+            return layout
+        fields = (self._final_field(layout, number) for number in range(len(layout.fields)))
+        return replace(layout, fields=tuple(fields))
+
+    def _final_field(self, layout: Layout, number: int) -> Field:
+        """Unused letters are emptied, not removed, so that levels already read keep their places."""
+        field = layout.fields[number]
+        views = [layout.terms[place].views[0] for place in layout.single_terms[number]]
+        if field.reading == "letters" and not views:
+            nothing = Strings(np.zeros(1, np.int32), np.zeros(0, np.uint8))
+            return field._replace(known=nothing, shares=np.zeros(2, np.float32), buckets=1)
+        column = layout.columns[field.column]
+        has_order = len(views) != 1 or views[0].groups is not None or column.kind != "number"
+        if field.reading == "bins" and field.n_known >= FEWEST_CODES and not has_order:
+            values = parsed(self.sample[column.name], column)[0]
+            if len(values := np.unique(values[~np.isnan(values)])) == field.n_known + 1:
+                return field._replace(codes=values)
+        return field
 
     def _some_levels(self, layout: Layout) -> encoding.Levels:
         """Of some sampled rows, in random order."""
@@ -173,7 +192,7 @@ def spread_rows(sizes: Sequence[int], most: int) -> list[np.ndarray]:
 
 def _names_rows(fields: list[Field], rows: int) -> bool:
     """Whether the column is a category that hardly ever has the same value twice."""
-    if len(fields) != 1 or fields[0].reading != "categories":
+    if not fields or fields[0].reading != "categories":
         return False
     shares = fields[0].shares
     return shares[-1] * rows >= LEAST_ROWS_TO_JUDGE and shares[:-1].sum() < 1e-4

@@ -15,8 +15,8 @@ _DTYPES = {"doubles": np.float64, "floats": np.float32, "integers": np.int32, "t
 _READINGS = {
     "number": ("bins", "codes"),
     "date": ("bins", "codes"),
-    "category": ("categories",),
-    "text": ("tokens",),
+    "category": ("categories", "letters"),
+    "text": ("tokens", "letters"),
     "list": ("items",),
 }
 
@@ -55,7 +55,7 @@ def from_plain(values: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[L
 
     def field(record: dict[str, Any]) -> Field:
         if record["reading"] in _READINGS["number"]:
-            return Field(**filled(record, known="doubles", shares="floats"))
+            return Field(**filled(record, known="doubles", shares="floats", codes="doubles"))
         known = Strings(**filled(record["known"], offsets="integers", text="text"))
         return Field(**filled(record, shares="floats", scales="floats"))._replace(known=known)
 
@@ -98,6 +98,7 @@ def _check(layout: Layout) -> None:
             type(field.buckets) is int and field.buckets > 0 and field.n_levels <= LARGEST_TERM
         )
         _require(field.scales is None or len(field.scales) == field.n_levels)
+        _require(field.codes is None or len(field.codes) == field.n_known + 1)
         _require(field.n_known >= 0 and len(field.shares) == field.n_known + 2)
         if isinstance(field.known, Strings):
             offsets, text, *lists = field.known

@@ -30,7 +30,7 @@ def terms_of(choice: Choice) -> dict[Cross, Term]:
         if cross in variances:
             least = LEAST_NAMED_SCALE if cross in choice.named else LEAST_SCALE
             scale = max(least, math.sqrt(variances[cross] / largest))
-        elif any(choice.fields[view.field].reading == "tokens" for view in views):
+        elif any(choice.fields[view.field].is_text for view in views):
             scale = np.clip(TEXT_EFFECT / math.sqrt(largest), 1, 10) / len(cross)
         else:
             scale = 1 / len(cross)
@@ -81,7 +81,28 @@ def described(
     """Note the combinations that some rows have. If those possible are too many, hash them."""
     if len(term.views) == 1:
         return term
+    groups, n = _combinations(term, levels)
+    cells = term.cells(groups.T)
+    if term.size <= len(cells):  # counting is far quicker than sorting
+        counts, holders = np.bincount(cells.view(np.int64)), np.empty(term.size, np.intp)
+        holders[cells.view(np.int64)] = np.arange(len(cells))
+        holders, counts = holders[counts.nonzero()], counts[counts > 0]
+    else:
+        _, holders, counts = np.unique(cells, return_index=True, return_counts=True)
+    commonest = np.argsort(-counts, kind="stable")[:MOST_SEEN]
+    shares = (counts[commonest] / max(1, n)).astype(np.float32)
+    expected = 4 * (len(counts) + 1) * (table_rows / max(1, n)) ** 0.75
+    buckets = min(room, 2 ** math.ceil(math.log2(expected)))
+    buckets *= term.size > max(buckets, MOST_CELLS)
+    return term._replace(buckets=buckets, seen=groups.T[holders[commonest]], shares=shares)
+
+
+def _combinations(term: Term, levels: encoding.Levels) -> tuple[np.ndarray, int]:
+    """Those of the first rows, with a line for each view; and the number of these rows."""
     bags = [levels.bag(view.field) for view in term.views]
+    if all(np.may_share_memory(own, levels.single) for own, _ in bags):
+        lines = [view.group_of(levels.single[view.field]) for view in term.views]
+        return np.array(lines), levels.rows
     sizes = np.prod([np.diff(ends) for _, ends in bags], axis=0, dtype=float)
     n = int(np.searchsorted(sizes.cumsum(), 2 * MOST_SEEN, "right"))
     rows, groups = np.arange(n), list[np.ndarray]()
@@ -90,11 +111,4 @@ def described(
         places = np.repeat(ends[rows] - counts.cumsum() + counts, counts) + np.arange(counts.sum())
         rows, groups = rows.repeat(counts), [each.repeat(counts) for each in groups]
         groups.append(view.group_of(own[places]))
-    combinations = np.column_stack(groups)
-    _, firsts, counts = np.unique(term.cells(combinations), return_index=True, return_counts=True)
-    commonest = np.argsort(-counts, kind="stable")[:MOST_SEEN]
-    shares = (counts[commonest] / max(1, n)).astype(np.float32)
-    expected = 4 * (len(counts) + 1) * (table_rows / max(1, n)) ** 0.75
-    buckets = min(room, 2 ** math.ceil(math.log2(expected)))
-    buckets *= term.size > max(buckets, MOST_CELLS)
-    return term._replace(buckets=buckets, seen=combinations[firsts[commonest]], shares=shares)
+    return np.array(groups), n

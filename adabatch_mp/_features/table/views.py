@@ -15,7 +15,7 @@ FARTHEST_VALUE = 8  # standard deviations
 def views_of(number: int, field: Field) -> dict[str | int, View]:
     """By name, or by about how many groups they have."""
     views: dict[str | int, View] = {"levels": View(number, field.n_levels)}
-    if field.reading == "tokens":
+    if field.is_text:
         return {"levels": View(number, field.n_levels, values=_token_values(field))}
     if field.gives_bags:
         return views
