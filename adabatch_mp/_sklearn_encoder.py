@@ -21,7 +21,7 @@ class TableEncoder(TransformerMixin, BaseEstimator):
     """The encoding of `adabatch_mp.train_table`, from a raw table to a sparse matrix.
 
     columns, crosses
-        As for `train_table`. Crosses are searched for only if `fit` is given y.
+        As for `train_table`. Crosses ("auto" or "pairs") are searched for only if `fit` is given y.
     loss
         That of the model to follow. None: "logistic" if y looks like classes, else "squared".
 

@@ -92,3 +92,9 @@ def test_an_index_that_pandas_wrote_is_no_feature(tmp_path):
         assert same(TableEncoder().fit_transform(table, y), expected)
     assert TableEncoder().fit(frame).n_features_in_ == 3
     assert TableEncoder({"Unnamed: 0": "number"}).fit(frame).columns_["Unnamed: 0"] == "number"
+
+
+def test_pairs_cross_no_more_than_two_columns():
+    frame = planted(2000)
+    encoder = TableEncoder(crosses="pairs").fit(frame[list("abcd")], frame.y)
+    assert max(name.count("×") for name in encoder.get_feature_names_out()) == 1

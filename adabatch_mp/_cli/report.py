@@ -95,7 +95,8 @@ def report_columns(model: Model) -> None:
             by_kind["crosses"].append(name)
     for kind, names in by_kind.items():
         more = len(names) - NAMES_LISTED
-        say(f"{kind}: {', '.join(names[:NAMES_LISTED])}" + f" and {more:,} more" * (more > 0))
+        rest = " and more" if kind == "crosses" else f" and {more:,} more"  # weak ones are unnamed
+        say(f"{kind}: {', '.join(names[:NAMES_LISTED])}" + rest * (more > 0))
 
 
 def report_model(model: Model, ranks: int | None = None) -> None:

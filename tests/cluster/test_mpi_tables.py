@@ -1,10 +1,16 @@
 """A table over MPI gives the model of one machine."""
 
+import shutil
+from pathlib import Path
+
 import numpy as np
+import pytest
 
 from adabatch_mp import load_model, train_table
+from adabatch_mp._training.tables import selection
 
 from ..support.tables import visits
+from .table_cases import assert_alike, assert_finds_the_box, fixture_table, planted, with_copies
 from .test_mpi import mpiexec, needs_mpi
 
 PROGRAM = """
@@ -66,3 +72,45 @@ def test_csv_options_and_columns_that_a_rank_lacks(tmp_path):
     structs = load_model(tmp_path / "structs0")
     assert structs.columns == {"user.plan": "category"}
     assert [structs.predict({"user": {"plan": plan}})[0] for plan in (0, 1)] == [0, 1]
+
+
+PLANNED = """
+import sys
+from adabatch_mp.mpi import train_table
+from adabatch_mp._training.tables import reader, selection
+folder, options = sys.argv[1], {"time": "day", "groups": "who"}
+train_table(folder + "/planted.csv", "y", **options).save(folder + "/planted")
+train_table(folder + "/fixture.csv", "y", epochs=4, checkpoint=folder + "/2").save(folder + "/old")
+selection.PLANNED_ROWS = 700
+train_table(folder + "/copies.csv", "y", **options).save(folder + "/sampled")
+options["checkpoint"] = folder + "/state"
+train_table(folder + "/copies.csv", "y", callback=lambda _: True, **options)
+del reader.select
+train_table(folder + "/copies.csv", "y", **options).save(folder + "/resumed")
+train_table(folder + "/fixture.csv", "y", epochs=4, checkpoint=folder + "/3").save(folder + "/new")
+"""
+
+
+@needs_mpi
+def test_planning_copies_and_checkpoints_are_those_of_one_machine(tmp_path, monkeypatch):
+    root, options = Path(__file__).parents[2], {"time": "day", "groups": "who"}
+    copies = with_copies(900)
+    copies["y"] = np.where(np.arange(len(copies)) % 20, np.array(["no", "yes"])[copies.y], "null")
+    for name, frame in ("planted", planted(3000)), ("copies", copies), ("fixture", fixture_table()):
+        frame.to_csv(tmp_path / f"{name}.csv", index=False)
+    for version in "23":
+        shutil.copy(root / f"tests/fixtures/checkpoint-{version}-table.npz", tmp_path / version)
+    job = mpiexec(2, "-c", PLANNED, str(tmp_path))
+    assert job.returncode == 0, job.stderr
+    assert "csv={'missing': []}" in job.stderr
+
+    assert_finds_the_box(model := load_model(tmp_path / "planted"))
+    assert_alike(model, train_table(tmp_path / "planted.csv", "y", **options))
+    monkeypatch.setattr(selection, "PLANNED_ROWS", 700)
+    with pytest.warns(UserWarning, match="no label"):
+        alone = train_table(tmp_path / "copies.csv", "y", **options)
+    assert alone.history[0]["rows"] <= 900
+    for name in "sampled", "resumed":
+        assert_alike(load_model(tmp_path / name), alone)
+    rows = [load_model(tmp_path / name).history[-1]["rows"] for name in ("old", "new")]
+    assert rows == [1200, 800]
