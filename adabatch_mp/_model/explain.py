@@ -61,7 +61,7 @@ def importances(model: Model) -> list[Importance]:
 
 
 def effects(model: Model, column: str) -> list[Effect]:
-    """One for most columns; several for a date, a short text, or whole numbers that may be codes."""
+    """One for most columns; several for a date, a short text, or numbers that may be codes."""
     return effects_of_columns(model, [column])[column]
 
 

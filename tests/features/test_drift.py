@@ -68,7 +68,8 @@ def test_a_spelling_that_mattered_in_training_is_not_matched(values):
     assert first < new < second
 
 
-def test_a_model_of_version_2_does_not_match(model, tmp_path):
+def test_a_model_of_version_2_does_not_match(tmp_path):
+    model = train_table(table()[["city", "y"]], "y", workers=1)
     model.save(tmp_path / "model")
     with np.load(tmp_path / "model") as file:
         arrays = dict(file)

@@ -17,6 +17,7 @@ from ..support.table_scorer import Scorer
 pytest.importorskip("pyarrow")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 CITIES = ["Köln", "Ko\u0308ln", "東京", "Αθήνα", "01067", " 17850.0 ", "TRUE", "NA", None]
+CITIES += ["New York", "New\u00a0York"]
 WORDS = ["Don’t", "STRASSE", "ÉTÉ", "Ёлка", "ΟΔΟΣ", "οδος", "İyi", "ŁÓDŹ", "VIỆT", "ＡＢＣ１"]
 WORDS += ["今日は", "สวัสดี", "안녕", "नमस्ते।", "مرحبا؟", "🙂🙂", "a-b", "x\u00a0y", "3.5!"]
 
@@ -52,7 +53,7 @@ def test_the_documented_encoding_scores_as_the_model_does(tmp_path):
     model, rows = fit(), rows_of(40, seed=1)
     model.save(tmp_path / "model")
     layout, scorer = model._encoder.layout, Scorer(tmp_path / "model")
-    assert len({field.reading for field in layout.fields}) == 5
+    assert len({field.reading for field in layout.fields} - {"letters"}) == 5
     assert any(term.hashed for term in layout.terms)
     expected = [scorer.margins(row).item() for row in rows]
     np.testing.assert_allclose(model.decision_function(rows), expected, atol=1e-5)

@@ -74,7 +74,8 @@ def test_a_named_pipe_keeps_its_rows_after_a_look_at_its_head(tmp_path, small_ch
         assert (source.rereadable, source.n_rows) == (False, None)
         assert sum(part.n_rows for part in source.head(5)) >= 5
         assert 100 <= sum(part.n_rows for part in source.head(100)) < 500
-        assert columns_of(source)["n"] == [str(n) for n in range(500)]
+        cells = [cell for chunk in source.chunks() for cell in chunk.columns["n"].to_pylist()]
+        assert cells == [str(n) for n in range(500)]
     writer.join()
     with pytest.raises(ValueError, match="can be read only once"):
         list(source.chunks())

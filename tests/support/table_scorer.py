@@ -53,11 +53,24 @@ def fold(character):
 
 def tokens_of(text):
     text = re.sub(DROPPED, "", "".join(map(fold, text)))
-    tokens = [
+    return [
         "".join(letter for at, letter in enumerate(run) if len(run[:at].encode()) < 120)
         for run in re.findall(f"[{SINGLE}]|[^{SINGLE}{BLANK}]+", text)
     ]
+
+
+def with_pairs(tokens):
     return tokens + [f"{first} {second}" for first, second in itertools.pairwise(tokens)]
+
+
+def runs_of(tokens):
+    words = [f"_{token}_" for token in tokens if not re.match(f"[{SINGLE}]", token)]
+    return [word[at : at + n] for word in words for n in (3, 4) for at in range(len(word) - n + 1)]
+
+
+def with_plain_spaces(cell, column):
+    is_name = column.get("revised") and column["kind"] != "text" and not column.get("opaque")
+    return re.sub("[\u00a0\u202f]", " ", cell) if is_name and isinstance(cell, str) else cell
 
 
 def cleaned(cell):
@@ -111,11 +124,11 @@ class Scorer:
     def levels(self, field, row):
         """Each with its amount."""
         column = self.encoding["columns"][field["column"]]
-        cell = row[column["name"]]
+        cell = with_plain_spaces(row[column["name"]], column)
         if field["reading"] == "items":
             return self.items(field, column, cell)
-        if field["reading"] == "tokens":
-            return [(self.level(field, token), 1) for token in tokens_of(cleaned(cell) or "")]
+        if split := {"tokens": with_pairs, "letters": runs_of}.get(field["reading"]):
+            return [(self.level(field, each), 1) for each in split(tokens_of(cleaned(cell) or ""))]
         if field["reading"] == "categories" or cell is None:
             return [(self.level(field, category_of(cell)), 1)]
         x = seconds_of(cell, column) if isinstance(cell, datetime) else float(cell)
@@ -129,7 +142,7 @@ class Scorer:
         else:
             pairs = cell.items()
         name_of = str if column.get("opaque") else category_of
-        items = [(self.level(field, name_of(name)), x) for name, x in pairs]
+        items = [(self.level(field, name_of(with_plain_spaces(n, column))), x) for n, x in pairs]
         if "scales" in field:
             scales = self.array(field["scales"])
             return [(level, max(-16, min(x * scales[level], 16))) for level, x in items]
@@ -139,12 +152,13 @@ class Scorer:
         total, first = self.arrays["intercept"].astype(float), 0
         for term in self.encoding["terms"]:
             fields = [self.encoding["fields"][view["field"]] for view in term["views"]]
-            has_text = any(field["reading"] == "tokens" for field in fields)
+            has_text = any(field["reading"] in ("tokens", "letters") for field in fields)
             entries = {}
             for combination in itertools.product(*(self.levels(field, row) for field in fields)):
                 cell, value = 0, 1.0
                 for view, (level, amount) in zip(term["views"], combination, strict=True):
-                    group = int(self.array(view["groups"])[level]) if "groups" in view else level
+                    groups = self.array(view["groups"]) if "groups" in view else range(level + 1)
+                    group = int(groups[min(level, len(groups) - 1)])
                     cell = (cell * view["size"] + group) % 2**64
                     value *= amount * (self.array(view["values"])[level] if "values" in view else 1)
                 place = bucket(mix(cell), term["buckets"]) if term["buckets"] else cell

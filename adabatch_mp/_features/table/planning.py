@@ -140,7 +140,7 @@ class Planner:
         return map_threads(lambda chunk: read_levels(layout, chunk), self.chunks, self.threads)
 
     def with_terms(self, layout: Layout, terms: Sequence[Term], for_reports: bool = True) -> Layout:
-        """Hash the crosses that need it. For reports, note the combinations that the others have."""
+        """Hash the crosses that need it. For reports, note the others' combinations too."""
         large = [len(term.views) > 1 and term.size > MOST_CELLS for term in terms]
         room = MOST_HASHED
         if not self.feature_spec.as_version_2:
@@ -158,7 +158,7 @@ class Planner:
         return replace(layout, fields=tuple(fields))
 
     def _final_field(self, layout: Layout, number: int) -> Field:
-        """Unused letters are emptied, not removed, so that levels already read keep their places."""
+        """Unused letters are emptied, not removed, so that levels already read stay valid."""
         field = layout.fields[number]
         views = [layout.terms[place].views[0] for place in layout.single_terms[number]]
         if field.reading == "letters" and not views:
