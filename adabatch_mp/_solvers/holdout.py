@@ -19,17 +19,15 @@ SEARCH_WORK = 2**24  # the most for one candidate: about a tenth of a second
 class Judge:
     """Scores trials on held-out rows; or under a penalty, on the objective that it defines."""
 
-    def __init__(
-        self, problem: Problem, settings: Settings, start: Start, n_folds: int = FOLDS
-    ) -> None:
+    def __init__(self, problem: Problem, settings: Settings, start: Start) -> None:
         n, self.settings = len(problem), settings
         problem, self.start = subset(problem, random_rows(n, n, settings.seed), start)
         self.features_used = problem.n_features
         splits = [(problem, problem)]
         if not settings.penalised and n >= 2 * FOLDS:
             fold_of = np.empty(n, int)  # dealt in the order of the targets, so the folds are alike
-            fold_of[np.argsort(problem.targets[:, 0], kind="stable")] = np.arange(n) % n_folds
-            folds = range(min(n_folds, math.ceil(n_folds * HELD_OUT_ROWS / n)))
+            fold_of[np.argsort(problem.targets[:, 0], kind="stable")] = np.arange(n) % FOLDS
+            folds = range(min(FOLDS, math.ceil(FOLDS * HELD_OUT_ROWS / n)))
             splits = [(problem.take(fold_of != f), problem.take(fold_of == f)) for f in folds]
         self.folds = splits
         self.affordable_epochs = max(8, int(SEARCH_WORK / (problem.work * len(self.folds))))
@@ -41,18 +39,13 @@ class Judge:
         if settings.penalty_weighting == "frequency":
             self.shares = np.bincount(problem.rows.indices, minlength=problem.rows.n_features) / n
 
-    def begin(self, scheduler: Scheduler, settings: Settings) -> None:
-        self.trials = [Trial(train, scheduler(settings, self.start)) for train, _ in self.folds]
-
+    @np.errstate(all="ignore")  # diverged weights give NaN, which is caught at the end
     def score(self, scheduler: Scheduler, step: float, epochs: int) -> float:
         """Train anew, and score the result."""
-        self.begin(scheduler, replace(self.settings, step_size=step, epochs=epochs))
-        return self.score_after(epochs)
-
-    @np.errstate(all="ignore")  # diverged weights give NaN, which is caught at the end
-    def score_after(self, epochs: int) -> float:
-        total, settings, loss = 0.0, self.settings, self.settings.loss_traits
-        for trial, (_, test) in zip(self.trials, self.folds, strict=True):
+        settings = replace(self.settings, step_size=step, epochs=epochs)
+        total, loss = 0.0, settings.loss_traits
+        for train, test in self.folds:
+            trial = Trial(train, scheduler(settings, self.start))
             if trial.advance(epochs) == np.inf:
                 return np.inf
             trial.engine.publish()

@@ -1,5 +1,6 @@
 """From the caller's chunks to checked problems."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
@@ -9,15 +10,17 @@ import numpy as np
 
 from .._data.labels import Task, check_classes, check_y, class_numbers, find_task
 from .._data.problem import Problem, check_problem
-from .._data.rows import Rows, spans_of
+from .._data.rows import Rows, random_rows, spans_of
 from .._errors import advice, blaming, named, warn
 from .._features.encoder import Encoder
 from .._method.options import Request, check_classifies
 from .._model.model import Model, matrix_encoder, task_of
 from .conditioning import FIRST_ROWS
+from .copies import SAMPLE, warns_of_copies
 from .source import check_same_exposure, split_rows
 
 ChunkSource = Iterable[tuple[Any, ...]] | Callable[[], Iterable[tuple[Any, ...]]]
+WATCHED_ENTRIES = 2**20  # the most that are kept to look for copies
 
 
 class StreamChunk(NamedTuple):
@@ -109,6 +112,31 @@ def with_first_joined(chunks: Iterator[StreamChunk]) -> Iterator[StreamChunk]:
     yield from chunks
 
 
+def watched_for_copies(chunks: Iterator[StreamChunk]) -> Iterator[StreamChunk]:
+    """Keep a sample of the first epoch. Look at it whenever the rows have grown fourfold."""
+    kept: list[Problem] = []
+    rows = looked = entries = 0
+    for chunk in chunks:
+        is_done = chunk.epoch or chunk.encoder.conditions or entries > WATCHED_ENTRIES
+        if not (is_done or chunk.problem.task.lacks_a_class):
+            before, rows = rows, rows + (n := len(chunk.problem))
+            if size := min(n, int(SAMPLE * math.sqrt(rows)) - int(SAMPLE * math.sqrt(before))):
+                kept.append(_joined(chunk.problem.take(random_rows(n, size, before))))
+                entries += kept[-1].nonzeros + size
+            if rows > 4 * max(looked, SAMPLE**2):
+                kept, looked = [_joined(*kept)], rows
+                is_done = warns_of_copies(kept[0], rows)
+        waiting = [chunk]
+        del chunk
+        yield waiting.pop()
+        if is_done:
+            break
+    if rows > looked:
+        warns_of_copies(_joined(*kept), rows)
+    del kept
+    yield from chunks
+
+
 def _joined(*problems: Problem) -> Problem:
     """A copy of the problems' rows, with the task of the last."""
     first, last = problems[0], problems[-1]
@@ -125,7 +153,7 @@ def _joined(*problems: Problem) -> Problem:
     by_row: dict[str, Any] = {
         name: np.concatenate([getattr(each, name) for each in problems])
         for name in ("squared_norms", "sample_weight", "offsets")
-        if getattr(last, name) is not None
+        if getattr(first, name) is not None and getattr(last, name) is not None
     }
     return replace(last, rows=rows, targets=np.concatenate(targets), **by_row)
 

@@ -19,6 +19,7 @@ STRAY_SHARE = 0.002  # of all rows; if there are more strays, the conditioning h
 FIRST_ROWS = 16  # that a stream or partial_fit collects for its first conditioning
 MOST_MIXED = 64  # columns; mixing costs each entry this many products
 CORRELATION_DOUBT = 8  # rows for each column, below which correlations are mostly noise
+LABEL_COST = 4  # rows with a label that tell as much as one with a number: 1 / max p(1 − p)
 
 
 def condition(
@@ -103,7 +104,9 @@ def _choose(
     new, mixing = len(problem) / (len(problem) + rows_before), np.zeros((0, 0))
     if mixes:
         keeps = len(before.mixing) == len(dense) and 8 * new < 1  # a few rows know no better
-        mixing = before.mixing if keeps else _whitening(products, spread, len(problem))
+        # Whitening magnifies the faint directions, which pays only if y can tell their weights.
+        cost = 1 if problem.task.classes is None else LABEL_COST * problem.task.outputs
+        mixing = before.mixing if keeps else _whitening(products, spread, len(problem) / cost)
     # The earlier rows count too, so that a column which drifts, as a timestamp does, gets a spread
     # that covers its range. Its centre moves by at most its old spread, since the weight times
     # that move goes into the intercept, which does not follow the scale.
@@ -147,7 +150,7 @@ def _moments(
     return origin + mean, products if crossed else products.clip(0)
 
 
-def _whitening(products: np.ndarray, spread: np.ndarray, rows: int) -> np.ndarray:
+def _whitening(products: np.ndarray, spread: np.ndarray, rows: float) -> np.ndarray:
     """The symmetric matrix that takes out the columns' correlations, as far as they are known."""
     spread = np.where(spread > 0, spread, np.inf)
     correlations = products / spread / spread[:, None] + np.diag(np.isinf(spread))

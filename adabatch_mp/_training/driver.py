@@ -12,11 +12,12 @@ from .._engine.placement import Placement
 from .._errors import DivergenceError
 from .._method.options import Request, Settings
 from .._model.model import Model
-from .._solvers import solver_for
+from .._solvers import merges_copies, solver_for
 from .._solvers.solver import Schedule, Supply
 from .._solvers.state import OptimiserState, Start
 from .checkpoint import Checkpoint, fingerprint
 from .conditioning import condition
+from .copies import sample_of, warns_of_copies
 from .source import Source, parameters_of
 from .training import Monitor, Pass, Training
 
@@ -30,6 +31,10 @@ class Backend(ABC):
 
     def expect(self, source: Source, request: Request) -> None:  # noqa: B027
         """Check the source's rows as they are, and begin any work on them."""
+
+    def without_copies(self, problem: Problem) -> Problem:
+        """Only a backend that has all the rows at once can merge their copies."""
+        return problem
 
     @abstractmethod
     def prepare(self, conditioning: Conditioning) -> Supply:
@@ -91,12 +96,18 @@ def _set_up(
     raw = source.hand_over()
     check_magnitude(raw, request)
     given, known = None if init is None else parameters_of(init, raw), solver.resume(init)
-    backend.problem, state = condition(raw, solver, known, source.encoder)
+    minds_copies = (
+        merges_copies(request) and not source.encoder.conditions
+    )  # a table has seen to it
+    distinct = backend.without_copies(raw) if minds_copies else raw
+    backend.problem, state = condition(distinct, solver, known, source.encoder)
     supply = backend.prepare(state.conditioning)._replace(advice=source.advice)
     if supply.kind == "partitions":  # the moments are those of a sample, which stands for them all
         state = replace(
             state, moments=state.moments._replace(rows=known.moments.rows + int(supply.rows))
         )
+        if minds_copies:
+            warns_of_copies(sample_of(raw, int(supply.rows)), int(supply.rows))
 
     saved = None
     if monitor.checkpoint_path is not None:
@@ -105,7 +116,9 @@ def _set_up(
         saved = monitor.checkpoint.saved
     if saved:  # the first release saved no state, and did not condition
         state = saved.state or replace(OptimiserState(), moments=state.moments)
-        backend.problem = state.conditioning.apply(raw, threads_for(request))
+        kept_copies = not saved.state or state.moments.rows == known.moments.rows + len(raw)
+        resumed = raw if kept_copies else distinct
+        backend.problem = state.conditioning.apply(resumed, threads_for(request))
 
     if given and state.conditioning:
         given = Conditioning().converted(given, state.conditioning)

@@ -5,13 +5,14 @@ from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 
 from .._data.conditioning import Conditioning
-from .._data.problem import check_two_classes
+from .._data.problem import Problem, check_two_classes
 from .._engine.engine import Engine
 from .._engine.placement import copy_ahead, place, team_for
 from .._engine.storage import plan_storage
 from .._errors import named, warn
 from .._method.options import Request
 from .._solvers.solver import Pace, Schedule, Supply
+from .copies import with_copies_merged
 from .driver import Backend
 from .source import Source
 from .training import DIVERGED, LOSS_SAMPLE, Pass, Training, starting_loss
@@ -32,6 +33,9 @@ class InMemory(Backend):
         if source.init is None:
             check_two_classes(source.problem)
         copy_ahead(source.problem.rows, request)
+
+    def without_copies(self, problem: Problem) -> Problem:
+        return problem if self.pace else with_copies_merged(problem)
 
     def prepare(self, conditioning: Conditioning) -> Supply:
         if self.pace:

@@ -20,9 +20,17 @@ from .._method.options import Extras, Request, check_incremental, lists_argument
 from .._model.model import Model, widened
 from .._parallel.memory import copy_into
 from .._parallel.team import Team
+from .._solvers import merges_copies
 from .._solvers.solver import Schedule, StreamPlace, Supply
 from .background import Background
-from .chunks import ChunkChecker, ChunkSource, OrderWatch, StreamChunk, with_first_joined
+from .chunks import (
+    ChunkChecker,
+    ChunkSource,
+    OrderWatch,
+    StreamChunk,
+    watched_for_copies,
+    with_first_joined,
+)
 from .conditioning import condition
 from .driver import Backend, fit
 from .source import Source, check_call, check_validation
@@ -72,6 +80,8 @@ def fit_stream(
         raise ValueError(f"{linear} needs the stream's length: pass {named('rows')}")
     if not (request.step_size or init):
         chunks = with_first_joined(chunks)
+    if merges_copies(request):
+        chunks = watched_for_copies(chunks)
     _, problem, encoder = next(chunks)
     validation = check_validation(extras.validation, problem, request, encoder)
     if init is not None:

@@ -28,7 +28,9 @@ TEAMS = [{"workers": 1}, {"workers": 3}, {"workers": 3, "start_method": "thread"
 
 @pytest.fixture
 def check(monkeypatch):
-    """Under a penalty the step is a multiple that a search finds. Here it is always 4."""
+    """Under a penalty the step is a multiple that a search finds. Here it is always 4. Nor does
+    the reference hold out rows to shrink its model."""
+    monkeypatch.setattr(choosing, "_judged", lambda problem, settings, *_: settings)
     monkeypatch.setattr(choosing, "penalised_step", lambda *_: 4.0)
 
     def run(X, y, sample_weight=None, dtype=np.float64, tolerance=1e-9, **options):

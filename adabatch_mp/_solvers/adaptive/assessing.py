@@ -35,30 +35,21 @@ class Assessment(NamedTuple):
         return float(self.losses.mean())
 
 
-def assess(folds: Sequence[Fold], settings: Settings, threads: int = 1) -> Assessment:
+def assess(
+    folds: Sequence[Fold], settings: Settings, threads: int = 1, fewest: int = BRIEF_EPOCHS
+) -> Assessment:
     """Score the folds after 1, 2, 4... epochs, up to those of the settings. The step reaches 0 at
     each of those, so one training gives several candidates."""
     train, _, start = folds[0]
     # A lone epoch ends on a long, noisy step, which only mostly rare features can bear.
     mostly_rare = ROWS_PER_FEATURE * train.n_features > len(train)
-    epochs = 1 if mostly_rare or not start.is_fresh else BRIEF_EPOCHS
+    epochs = 1 if mostly_rare or not start.is_fresh else fewest
     found: dict[int, Assessment] = {}
     trials: list[Trial] = []
-
-    def begin(fold: Fold) -> Trial:
-        return Trial(fold.train, AdaptiveSchedule(settings, fold.start, epochs > BRIEF_EPOCHS))
-
-    def margins_of(number: int) -> np.ndarray:
-        trials[number].advance(epochs)
-        trials[number].engine.publish()
-        return folds[number].test.margins(trials[number].engine.parameters, threads=1)
-
     while epochs <= settings.epochs:
         if not found or epochs == 2 * BRIEF_EPOCHS:  # a longer training has another regime
-            trials[:] = map_threads(begin, folds, threads)
-        with np.errstate(all="ignore"):  # diverged weights give NaN, which never wins
-            margins = map_threads(margins_of, range(len(folds)), threads)
-            found[epochs] = last = _shrunk(folds, margins, replace(settings, epochs=epochs))
+            trials = _begun(folds, settings, epochs, threads)
+        found[epochs] = last = _advanced(folds, trials, replace(settings, epochs=epochs), threads)
         best = min(found.values(), key=lambda each: each.loss)
         stalled = epochs > 2 * BRIEF_EPOCHS and last.loss > found[epochs // 2].loss * (
             1 - WORTHWHILE
@@ -67,6 +58,39 @@ def assess(folds: Sequence[Fold], settings: Settings, threads: int = 1) -> Asses
             break
         epochs *= 2
     return next(each for each in found.values() if each.loss <= best.loss * (1 + WORTHWHILE / 2))
+
+
+def assess_last(folds: Sequence[Fold], settings: Settings) -> Assessment:
+    """What `assess` finds at the settings' own epochs."""
+    return _advanced(folds, _begun(folds, settings, settings.epochs, 1), settings, 1)
+
+
+def _begun(folds: Sequence[Fold], settings: Settings, epochs: int, threads: int) -> list[Trial]:
+    def begin(fold: Fold) -> Trial:
+        return Trial(fold.train, AdaptiveSchedule(settings, fold.start, epochs > BRIEF_EPOCHS))
+
+    return map_threads(begin, folds, threads)
+
+
+@np.errstate(all="ignore")  # diverged weights give NaN, which never wins
+def _advanced(
+    folds: Sequence[Fold], trials: Sequence[Trial], settings: Settings, threads: int
+) -> Assessment:
+    def margins_of(number: int) -> np.ndarray:
+        trials[number].advance(settings.epochs)
+        trials[number].engine.publish()
+        return folds[number].test.margins(trials[number].engine.parameters, threads=1)
+
+    return _shrunk(folds, map_threads(margins_of, range(len(folds)), threads), settings)
+
+
+def _labels_of(problems: Sequence[Problem]) -> Problem:
+    """The problems' rows laid end to end, with only what `row_losses` needs."""
+    first, targets = problems[0], np.concatenate([each.targets for each in problems])
+    whole = replace(first.take(np.zeros(len(targets), int)), targets=targets)
+    if first.sample_weight is None:
+        return whole
+    return replace(whole, sample_weight=np.concatenate([each.sample_weight for each in problems]))
 
 
 def _shrunk(folds: Sequence[Fold], margins: Sequence[np.ndarray], settings: Settings) -> Assessment:
@@ -78,18 +102,17 @@ def _shrunk(folds: Sequence[Fold], margins: Sequence[np.ndarray], settings: Sett
     constants = [
         f.test.offset(np.tile(f.train.best_intercept(settings), (len(f.test), 1))) for f in folds
     ]
+    constant, test = np.concatenate(constants), _labels_of([fold.test for fold in folds])
+    added = np.concatenate(margins) - constant
     # A few held-out rows that happen to be easy would reward an overconfident model. So, as in
     # Laplace's rule of succession, one row in n + 1 is taken to have the other label.
     has_signs = loss.classifies and folds[0].train.targets.shape[1] == task.outputs
     doubt = has_signs / (len(folds[0].train) + len(folds[0].test))
 
     def losses_at(factor: float) -> np.ndarray:
-        parts = []
-        for fold, own, constant in zip(folds, margins, constants, strict=True):
-            own = constant + factor * (own - constant)
-            other = doubt * fold.test.row_losses(loss, -own) if doubt else 0
-            parts.append(fold.test.row_losses(loss, own) + other)
-        return np.nan_to_num(np.concatenate(parts), nan=np.inf)
+        own = constant + factor * added
+        losses = test.row_losses(loss, own) + (doubt * test.row_losses(loss, -own) if doubt else 0)
+        return np.where(np.isnan(losses), np.inf, losses)
 
     losses = losses_at(1.0)
     if not (folds[0].start.is_fresh and np.isfinite(losses.sum())):

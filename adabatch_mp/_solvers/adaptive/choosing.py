@@ -4,19 +4,24 @@ import math
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from ..._data.problem import Problem
 from ..._data.rows import random_rows
+from ..._data.splits import FOLDS, splits_of
 from ..._method.options import Request, Settings
-from ..holdout import WORTHWHILE, Judge
+from ..holdout import SEARCH_WORK, Judge
 from ..solver import Supply, patient_epochs
 from ..state import Start
+from ..trials import subset
+from .assessing import Fold, assess, assess_last
 from .plan import fitting_batch
 from .schedule import BRIEF_EPOCHS, CYCLES, AdaptiveSchedule
 
 BATCH_ENTRIES, LARGEST_BATCH = 2**16, 2048
 MOST_EPOCHS = 32
 TINY_VISITS = 2048  # of rows, in all epochs; a few rows may have more epochs than that
-FOLDS, ROWS_PER_FEATURE = 3, 4
+MOST_FOLDS, HELD_OUT_ROWS, AFFORDABLE_EPOCHS = 3, 500, 8
 PENALISED_EPOCHS, PENALISED_WORK = (8, 64), 2**22  # the fewest and most, and the work between
 PENALTY_ROWS, PENALTY_WORK, PENALTY_EPOCHS = 2000, 2**20, 4  # of each trial of a step
 LONGEST_STEP, CLEAR_GAIN = 64, 0.03
@@ -38,9 +43,10 @@ def choose(problem: Problem, request: Request, start: Start, supply: Supply) -> 
     if supply.advice and supply.kind == "whole" and not (request.patience or request.schedule):
         if epochs in (None, supply.advice.epochs):
             return replace(settings, **supply.advice._asdict(), advised=True)
-    if epochs or problem.is_large or supply.kind == "partitions":
         return settings
-    return replace(settings, epochs=_cross_validated_epochs(problem, settings, start))
+    if request.patience or problem.is_large or supply.kind == "partitions":
+        return settings
+    return _judged(problem, settings, start, epochs)
 
 
 def _largest_batch(problem: Problem, supply: Supply) -> int:
@@ -70,20 +76,33 @@ def penalised_step(problem: Problem, settings: Settings, start: Start) -> float:
     return step
 
 
-def _cross_validated_epochs(problem: Problem, settings: Settings, start: Start) -> int:
-    """Score the folds after 1, 2, 4... epochs. The step reaches 0 at each of those, so one
-    training gives several candidates."""
-    settings = replace(settings, epochs=max(MOST_EPOCHS, TINY_VISITS // len(problem)))
-    judge = Judge(problem, settings, start, FOLDS)
-    scores: dict[int, float] = {}
-    # A lone epoch ends on a long, noisy step, which only mostly rare features can bear.
-    brief = not start.is_fresh or ROWS_PER_FEATURE * judge.features_used > len(problem)
-    epochs = 1 if brief else 2 * BRIEF_EPOCHS
-    while epochs <= min(settings.epochs, judge.affordable_epochs):
-        if not scores or epochs == 2 * BRIEF_EPOCHS:  # a longer training has another regime
-            judge.begin(partial(AdaptiveSchedule, many_epochs=epochs > BRIEF_EPOCHS), settings)
-        scores[epochs] = score = judge.score_after(epochs)
-        if epochs > 2 * BRIEF_EPOCHS and score > scores[epochs // 2] * (1 - WORTHWHILE):
-            break
-        epochs *= 2
-    return min(scores, key=scores.__getitem__)
+def _judged(problem: Problem, settings: Settings, start: Start, given: int | None) -> Settings:
+    """Held-out rows choose the epochs and the shrinkage.
+
+    Shrinkage is no option. So that a model's options repeat it, it is found for given epochs too,
+    if those could have been chosen.
+    """
+    n, shrinks = len(problem), start.is_fresh and settings.schedule == CYCLES and settings.shuffle
+    most_folds = min(MOST_FOLDS, math.ceil(HELD_OUT_ROWS * FOLDS / n))
+    affordable = max(AFFORDABLE_EPOCHS, int(SEARCH_WORK / (problem.work * most_folds)))
+    most = min(max(MOST_EPOCHS, TINY_VISITS // n), affordable)
+    if start.rows_before:
+        # More would let the new rows outweigh the earlier ones. And held-out rows are no judges
+        # where the model may have seen them.
+        most = min(most, max(1, n // start.rows_before))
+    if given and not (shrinks and given <= most and given.bit_count() == 1):
+        return settings
+    if most == 1:
+        return replace(settings, epochs=1)
+    problem, start = subset(problem, np.arange(n), start)
+
+    def side(rows: np.ndarray) -> Problem:
+        part = problem.take(rows)
+        return part.weighted(part.sample_weight)
+
+    splits = splits_of(problem.targets[:, 0], None, None, n, most_folds)
+    folds = [Fold(side(split.train), side(split.test), start) for split in splits]
+    folds = folds or [Fold(problem, problem, start)]
+    judge = assess_last if given else partial(assess, fewest=2 * BRIEF_EPOCHS)
+    epochs, shrinkage = judge(folds, replace(settings, epochs=given or most)).advice
+    return replace(settings, epochs=epochs, shrinkage=shrinkage if shrinks and splits else 1.0)
