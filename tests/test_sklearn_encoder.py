@@ -14,6 +14,8 @@ from sklearn.utils import estimator_checks as checks  # noqa: E402
 
 from adabatch_mp.sklearn import TableEncoder  # noqa: E402
 
+from .cluster.table_cases import planted  # noqa: E402
+
 X = np.random.default_rng(0).normal(size=(200, 2)) * [1, 100]
 y = X[:, 0] > 0
 FRAME = pd.DataFrame(X, columns=["age", "pay"])

@@ -58,7 +58,7 @@ def test_partitions_that_each_hold_one_class():
 
 
 def test_a_class_with_one_row_is_found():
-    many = sp.vstack([X] * 4, "csr")  # more than the sample holds
+    many = sp.vstack([X * (1 + n / 100) for n in range(4)], "csr")  # more than the sample holds
     labels = np.tile(np.where(y > 0, "yes", "no"), 4).astype("U5")
     labels[[70_001, 70_002, 70_003]] = "rare", "rarer", "odd"
     model = train_here(many, labels, 4, epochs=1)

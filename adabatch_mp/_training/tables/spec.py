@@ -130,7 +130,7 @@ def find_target(source: TableSource, spec: TableSpec, loss: Loss) -> Target:
 
 def find_time_and_groups(source: TableSource, spec: TableSpec, target: Target) -> dict[str, str]:
     """The columns that these arguments name."""
-    found = {}
+    found: dict[str, str] = {}
     for role in "time", "groups":
         if is_name(given := getattr(spec, role)):
             with blaming(named(role)):
