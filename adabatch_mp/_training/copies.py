@@ -70,11 +70,13 @@ def _firsts(problem: Problem, n: int, fewest: float = 1, independence: float = 1
 
 
 def _glance(problem: Problem, rows: np.ndarray) -> np.ndarray:
-    """From each row's norm, its length and the column of its middle entry."""
+    """From each row's norm, its length and a few of its column numbers."""
     indices, (starts, ends) = problem.rows.indices, problem.rows.spans[rows].T
-    keys = ends - starts << 32
+    keys = ends - starts
     if len(indices):
-        keys += indices.take((starts + ends) // 2, mode="clip") * (ends > starts)
+        for eighths in 0, 1, 2, 4:  # from the end, where the rare columns tend to be
+            places = ends - 1 - (ends - starts) * eighths // 8
+            keys = keys * 1_000_003 + indices.take(places, mode="clip") * (ends > starts)
     norms = problem.squared_norms[rows].astype(float).view(np.uint64)
     return mixed(norms) + problem.group.sum(keys.view(np.uint64))
 

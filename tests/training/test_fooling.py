@@ -117,7 +117,7 @@ def test_init_takes_one_epoch_of_rows_that_do_not_outnumber_the_earlier(rows):
 def test_a_stormy_day_does_not_spoil_the_next_week():
     pd = pytest.importorskip("pandas")
     table = pd.concat(runpy.run_path(str(DATA / "tables.py"))["load"]("bike_hourly")[:2])
-    days, options = table["dteday"].astype(str), dict(label="cnt", loss="poisson", workers=1)
+    days, options = table["dteday"].astype(str), {"label": "cnt", "loss": "poisson", "workers": 1}
     first = train_table(table[days < "2012-10-29"], **options)
     later = train_table(table[days == "2012-10-30"], init=first, **options)
     week = table[(days > "2012-10-30") & (days <= "2012-11-06")]

@@ -14,7 +14,7 @@ from ..state import Start
 from ..trials import Trial
 from .schedule import BRIEF_EPOCHS, AdaptiveSchedule
 
-WORTHWHILE = 0.002  # the least relative gain that justifies twice the epochs
+WORTHWHILE, THRIFTY_GAIN = 0.002, 0.005  # the least relative gain that justifies twice the epochs
 ROWS_PER_FEATURE = 4
 SHRINKAGES = np.linspace(1, 0, 21)
 NEGLIGIBLE_EVIDENCE = 5  # in nats, below the best shrinkage's
@@ -36,14 +36,15 @@ class Assessment(NamedTuple):
 
 
 def assess(
-    folds: Sequence[Fold], settings: Settings, threads: int = 1, fewest: int = BRIEF_EPOCHS
+    folds: Sequence[Fold], settings: Settings, threads: int = 1, thrifty: bool = False
 ) -> Assessment:
     """Score the folds after 1, 2, 4... epochs, up to those of the settings. The step reaches 0 at
-    each of those, so one training gives several candidates."""
+    each of those, so one training gives several candidates. A `thrifty` search tries fewer."""
     train, _, start = folds[0]
     # A lone epoch ends on a long, noisy step, which only mostly rare features can bear.
     mostly_rare = ROWS_PER_FEATURE * train.n_features > len(train)
-    epochs = 1 if mostly_rare or not start.is_fresh else fewest
+    epochs = 1 if mostly_rare or not start.is_fresh else BRIEF_EPOCHS * (1 + thrifty)
+    worthwhile = THRIFTY_GAIN if thrifty else WORTHWHILE
     found: dict[int, Assessment] = {}
     trials: list[Trial] = []
     while epochs <= settings.epochs:
@@ -51,10 +52,7 @@ def assess(
             trials = _begun(folds, settings, epochs, threads)
         found[epochs] = last = _advanced(folds, trials, replace(settings, epochs=epochs), threads)
         best = min(found.values(), key=lambda each: each.loss)
-        stalled = epochs > 2 * BRIEF_EPOCHS and last.loss > found[epochs // 2].loss * (
-            1 - WORTHWHILE
-        )
-        if stalled:
+        if epochs > 2 * BRIEF_EPOCHS and last.loss > found[epochs // 2].loss * (1 - worthwhile):
             break
         epochs *= 2
     return next(each for each in found.values() if each.loss <= best.loss * (1 + WORTHWHILE / 2))

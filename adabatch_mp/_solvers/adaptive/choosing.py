@@ -103,6 +103,6 @@ def _judged(problem: Problem, settings: Settings, start: Start, given: int | Non
     splits = splits_of(problem.targets[:, 0], None, None, n, most_folds)
     folds = [Fold(side(split.train), side(split.test), start) for split in splits]
     folds = folds or [Fold(problem, problem, start)]
-    judge = assess_last if given else partial(assess, fewest=2 * BRIEF_EPOCHS)
+    judge = assess_last if given else partial(assess, thrifty=True)
     epochs, shrinkage = judge(folds, replace(settings, epochs=given or most)).advice
     return replace(settings, epochs=epochs, shrinkage=shrinkage if shrinks and splits else 1.0)
