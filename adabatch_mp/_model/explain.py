@@ -8,8 +8,9 @@ import numpy as np
 
 from .._features.table import naming
 from .._features.table.encoder import ColumnEncoder
-from .._features.table.layout import Layout
-from .._features.table.parts import bin_middles
+from .._features.table.layout import Layout, Part
+from .._features.table.parts import Field, bin_middles
+from .._kernels import encoding
 from .grown import Grown, is_grown
 from .model import Model, feature_weights
 
@@ -43,7 +44,7 @@ def importances(model: Model) -> list[Importance]:
 
     for column in layout.columns:
         variances[column.name, column.kind] = 0.0
-    for number, field in enumerate(layout.fields):
+    for number, field in _shown_fields(layout):
         shares = naming.level_shares(field)
         variance = (shares @ _level_effects(layout, weights, grown, number) ** 2).mean()
         variances[key_of([number])] += variance / naming.text_length(field)
@@ -69,7 +70,7 @@ def effects_of_columns(model: Model, columns: Iterable[str]) -> dict[str, list[E
     layout, weights = _layout_of(model), feature_weights(model)
     found: dict[str, list[Effect]] = {column: [] for column in columns}
     grown = Grown(layout, weights)
-    for number, field in enumerate(layout.fields):
+    for number, field in _shown_fields(layout):
         column = layout.columns[field.column].name
         if column not in found or not (layout.single_terms[number] or number in grown.singles):
             continue
@@ -95,6 +96,15 @@ def _layout_of(model: Model) -> Layout:
     return model._encoder.layout
 
 
+def _shown_fields(layout: Layout) -> list[tuple[int, Field]]:
+    """What a category's letters add is counted with its values."""
+    return [
+        (number, field)
+        for number, field in enumerate(layout.fields)
+        if field.reading != "letters" or layout.columns[field.column].kind == "text"
+    ]
+
+
 def _level_effects(layout: Layout, weights: np.ndarray, grown: Grown, number: int) -> np.ndarray:
     """The sum of all the terms that look at this field alone, and its part of grown crosses."""
     field = layout.fields[number]
@@ -104,4 +114,23 @@ def _level_effects(layout: Layout, weights: np.ndarray, grown: Grown, number: in
         (view,), own = term.views, term.scale * weights[start : start + term.size]
         own = own if view.groups is None else own[view.groups]
         total += own if view.values is None else own * view.values[:, None]
+    if field.reading == "categories" and field.n_known:
+        for after in layout.fields[number + 1 : number + 2]:
+            for place in layout.single_terms[number + 1] if after.column == field.column else ():
+                spelt = _effects_of_spelling(layout, weights, field, place)
+                total[1 : field.n_known + 1] += spelt
+                total[field.n_known + 1 :] += np.average(spelt, 0, field.shares[1:-1])
     return total if field.gives_bags else total - naming.level_shares(field) @ total
+
+
+def _effects_of_spelling(
+    layout: Layout, weights: np.ndarray, field: Field, place: int
+) -> np.ndarray:
+    """What the term at this place, which is of letters, adds for each known value."""
+    term, columns = layout.terms[place], (layout.columns[field.column],)
+    letters = layout.fields[term.views[0].field]._replace(column=0)
+    own = Layout(columns, (letters,), (term._replace(views=(term.views[0]._replace(field=0),)),))
+    levels = own.reader.read([field.known], own.european, field.n_known)
+    assert isinstance(levels, encoding.Levels)
+    rows, weights = own.write([Part(levels, str)])[0], weights[layout.starts[place] :]
+    return np.array([rows.values[a:b] @ weights[rows.indices[a:b]] for a, b in rows.spans])

@@ -50,6 +50,9 @@ def test_a_new_job_title_is_known_by_its_words():
     model = train_table({"job": titles}, y, loss="squared", columns={"job": "category"}, workers=1)
     junior, chief = model.predict({"job": ["Junior clerk99", "Chief clerk99"]})
     assert chief - junior > 4
+    (effect,) = effects(model, "job")
+    left = model.predict({"job": effect.labels}) - effect.weights[:, 0]
+    assert np.ptp(left) < 1e-4
 
 
 @pytest.mark.parametrize("words", [list("今日天气很好我们去公园"), ["long" * 20, "word" * 20]])
