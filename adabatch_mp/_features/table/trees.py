@@ -18,7 +18,7 @@ from .pilot import LONGEST_STEP, Pilot, derivatives
 DEPTH = 6
 TREES_FOR_A_FIELD, MOST_TREES = 24, 256
 TOTAL_RATE = 12  # the sum of all trees' learning rates
-ROWS_OF_A_TREE, SHARE_OF_ROWS = 2**13, 0.5
+ROWS_OF_A_TREE, SHARE_OF_ROWS = 2**14, 0.5
 MOST_FIELDS, MOST_TRIED, SHARE_TRIED = 96, 16, 0.5  # in all, and at each depth
 PRIOR_ROWS = 5  # a leaf or a category is shrunk as if it had so many more rows without an effect
 MOST_RANKED = 2**12  # of a category's values; the others count as average

@@ -6,6 +6,7 @@ own terms are then found from all rows. docs/tables.rst describes the choice for
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -32,12 +33,13 @@ from .rows import targets_of
 
 PLANNED_ROWS = 2**18  # the most that any choice looks at
 TRIAL_ROWS, TRIAL_OUTPUTS = 3 * 2**14, 16  # the most rows on each side; with more outputs, fewer
-FIELDS_IN_FOLDS = 1000  # a wide table can afford fewer folds
+FIELDS_IN_FOLDS, MARGINS_IN_FOLDS = 1000, 2**16  # many columns or classes afford fewer folds
 MOST_EPOCHS, LARGE_EPOCHS, VISITS = 32, 8, 2**19
 TREE_SIZES = 0.5, 1.5, 4.5
 # The standard errors by which held-out rows must favour a kind. Fine bins make effects jump, and
 # the latest rows are but one period.
 DOUBTS = {Kind.FINE: 1.5, Kind.TIME: 2.0, Kind.TREES: 0.5}
+PRICE_OF_STEADINESS = 0.005  # a relative rise of the loss
 WITHOUT_HOLDOUT = {Kind.FINE: 1.0, Kind.TIME: 1.0, Kind.CROSSES: 1.0}
 
 
@@ -53,7 +55,6 @@ def select(
 ) -> Selection:
     loss, spec, whole = request.loss_traits, planner.feature_spec, planner.chunks
     sizes = [chunk.n_rows for chunk in whole]
-    in_memory = planner.rows == sum(sizes)
 
     def keep(rows: np.ndarray) -> None:
         nonlocal targets
@@ -84,7 +85,6 @@ def select(
         )
     kinds, advice = WITHOUT_HOLDOUT, None
     if targets:
-        request = request if in_memory else replace(request, class_weight=None)
         kinds, advice = Holdout(planner, layout, parts, targets, request).choose()
     layout = planner.with_terms(layout, final.search(planner.threads, kinds).terms(kinds))
     return Selection(layout, parts if planner.chunks is whole else None, advice, copies)
@@ -114,9 +114,17 @@ class Holdout:
             return
         dtype = np.dtype(np.float64 if layout.double else np.float32)
         self.encoded = encoded = targets_of(targets.y, task, dtype, request)
-        self.weights = combine_weights(targets.weights, request.class_weight, encoded, task)[0]
+        self.weights = combine_weights(targets.weights, None, encoded, task)[0]
+        with suppress(ValueError):  # a sample may lack a class; training itself reports a wrong one
+            self.weights = combine_weights(targets.weights, request.class_weight, encoded, task)[0]
         most_rows = max(2**12, TRIAL_ROWS * TRIAL_OUTPUTS // max(TRIAL_OUTPUTS, task.outputs))
-        folds = max(1, FIELDS_IN_FOLDS // len(layout.fields))
+        folds = max(
+            1,
+            min(
+                FIELDS_IN_FOLDS // len(layout.fields),
+                MARGINS_IN_FOLDS // (len(encoded) * task.outputs),
+            ),
+        )
         self.splits = splits_of(encoded[:, 0], targets.time, targets.groups, most_rows, folds)
         if self.weights is not None:
             self.splits = [own for split in self.splits if (own := _weighing(split, self.weights))]
@@ -145,7 +153,16 @@ class Holdout:
                 if not self._is_better(tried, best, DOUBTS.get(kind, 0)):
                     break
                 kinds[kind], best = size, tried
-        return kinds, best.advice
+        if {Kind.CROSSES, Kind.TREES} <= kinds.keys():
+            # Which few crosses the pilot finds changes from sample to sample, and predictions with it.
+            fewer = {kind: size for kind, size in kinds.items() if kind is not Kind.CROSSES}
+            if (tried := self._assess(fewer)).loss < best.loss * (1 + PRICE_OF_STEADINESS):
+                kinds, best = fewer, tried
+        # More rows leave less noise to shrink away; but no less change over time.
+        doubt = (1 - best.advice.shrinkage) / (
+            max(1, self.growth) if self.targets.time is None else 1
+        )
+        return kinds, best.advice._replace(shrinkage=round(1 - doubt, 2))
 
     def _candidates(self, split: Split) -> Candidates:
         planner, loss = self.planner, self.request.loss_traits
@@ -164,7 +181,11 @@ class Holdout:
         )
         train, _, start = folds[0]
         epochs = min(
-            MOST_EPOCHS, max(LARGE_EPOCHS, 2 ** int(math.log2(max(1, VISITS / len(train)))))
+            MOST_EPOCHS,
+            max(
+                LARGE_EPOCHS,
+                2 ** int(math.log2(max(1, VISITS / len(train) / self.task.outputs**0.5))),
+            ),
         )
         solver = solver_for(replace(self.request, epochs=epochs))
         return assess(folds, solver.choose(train, start, Supply("whole", len(train))), threads)
