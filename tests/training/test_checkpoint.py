@@ -243,7 +243,7 @@ def test_a_tables_checkpoint_that_recorded_its_automatic_batch_size_as_given(tmp
     with np.load(path) as saved:
         parts = dict(saved)
     header = json.loads(parts["header"].tobytes())
-    header["requested"]["batch_size"] = header["chosen"]["batch_size"]
+    header["requested"]["batch_size"], header["version"] = header["chosen"]["batch_size"], 2
     np.savez(path, **parts | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
     with pytest.raises(ValueError, match="made with batch_size="):
         train_table(table, "y", epochs=3, checkpoint=path, batch_size=99)

@@ -141,3 +141,12 @@ def test_few_rows_of_correlated_columns(name, exact):
     split = pytest.importorskip("sklearn.model_selection").train_test_split
     splits = [split(X, y, test_size=0.3, random_state=seed, stratify=y) for seed in range(8)]
     assert np.mean([log_loss(train(a, c), b, d) for a, b, c, d in splits]) < 1.2 * exact
+
+
+def test_rounds_warn_of_copies():
+    pytest.importorskip("pandas")
+    from ..support.partitions import train_here
+
+    X, y = one_hot(6000)
+    with pytest.warns(UserWarning, match="copies"):
+        train_here(sp.vstack([X, X], "csr"), np.tile(y, 2), 2, epochs=1)

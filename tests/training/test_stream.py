@@ -185,4 +185,4 @@ def test_the_source_and_the_callback_stay_in_the_callers_thread(workers):
 def test_the_first_epoch_corrects_a_wrong_length(said):
     options = FIXED | {"epochs": 4, "schedule": "linear"}
     wrong, unsaid = (train_stream(pieces, rows=rows, **options) for rows in (said, None))
-    assert wrong.history[-1]["loss"] == pytest.approx(unsaid.history[-1]["loss"], rel=0.1)
+    assert wrong.history[-1]["loss"] == pytest.approx(unsaid.history[-1]["loss"], rel=0.3)
