@@ -9,7 +9,7 @@ from .._data.problem import Problem
 from .._data.rows import random_rows
 from .._errors import advice, warn
 
-SAMPLE = 30  # times √n rows, which hold 9 pairs if one row in a hundred is a copy
+SAMPLE = 20  # times √n rows, which hold 4 pairs if one row in a hundred is a copy
 WORTH_A_WARNING = 0.05  # of the rows
 BLOCK_ENTRIES, FEWEST_ROWS, BUCKETS = 2**14, 32, 2**16
 # A sample has too few repeats for their labels to show whether they came by chance. So it allows

@@ -83,7 +83,7 @@ def test_only_a_sample_is_looked_at_if_there_are_no_copies(monkeypatch):
     monkeypatch.setattr(copies, "_glance", lambda p, rows: looks.append(rows) or glance(p, rows))
     problem = check_problem(*one_hot(40_000), None, Request())
     assert copies.with_copies_merged(problem) is problem
-    assert max(map(len, looks)) == 6000
+    assert max(map(len, looks)) == 4000
 
 
 def test_a_checkpoint_resumes_on_merged_rows(tmp_path):

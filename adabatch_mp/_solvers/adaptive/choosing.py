@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._data.problem import Problem
 from ..._data.rows import random_rows
-from ..._data.splits import FOLDS, splits_of
+from ..._data.splits import splits_of
 from ..._method.options import Request, Settings
 from ..holdout import SEARCH_WORK, Judge
 from ..solver import Supply, patient_epochs
@@ -21,7 +21,7 @@ from .schedule import BRIEF_EPOCHS, CYCLES, AdaptiveSchedule
 BATCH_ENTRIES, LARGEST_BATCH = 2**16, 2048
 MOST_EPOCHS = 32
 TINY_VISITS = 2048  # of rows, in all epochs; a few rows may have more epochs than that
-MOST_FOLDS, HELD_OUT_ROWS, AFFORDABLE_EPOCHS = 3, 500, 8
+TWO_FOLD_ROWS, AFFORDABLE_EPOCHS = 2000, 8
 PENALISED_EPOCHS, PENALISED_WORK = (8, 64), 2**22  # the fewest and most, and the work between
 PENALTY_ROWS, PENALTY_WORK, PENALTY_EPOCHS = 2000, 2**20, 4  # of each trial of a step
 LONGEST_STEP, CLEAR_GAIN = 64, 0.03
@@ -83,7 +83,7 @@ def _judged(problem: Problem, settings: Settings, start: Start, given: int | Non
     if those could have been chosen.
     """
     n, shrinks = len(problem), start.is_fresh and settings.schedule == CYCLES and settings.shuffle
-    most_folds = min(MOST_FOLDS, math.ceil(HELD_OUT_ROWS * FOLDS / n))
+    most_folds = 2 if n <= TWO_FOLD_ROWS else 1
     affordable = max(AFFORDABLE_EPOCHS, int(SEARCH_WORK / (problem.work * most_folds)))
     most = min(max(MOST_EPOCHS, TINY_VISITS // n), affordable)
     if start.rows_before:
@@ -100,8 +100,12 @@ def _judged(problem: Problem, settings: Settings, start: Start, given: int | Non
         part = problem.take(rows)
         return part.weighted(part.sample_weight)
 
-    splits = splits_of(problem.targets[:, 0], None, None, n, most_folds)
-    folds = [Fold(side(split.train), side(split.test), start) for split in splits]
+    splits = splits_of(problem.targets[:, 0], None, None, n, 2 * most_folds)
+    # Holding out two fifths at once judges twice the rows, with less training.
+    held = [
+        np.concatenate([s.test for s in splits[at : at + 2]]) for at in range(0, len(splits), 2)
+    ]
+    folds = [Fold(side(np.delete(np.arange(n), rows)), side(rows), start) for rows in held]
     folds = folds or [Fold(problem, problem, start)]
     judge = assess_last if given else partial(assess, thrifty=True)
     epochs, shrinkage = judge(folds, replace(settings, epochs=given or most)).advice
