@@ -22,12 +22,14 @@ from .trees import DEPTH, grow_trees, tree_count
 from .views import hats
 
 LEAK_SHARE = 0.99  # of the label's variance
+QUIETER = 4
 TREE_ROWS, TREE_WORK, TREE_OUTPUTS = 2**16, 2**20, 32
 
 
 class Kind(Enum):
     """Besides these, there are always smooth numbers, categories, words and the named crosses."""
 
+    QUIET_TEXT = auto()  # no terms, but words learn more slowly, and leave the other columns room
     LETTERS = auto()  # runs of letters
     CROSSES = auto()  # of groups, which the pilot finds
     FINE = auto()  # a number's narrowest bins, and its exact values
@@ -129,6 +131,8 @@ class Candidates:
         return grow_trees(pilot, self.layout.fields, ordered, count, min(DEPTH, self.spec.searches))
 
     def has(self, kind: Kind) -> bool:
+        if kind is Kind.QUIET_TEXT:
+            return len(set(map(self._is_text, self.by_kind[None]))) > 1
         return bool(self.trees if kind is Kind.TREES else self.by_kind.get(kind))
 
     def terms(self, sizes: Mapping[Kind, float]) -> list[Term]:
@@ -139,11 +143,17 @@ class Candidates:
             if not kind or kind in sizes
             for term in self.by_kind[kind]
         ]
+        if Kind.QUIET_TEXT in sizes:
+            terms = [t._replace(scale=t.scale / QUIETER) if self._is_text(t) else t for t in terms]
         if Kind.TREES in sizes and self.trees:
             norm = math.sqrt(sum(term.scale**2 for term in terms) / len(self.trees))
             scale = float(f"{sizes[Kind.TREES] * norm:.2g}")
             terms += [Term(views, scale) for views in self.trees]
         return terms
+
+    def _is_text(self, term: Term) -> bool:
+        column = self.layout.fields[term.views[0].field].column
+        return self.layout.columns[column].kind == "text"
 
     def terms_of_version_2(self, threads: int) -> list[Term]:
         """Its checkpoints do not hold their encoding, so resuming one has to find that again."""

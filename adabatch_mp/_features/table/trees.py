@@ -16,9 +16,10 @@ from .parts import Field, View
 from .pilot import LONGEST_STEP, Pilot, derivatives
 
 DEPTH = 6
+DEPTHS = (DEPTH, 4)  # in turn, as noisy tables are better off with shallow trees
 TREES_FOR_A_FIELD, MOST_TREES = 24, 256
-TOTAL_RATE = 12  # the sum of all trees' learning rates
-ROWS_OF_A_TREE, SHARE_OF_ROWS = 2**14, 0.5
+TOTAL_RATE = 20  # the sum of all trees' learning rates
+ROWS_OF_A_TREE, SHARE_OF_ROWS = 2**14, 1 / 3
 MOST_FIELDS, MOST_TRIED, SHARE_TRIED = 96, 16, 0.5  # in all, and at each depth
 PRIOR_ROWS = 5  # a leaf or a category is shrunk as if it had so many more rows without an effect
 MOST_RANKED = 2**12  # of a category's values; the others count as average
@@ -46,14 +47,14 @@ def grow_trees(
         return View(numbers[line], len(cuts) + 1, groups)
 
     trees: dict[tuple[tuple[int, int], ...], tuple[View, ...]] = {}
-    for _ in range(count):
+    for number in range(count):
         rows = np.flatnonzero(random.random(n, np.float32) * n < size + 1)
         if not len(rows):
             continue
         both = derivatives(loss, margins.take(rows, axis=1), pilot.targets.take(rows, axis=1))
         slopes, curvatures = (each * pilot.weights[rows] for each in both)
         sketch = _sketch(slopes, curvatures, random)
-        candidates = random.random((DEPTH, len(numbers))).argsort()[:, :tried].copy()
+        candidates = random.random((DEPTHS[number % 2], len(numbers))).argsort()[:, :tried].copy()
         penalty = PRIOR_ROWS * float(sketch[..., 1].mean()) + 1e-30
         splits = encoding.grow_tree(bins, rows, sketch, candidates, penalty, most_fields)
         leaves = np.zeros(n, np.uint8)

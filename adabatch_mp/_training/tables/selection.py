@@ -38,7 +38,7 @@ MOST_EPOCHS, LARGE_EPOCHS, VISITS = 32, 8, 2**19
 TREE_SIZES = 0.5, 1.5, 4.5
 # The standard errors by which held-out rows must favour a kind. Fine bins make effects jump, and
 # the latest rows are but one period.
-DOUBTS = {Kind.FINE: 1.5, Kind.TIME: 2.0, Kind.TREES: 0.5}
+DOUBTS = {Kind.FINE: 1.5, Kind.TIME: 2.0, Kind.TREES: 1.0}
 PRICE_OF_STEADINESS = 0.005  # a relative rise of the loss
 WITHOUT_HOLDOUT = {Kind.FINE: 1.0, Kind.TIME: 1.0, Kind.CROSSES: 1.0}
 
