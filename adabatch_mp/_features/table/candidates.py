@@ -49,7 +49,7 @@ class Candidates:
         growth: float,
         rows: np.ndarray | None = None,
     ) -> None:
-        """Of the parts' rows, only `rows` are looked at. The table has `growth` for each of them."""
+        """Of the parts, only `rows` are looked at. The table has `growth` for each of them."""
         self.layout, self.parts, self.loss, self.spec = layout, parts, loss, spec
         self.targets = targets if targets is None or rows is None else targets.take(rows)
         self.rows, self.growth, self.pilot = rows, growth, None
@@ -183,6 +183,6 @@ class Candidates:
             if error < (1 - LEAK_SHARE) * unseen.var(axis=1).sum():
                 name = layout.columns[field.column].name
                 warn(
-                    f"the column {shown(name)} all but gives the label away; if it will not be known "
-                    f"at prediction, leave it out with {named('columns', {name: 'ignore'})}"
+                    f"the column {shown(name)} all but gives the label away; if it will not be "
+                    f"known at prediction, leave it out with {named('columns', {name: 'ignore'})}"
                 )

@@ -29,7 +29,7 @@ SKETCH = 3  # many outputs are mixed at random into so many
 def grow_trees(
     pilot: Pilot, fields: Sequence[Field], ordered: dict[int, bool], count: int, most_fields: int
 ) -> list[tuple[View, ...]]:
-    """The pilot has no terms yet. `ordered` lists the fields to use, and says which have an order."""
+    """The pilot has no terms yet. `ordered` has the fields to use, and says which have an order."""
     numbers, random = list(ordered)[:MOST_FIELDS], np.random.default_rng(0)
     maps = [
         _by_order(fields[n]) if ordered[n] else _by_effect(pilot, n, fields[n]) for n in numbers

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from ..._data.problem import Problem
 from ..._method.options import Settings
@@ -14,16 +15,23 @@ from ..state import Start
 from ..trials import Trial
 from .schedule import BRIEF_EPOCHS, AdaptiveSchedule
 
-WORTHWHILE, THRIFTY_GAIN = 0.002, 0.005  # the least relative gain that justifies twice the epochs
-ROWS_PER_FEATURE = 4
+TIE = 0.001  # a relative gain too small to be worth more epochs
 SHRINKAGES = np.linspace(1, 0, 21)
-NEGLIGIBLE_EVIDENCE = 5  # in nats, below the best shrinkage's
+HANDFUL = 6  # rows outside the commonest class, with which a model is half believed
+NEARLY_ONE = 0.85
+OVERCOUNT = 2  # of the evidence, as the folds train on each other's rows, and the best is picked
+NEGLIGIBLE_EVIDENCE, EVIDENCE_OF_SIGNAL = 4, 2  # in nats
 
 
 class Fold(NamedTuple):
     train: Problem
     test: Problem
     start: Start
+
+
+class Search(NamedTuple):
+    first_epochs: int
+    worthwhile: float  # the least relative gain that justifies twice the epochs
 
 
 class Assessment(NamedTuple):
@@ -36,15 +44,11 @@ class Assessment(NamedTuple):
 
 
 def assess(
-    folds: Sequence[Fold], settings: Settings, threads: int = 1, thrifty: bool = False
+    folds: Sequence[Fold], settings: Settings, search: Search, threads: int = 1
 ) -> Assessment:
-    """Score the folds after 1, 2, 4... epochs, up to those of the settings. The step reaches 0 at
-    each of those, so one training gives several candidates. A `thrifty` search tries fewer."""
-    train, _, start = folds[0]
-    # A lone epoch ends on a long, noisy step, which only mostly rare features can bear.
-    mostly_rare = ROWS_PER_FEATURE * train.n_features > len(train)
-    epochs = 1 if mostly_rare or not start.is_fresh else BRIEF_EPOCHS * (1 + thrifty)
-    worthwhile = THRIFTY_GAIN if thrifty else WORTHWHILE
+    """Score the folds after twice the epochs each time, up to those of the settings. The step
+    reaches 0 at each of those, so one training gives several candidates."""
+    epochs, worthwhile = search
     found: dict[int, Assessment] = {}
     trials: list[Trial] = []
     while epochs <= settings.epochs:
@@ -55,7 +59,7 @@ def assess(
         if epochs > 2 * BRIEF_EPOCHS and last.loss > found[epochs // 2].loss * (1 - worthwhile):
             break
         epochs *= 2
-    return next(each for each in found.values() if each.loss <= best.loss * (1 + WORTHWHILE / 2))
+    return next(each for each in found.values() if each.loss <= best.loss * (1 + TIE))
 
 
 def assess_last(folds: Sequence[Fold], settings: Settings) -> Assessment:
@@ -118,15 +122,22 @@ def _shrunk(folds: Sequence[Fold], margins: Sequence[np.ndarray], settings: Sett
 
     def surprise(own: np.ndarray) -> float:
         """Minus the log-likelihood. A loss that is none has its own unit estimated."""
-        return float(
-            own.sum() if loss.gives_probabilities else len(own) / 2 * np.log(own.mean() + 1e-300)
-        )
+        nats = own.sum() if loss.gives_probabilities else len(own) / 2 * np.log(own.mean() + 1e-300)
+        return float(nats) / OVERCOUNT
 
     surprises = [surprise(losses)]
     while len(surprises) < len(SHRINKAGES) and surprises[-1] < min(surprises) + NEGLIGIBLE_EVIDENCE:
         surprises.append(surprise(losses_at(SHRINKAGES[len(surprises)])))
-    factor = 1.0
-    if np.argmin(surprises):
-        chances = np.exp(min(surprises) - np.array(surprises))
-        factor = round(float(np.average(SHRINKAGES[: len(chances)], weights=chances)), 2)
+    chances = np.exp(min(surprises) - np.array(surprises))
+    factor = float(np.average(SHRINKAGES[: len(chances)], weights=chances))
+    if not np.argmin(surprises) and factor > NEARLY_ONE:  # the mean is low, as none lies above 1
+        factor = 1.0
+    # The model may also have found nothing at all.
+    factor *= expit(OVERCOUNT * (surprise(losses_at(0)) - min(surprises)) - EVIDENCE_OF_SIGNAL)
+    if loss.gives_probabilities and not task.multilabel:
+        # A handful of rows can agree on a pattern by chance, and those held out then do so too.
+        others = len(folds[0].train) + len(folds[0].test)
+        others *= 1 - np.unique(test.targets, return_counts=True)[1].max() / len(test)
+        factor *= others**2 / (others**2 + HANDFUL**2)
+    factor = round(float(factor), 2)
     return Assessment(Advice(settings.epochs, factor), losses if factor == 1 else losses_at(factor))

@@ -14,7 +14,7 @@ from ..holdout import SEARCH_WORK, Judge
 from ..solver import Supply, patient_epochs
 from ..state import Start
 from ..trials import subset
-from .assessing import Fold, assess, assess_last
+from .assessing import Fold, Search, assess, assess_last
 from .plan import fitting_batch
 from .schedule import BRIEF_EPOCHS, CYCLES, AdaptiveSchedule
 
@@ -22,6 +22,7 @@ BATCH_ENTRIES, LARGEST_BATCH = 2**16, 2048
 MOST_EPOCHS = 32
 TINY_VISITS = 2048  # of rows, in all epochs; a few rows may have more epochs than that
 TWO_FOLD_ROWS, AFFORDABLE_EPOCHS = 2000, 8
+ROWS_PER_FEATURE, WORTHWHILE = 4, 0.005
 PENALISED_EPOCHS, PENALISED_WORK = (8, 64), 2**22  # the fewest and most, and the work between
 PENALTY_ROWS, PENALTY_WORK, PENALTY_EPOCHS = 2000, 2**20, 4  # of each trial of a step
 LONGEST_STEP, CLEAR_GAIN = 64, 0.03
@@ -107,6 +108,9 @@ def _judged(problem: Problem, settings: Settings, start: Start, given: int | Non
     ]
     folds = [Fold(side(np.delete(np.arange(n), rows)), side(rows), start) for rows in held]
     folds = folds or [Fold(problem, problem, start)]
-    judge = assess_last if given else partial(assess, thrifty=True)
+    # A lone epoch ends on a long, noisy step, which only mostly rare features can bear.
+    is_brief = not start.is_fresh or ROWS_PER_FEATURE * problem.n_features > len(folds[0].train)
+    search = Search(1 if is_brief else 2 * BRIEF_EPOCHS, WORTHWHILE)
+    judge = assess_last if given else partial(assess, search=search)
     epochs, shrinkage = judge(folds, replace(settings, epochs=given or most)).advice
     return replace(settings, epochs=epochs, shrinkage=shrinkage if shrinks and splits else 1.0)

@@ -26,7 +26,7 @@ from ..._method.options import Request
 from ..._parallel.threads import map_threads
 from ..._readers.tables import Chunk
 from ..._solvers import solver_for
-from ..._solvers.adaptive.assessing import Assessment, Fold, assess
+from ..._solvers.adaptive.assessing import Assessment, Fold, Search, assess
 from ..._solvers.solver import Advice, Supply
 from ..._solvers.state import Moments, Start
 from .rows import targets_of
@@ -39,6 +39,8 @@ TREE_SIZES = 0.5, 1.5, 4.5
 # The standard errors by which held-out rows must favour a kind. Fine bins make effects jump, and
 # the latest rows are but one period.
 DOUBTS = {Kind.FINE: 1.5, Kind.TIME: 2.0, Kind.TREES: 1.0}
+WORTHWHILE = 0.002  # the least relative gain that justifies twice the epochs
+FEW_ROWS = 100  # on these, every kind needs one standard error more
 PRICE_OF_STEADINESS = 0.005  # a relative rise of the loss
 WITHOUT_HOLDOUT = {Kind.FINE: 1.0, Kind.TIME: 1.0, Kind.CROSSES: 1.0}
 
@@ -154,8 +156,9 @@ class Holdout:
                     break
                 kinds[kind], best = size, tried
         if {Kind.CROSSES, Kind.TREES} <= kinds.keys():
-            # Which few crosses the pilot finds changes from sample to sample, and predictions with it.
-            fewer = {kind: size for kind, size in kinds.items() if kind is not Kind.CROSSES}
+            # The pilot's few crosses change from sample to sample, and the predictions with them.
+            fewer = kinds.copy()
+            del fewer[Kind.CROSSES]
             if (tried := self._assess(fewer)).loss < best.loss * (1 + PRICE_OF_STEADINESS):
                 kinds, best = fewer, tried
         # More rows leave less noise to shrink away; but no less change over time.
@@ -187,8 +190,12 @@ class Holdout:
                 2 ** int(math.log2(max(1, VISITS / len(train) / self.task.outputs**0.5))),
             ),
         )
-        solver = solver_for(replace(self.request, epochs=epochs))
-        return assess(folds, solver.choose(train, start, Supply("whole", len(train))), threads)
+        solver = solver_for(self.request)
+        advised = Supply("whole", len(train), advice=Advice(epochs, 1))  # so that it judges nothing
+        settings = solver.choose(train, start, advised)
+        # A lone epoch ends on a long, noisy step, which only the rare features of text can bear.
+        search = Search(1 if all(f.gives_bags for f in self.layout.fields) else 2, WORTHWHILE)
+        return assess(folds, settings, search, threads)
 
     def _fold(self, layout: Layout, split: Split) -> Fold:
         rows, norms = layout.write(self.used, max(1, self.planner.threads // len(self.splits)))
@@ -209,11 +216,12 @@ class Holdout:
         )
 
     def _is_better(self, tried: Assessment, best: Assessment, doubt: float) -> bool:
-        """A table that is larger than the trials can bear more terms, and gets the benefit of the doubt."""
+        """A table larger than the trials can bear more terms, and gets the benefit of the doubt."""
         gains = best.losses - tried.losses
         clusters = np.concatenate([split.clusters for split in self.splits])
         error = math.sqrt(np.sum(np.bincount(clusters, gains - gains.mean()) ** 2))
-        return bool(gains.sum() > (doubt - min(1, math.log(max(1, self.growth), 8))) * error)
+        doubt += math.sqrt(FEW_ROWS / len(gains)) - min(1, math.log(max(1, self.growth), 8))
+        return bool(gains.sum() > doubt * error)
 
 
 def _weighing(split: Split, weights: np.ndarray) -> Split | None:

@@ -22,6 +22,7 @@ from .spec import TableSpec
 from .stream import bytes_per_row, stream_table
 
 SURELY_FITS = 2**23  # cells
+GROWN_BYTES = 2**10  # that a large table's grown crosses may add to a row
 
 
 @lists_arguments()
@@ -110,7 +111,7 @@ def _held(reader: TableReader) -> list[Chunk] | None:
         return None
     small = source.n_rows is not None and source.n_rows * len(source.columns) < SURELY_FITS
     if spec.stream is None and not small and not spec.has_values:
-        most = int(available_memory() / 2 / bytes_per_row(source))
+        most = int(available_memory() / 2 / (bytes_per_row(source) + GROWN_BYTES))
         rows = source.n_rows or sum(chunk.n_rows for chunk in source.head(most))
         if rows >= most:
             return None
