@@ -5,19 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._errors import named, warn
 from .rows import random_rows
 
 FOLDS = 5
 ENOUGH_HELD_OUT = 4000  # rows, over all folds
+LEAST_TRAINED, LEAST_HELD_OUT = 0.3, 0.04  # shares of the rows
 PERIODS = 10  # into which the latest rows are cut
 
 
 class Split(NamedTuple):
     train: np.ndarray  # ascending, as is `test`
     test: np.ndarray
-    clusters: (
-        np.ndarray
-    )  # numbers the test rows. Those with the same one do not vary independently.
+    # Numbers the test rows. Those with the same number do not vary independently.
+    clusters: np.ndarray
 
 
 def splits_of(
@@ -34,32 +35,41 @@ def splits_of(
     n, order = len(strata), random_rows(len(strata), len(strata))
     if n < 2 * FOLDS:
         return []
-    clusters, fold_of = np.arange(n), np.empty(n, np.int64)
-    fold_of[order[np.argsort(strata[order], kind="stable")]] = np.arange(n) % FOLDS
-    if groups is not None and len((found := np.unique(groups, return_inverse=True))[0]) > 1:
-        # The groups are dealt in order of first appearance, whatever they are called.
-        firsts = np.full(len(found[0]), n)
-        np.minimum.at(firsts, found[1][order], np.arange(n))
-        clusters = firsts.argsort().argsort()[found[1]]
-        fold_of = clusters % FOLDS
-    else:
-        groups = None
     folds = min(most_folds, FOLDS, math.ceil(FOLDS * ENOUGH_HELD_OUT / n))
-    sides = [(fold_of != fold, fold_of == fold) for fold in range(folds)]
+    clusters, sides = np.arange(n), list[tuple[np.ndarray, np.ndarray]]()
+    if groups is not None:
+        # Groups are numbered as they appear in the shuffled rows, whatever they are called.
+        _, firsts, places = np.unique(groups[order], return_index=True, return_inverse=True)
+        clusters[order] = firsts.argsort().argsort()[places]
+        sides = [(clusters % FOLDS != fold, clusters % FOLDS == fold) for fold in range(FOLDS)]
     if time is not None and (late := _latest(time, 1 / FOLDS)) is not None:
-        train, test = ~late, late
-        if groups is not None and (new := late & (fold_of < 2)).any():
-            train, test = train & ~np.isin(clusters, clusters[new]), new
-        elif groups is None:
+        if groups is None:
             cuts = np.quantile(time[late], np.arange(1, PERIODS) / PERIODS)
-            clusters = np.searchsorted(cuts, time, "right")
-        sides = [(train, test)] if train.sum() >= FOLDS else sides
+            clusters, sides = np.searchsorted(cuts, time, "right"), [(~late, late)]
+        else:
+            new = late & (clusters % FOLDS < 2)
+            both = ~late & ~np.isin(clusters, clusters[new]), new
+            sides = [both] if _can_judge(strata, *both) else sides
+    sides = [each for each in sides if _can_judge(strata, *each)][:folds]
+    if not sides:
+        if time is not None or groups is not None:
+            warn(
+                f"{named('time' if groups is None else 'groups')} does not part the rows into two "
+                "sides that are large enough and have varied labels, so random rows are held out"
+            )
+        clusters, fold_of = np.arange(n), np.empty(n, np.int64)
+        fold_of[order[np.argsort(strata[order], kind="stable")]] = np.arange(n) % FOLDS
+        sides = [(fold_of != fold, fold_of == fold) for fold in range(folds)]
 
     def some(side: np.ndarray) -> np.ndarray:
         return np.sort(order[side[order]][:most_rows])
 
-    splits = [(some(train), some(test)) for train, test in sides if train.any() and test.any()]
-    return [Split(train, test, clusters[test]) for train, test in splits]
+    return [Split(some(train), kept := some(test), clusters[kept]) for train, test in sides]
+
+
+def _can_judge(strata: np.ndarray, train: np.ndarray, test: np.ndarray) -> bool:
+    large = train.mean() >= LEAST_TRAINED and test.mean() >= LEAST_HELD_OUT
+    return bool(large and np.ptp(strata[train]) and np.ptp(strata[test]))
 
 
 def _latest(time: np.ndarray, share: float) -> np.ndarray | None:

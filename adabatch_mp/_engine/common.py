@@ -12,7 +12,7 @@ LINE_BYTES = 64
 MOST_BYTES = 2**17  # of a replica, which must stay in cache
 # Each worker's replica of a line of weights costs about as much as this many entries that race.
 REPLICA_COST = 4
-FEW_WORKERS = 3  # each then reads all posts, which spares a barrier
+FEW_WORKERS = 3  # up to so many, each merges all posts for itself, which spares a barrier
 # Rows of the working state that keep what one worker writes off the cache lines of another.
 GAP = 32
 

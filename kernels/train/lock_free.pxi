@@ -1,7 +1,8 @@
 # The sweep of the lock-free modes: the paper's Algorithm 2, and Hogwild!.
 #
 # In Algorithm 2 each worker takes the gradient of its slice of a batch. All meet, add their
-# gradients to the shared weights without locks, and meet again. A Hogwild! worker's batches are
+# gradients to the shared weights without locks, and meet again to merge the common features.
+# A Hogwild! worker's batches are
 # its own, of one row each, so it never waits.
 
 
@@ -22,7 +23,8 @@ cdef inline int sweep_lock_free(
         rows.begin = first_in_block(job, gatherer, turn, batch)
         rows.end = rows.begin + size
 
-        # The gradient of this worker's rows. Under Algorithm 2 no weight moves meanwhile.
+        # The gradient of this worker's rows. Under Algorithm 2 no weight moves meanwhile. This
+        # barrier also keeps the last batch's posts until the slowest worker has merged them.
         take_margins(job, rows, margins, True, outputs, stride, 0)
         if sliced:
             arrival = arrive(job)

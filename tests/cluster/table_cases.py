@@ -7,10 +7,10 @@ from adabatch_mp._model.grown import is_grown
 
 
 def planted(rows, seed=0):
-    """The label depends on a box in four columns, and on nothing else."""
+    """The label depends on a box in six columns, and on nothing else."""
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(rows, 6)).round(3)
-    inside = (x[:, :4] > [-0.9, -0.7, -1.1, -0.8]).all(axis=1)
+    inside = (x > [-1.2, -1.0, -1.4, -1.1, -1.3, -1.2]).all(axis=1)
     day = pd.Timestamp("2024-01-01") + pd.to_timedelta(np.arange(rows) * 90 // rows, "D")
     return pd.DataFrame(x, columns=list("abcdef")).assign(
         day=day.strftime("%Y-%m-%d"),

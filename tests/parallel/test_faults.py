@@ -208,7 +208,7 @@ def test_ctrl_c_inside_a_long_epoch_in_the_calling_process(family):
 
     def interrupt():
         def is_training():
-            return any(at.f_code.co_name == "_sweep" for at in sys._current_frames().values())
+            return any(at.f_code.co_name == "sweep" for at in sys._current_frames().values())
 
         wait_until(lambda: done.is_set() or is_training())
         if not done.wait(0.05):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from adabatch_mp import train_table
+from adabatch_mp import train, train_table
 from adabatch_mp._data.splits import splits_of
 from adabatch_mp._kernels import encoding
 
@@ -119,10 +119,10 @@ def test_splits_keep_groups_together_and_hold_out_the_latest():
     by_group = splits_of(y, None, groups, 10**6)
     assert sorted(np.concatenate([split.test for split in by_group])) == list(range(900))
     (by_time,), (by_both,) = (splits_of(y, time, own, 10**6) for own in (None, groups))
-    for train, test, _ in *by_group, by_both:
-        assert not set(groups[train]) & set(groups[test])
-    for train, test, _ in by_time, by_both:
-        assert time[train].max() < time[test].min()
+    for kept, test, _ in *by_group, by_both:
+        assert not set(groups[kept]) & set(groups[test])
+    for kept, test, _ in by_time, by_both:
+        assert time[kept].max() < time[test].min()
     assert len(by_time.test) == pytest.approx(180, abs=20)
 
 
@@ -142,3 +142,48 @@ def test_a_tree_takes_the_splits_that_enumeration_finds(outputs):
         expected.append(max(np.ndindex(4, 8), key=score))
         leaves = 2 * leaves + (bins[expected[-1][0], rows] > expected[-1][1])
     assert encoding.grow_tree(bins, rows, both, np.tile(np.arange(4), (3, 1)), 2, 6) == expected
+
+
+ROWS = np.arange(1000)
+
+
+def line():
+    frame = noisy(1000, columns=2).drop(columns="y")
+    return frame, 2 * frame.x0.to_numpy() + np.random.default_rng(1).normal(0, 0.5, 1000)
+
+
+def slope_of(model, frame):
+    return np.polyfit(frame.x0, model.decision_function(frame), 1)[0]
+
+
+@pytest.mark.parametrize("fit", [train, train_table])
+@pytest.mark.parametrize("loss", ["huber", "quantile"])
+def test_a_wild_label_does_not_hide_the_signal_from_a_robust_loss(fit, loss):
+    frame, y = line()
+    y[3] = -999_999
+    assert slope_of(fit(frame, y, loss=loss), frame) == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.parametrize("fit", [train, train_table])
+def test_a_noisy_target_does_not_erase_another(fit):
+    frame, y = line()
+    both = np.c_[y, np.random.default_rng(2).normal(0, 30, 1000)]
+    assert slope_of(fit(frame, both, loss="squared"), frame)[0] == pytest.approx(2, abs=0.25)
+
+
+@pytest.mark.parametrize(
+    ("shift", "said"),
+    [(10 * (ROWS >= 800), {"time": ROWS}), (20 * (ROWS % 2), {"groups": ROWS % 2})],
+)
+def test_a_change_of_level_does_not_shrink_the_effects(shift, said):
+    frame, y = line()
+    model = train_table(frame, y + shift, loss="squared", **said)
+    assert slope_of(model, frame) == pytest.approx(np.polyfit(frame.x0, y + shift, 1)[0], abs=0.3)
+
+
+@pytest.mark.parametrize("name", ["time", "groups"])
+def test_a_lopsided_holdout_gives_way_to_a_random_one(name):
+    frame, y = line()
+    with pytest.warns(UserWarning, match=f"{name} does not part the rows"):
+        model = train_table(frame, y, loss="squared", **{name: (ROWS >= 998) * 1})
+    assert slope_of(model, frame) == pytest.approx(2, abs=0.1)

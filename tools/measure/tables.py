@@ -1,12 +1,15 @@
 """train_table on a DataFrame, against LightGBM, a scikit-learn pipeline and fastText.
 
-We are told only the label and the loss. The peers are also told which columns are categories, and
-their data is prepared before the clock starts, except that the text pipeline is timed whole.
-LightGBM and fastText have their defaults; fastText also runs with word pairs. The pipeline's
-penalty is tuned on the test set, and the reference is the better of it and LightGBM.
+We are told only the label, the loss and `time`. The peers are also told which columns are
+categories, and their data is prepared before the clock starts, except that the text pipeline is
+timed whole. LightGBM and fastText have their defaults; fastText also runs with word pairs. The
+pipeline's penalty is tuned on the test set, and the reference is the best of the peers. Their
+losses are taken from table_references.json in $ADABATCH_DATA, which may add CatBoost's, if that has
+the table.
 """
 
 import json
+import os
 import tempfile
 import timeit
 import warnings
@@ -30,34 +33,39 @@ from tools.support.report import Report
 from tools.support.tables import QUANTILE, Table, load_table
 from tools.support.timing import median_seconds
 
-TASKS = ["flights", "delays", "claims", "credit", "installs", "criteo-raw", "reviews", "emotions"]
+KNOWN = Path(os.environ.get("ADABATCH_DATA", ""), "table_references.json")
+REFERENCES = json.loads(KNOWN.read_text()) if KNOWN.exists() else {}
 # Each peer gives the call that is timed, and one that makes predictions from its result.
 Contender = tuple[Callable[[], Any], Callable[[Any], np.ndarray]]
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("names", nargs="*", default=TASKS + list(tables.OWN), help="default: all")
+    parser.add_argument("names", nargs="*", default=[*REFERENCES, *tables.OWN], help="default: all")
     parser.add_argument("--untimed", action="store_true", help="compare only the losses")
+    parser.add_argument("--text-peers", action="store_true", help="time the pipeline and fastText")
     parser.epilog = tables.__doc__
 
 
 def run(args: Namespace, report: Report) -> None:
     for name in args.names:
         table = load_table(name)
-        strength, linear_loss = tuned_pipeline(table, args.out / "searches" / f"table-{name}.json")
+        losses = dict(REFERENCES.get(name, {}))
+        times_text = table.text and args.text_peers and not args.untimed
+        if times_text or not losses:
+            strength, loss = tuned_pipeline(table, args.out / "searches" / f"table-{name}.json")
+            losses.setdefault("linear", loss)
         with tempfile.TemporaryDirectory() as folder:
             contenders = {"ours": ours(table)}
             if table.text is None:
-                contenders["LightGBM"] = lightgbm(table)
-            elif not args.untimed:
+                contenders["lightgbm"] = lightgbm(table)
+            elif times_text:
                 contenders["pipeline"] = pipeline(table, strength)
                 contenders["fastText"] = fasttext(table, Path(folder))
                 contenders["fastText with pairs"] = fasttext(table, Path(folder), wordNgrams=2)
             models = {peer: fit() for peer, (fit, _) in contenders.items()}
-            losses = {"pipeline": linear_loss}
-            losses |= {peer: table.test_loss(contenders[peer][1](m)) for peer, m in models.items()}
+            losses = {p: table.test_loss(contenders[p][1](m)) for p, m in models.items()} | losses
             report.add(set=name, rows=len(table.train) + len(table.test), test_loss=losses)
-            reference = min(linear_loss, losses.get("LightGBM", np.inf))
+            reference = min(loss for peer, loss in losses.items() if peer != "ours")
             report.add(
                 set=name, comparison="reference over our loss", ratio=reference / losses["ours"]
             )
@@ -74,7 +82,7 @@ def run(args: Namespace, report: Report) -> None:
 def ours(table: Table) -> Contender:
     options = {"quantile": QUANTILE} if table.loss == "quantile" else {}
     fit = partial(train_table, table.train, table.label, loss=table.loss, exposure=table.exposure)
-    return partial(fit, progress=False, **options), lambda model: predictions(
+    return partial(fit, time=table.time, progress=False, **options), lambda model: predictions(
         model, table, table.test
     )
 

@@ -46,10 +46,10 @@ def load(source: str) -> Data:
     return data
 
 
-def load_with(script: str, name: str) -> Any:
+def load_with(script: str, name: str, function: str = "load") -> Any:
     if "ADABATCH_DATA" not in os.environ:
         raise SystemExit(f"{name} is not a file, and $ADABATCH_DATA is not set.\n{__doc__}")
-    return runpy.run_path(str(Path(os.environ["ADABATCH_DATA"], script)))["load"](name)
+    return runpy.run_path(str(Path(os.environ["ADABATCH_DATA"], script)))[function](name)
 
 
 def generate(shape: str, scale: str = "1") -> tuple[csr_matrix, np.ndarray]:

@@ -28,6 +28,7 @@ class Table(NamedTuple):
     codes: tuple[str, ...] = ()  # whole numbers that are categories; only the peers are told
     text: str | None = None
     exposure: str | None = None
+    time: Any = None  # as `train_table` takes it, if the test rows are the latest
 
     @property
     def features(self) -> list[str]:
@@ -49,7 +50,7 @@ class Table(NamedTuple):
 
 def load_table(name: str) -> Table:
     if name not in OWN:
-        return Table(*load_with("tables.py", name))
+        return Table(*load_with("tables.py", name), time=load_with("tables.py", name, "time_of"))
     frame, loss = OWN[name]()
     frame = frame.iloc[np.random.default_rng(0).permutation(len(frame))].reset_index(drop=True)
     cut = int(TRAINING_SHARE * len(frame))

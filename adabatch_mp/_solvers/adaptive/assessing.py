@@ -27,6 +27,7 @@ class Fold(NamedTuple):
     train: Problem
     test: Problem
     start: Start
+    shifts: bool = False  # the held-out rows are later, or of other groups
 
 
 class Search(NamedTuple):
@@ -95,6 +96,13 @@ def _labels_of(problems: Sequence[Problem]) -> Problem:
     return replace(whole, sample_weight=np.concatenate([each.sample_weight for each in problems]))
 
 
+def _without_wild_targets(problem: Problem) -> Problem:
+    """Under a robust loss they add the same to every model's loss, and would dwarf its gains."""
+    low, high = np.quantile(problem.targets, [0.05, 0.95], axis=0, method="nearest")
+    width = np.where(high > low, 3 * (high - low), np.inf).astype(problem.dtype)
+    return replace(problem, targets=problem.targets.clip(low - width, high + width))
+
+
 def _shrunk(folds: Sequence[Fold], margins: Sequence[np.ndarray], settings: Settings) -> Assessment:
     """Shrink the margins toward the best constant, by the mean of the likely factors.
 
@@ -106,34 +114,43 @@ def _shrunk(folds: Sequence[Fold], margins: Sequence[np.ndarray], settings: Sett
     ]
     constant, test = np.concatenate(constants), _labels_of([fold.test for fold in folds])
     added = np.concatenate(margins) - constant
+    if not loss.classifies and loss.largest_slope < np.inf:
+        test = _without_wild_targets(test)
     # A few held-out rows that happen to be easy would reward an overconfident model. So, as in
     # Laplace's rule of succession, one row in n + 1 is taken to have the other label.
     has_signs = loss.classifies and folds[0].train.targets.shape[1] == task.outputs
     doubt = has_signs / (len(folds[0].train) + len(folds[0].test))
 
-    def losses_at(factor: float) -> np.ndarray:
-        own = constant + factor * added
+    def losses_at(factor: float, level: np.ndarray | float = 0) -> np.ndarray:
+        own = constant + level + factor * added
         losses = test.row_losses(loss, own) + (doubt * test.row_losses(loss, -own) if doubt else 0)
         return np.where(np.isnan(losses), np.inf, losses)
 
     losses = losses_at(1.0)
-    if not (folds[0].start.is_fresh and np.isfinite(losses.sum())):
+    # One factor would let a noisy target erase the others.
+    if test.targets.shape[1] > 1 or not (folds[0].start.is_fresh and np.isfinite(losses.sum())):
         return Assessment(Advice(settings.epochs, 1.0), losses)
+    level: np.ndarray | float = 0
+    if folds[0].shifts:  # a change of level that no model could foresee says nothing of its effects
+        own = [f.test.best_intercept(settings) - f.train.best_intercept(settings) for f in folds]
+        moved = np.repeat(own, [len(fold.test) for fold in folds], axis=0)
+        level = moved if losses_at(1.0, moved).sum() < losses.sum() else 0
 
-    def surprise(own: np.ndarray) -> float:
+    def surprise(factor: float) -> float:
         """Minus the log-likelihood. A loss that is none has its own unit estimated."""
+        own = losses_at(factor, level)
         nats = own.sum() if loss.gives_probabilities else len(own) / 2 * np.log(own.mean() + 1e-300)
         return float(nats) / OVERCOUNT
 
-    surprises = [surprise(losses)]
+    surprises = [surprise(1.0)]
     while len(surprises) < len(SHRINKAGES) and surprises[-1] < min(surprises) + NEGLIGIBLE_EVIDENCE:
-        surprises.append(surprise(losses_at(SHRINKAGES[len(surprises)])))
+        surprises.append(surprise(SHRINKAGES[len(surprises)]))
     chances = np.exp(min(surprises) - np.array(surprises))
     factor = float(np.average(SHRINKAGES[: len(chances)], weights=chances))
     if not np.argmin(surprises) and factor > NEARLY_ONE:  # the mean is low, as none lies above 1
         factor = 1.0
     # The model may also have found nothing at all.
-    factor *= expit(OVERCOUNT * (surprise(losses_at(0)) - min(surprises)) - EVIDENCE_OF_SIGNAL)
+    factor *= expit(OVERCOUNT * (surprise(0) - min(surprises)) - EVIDENCE_OF_SIGNAL)
     if loss.gives_probabilities and not task.multilabel:
         # A handful of rows can agree on a pattern by chance, and those held out then do so too.
         others = len(folds[0].train) + len(folds[0].test)

@@ -182,7 +182,7 @@ class Holdout:
         folds = map_threads(
             lambda pair: self._fold(*pair), list(zip(layouts, self.splits, strict=True)), threads
         )
-        train, _, start = folds[0]
+        train, start = folds[0].train, folds[0].start
         epochs = min(
             MOST_EPOCHS,
             max(
@@ -209,17 +209,16 @@ class Holdout:
             return whole.take(own.searchsorted(chosen)).weighted(weights)
 
         train, state = side(split.train), solver_for(self.request).resume(None)
-        return Fold(
-            train,
-            side(split.test),
-            Start(None, replace(state, moments=Moments.of(train, self.request))),
-        )
+        start = Start(None, replace(state, moments=Moments.of(train, self.request)))
+        shifts = self.targets.time is not None or self.targets.groups is not None
+        return Fold(train, side(split.test), start, shifts)
 
     def _is_better(self, tried: Assessment, best: Assessment, doubt: float) -> bool:
         """A table larger than the trials can bear more terms, and gets the benefit of the doubt."""
         gains = best.losses - tried.losses
         clusters = np.concatenate([split.clusters for split in self.splits])
-        error = math.sqrt(np.sum(np.bincount(clusters, gains - gains.mean()) ** 2))
+        spread = gains - gains.mean()  # a few clusters would understate it
+        error = math.sqrt(max(np.sum(np.bincount(clusters, spread) ** 2), np.sum(spread**2)))
         doubt += math.sqrt(FEW_ROWS / len(gains)) - min(1, math.log(max(1, self.growth), 8))
         return bool(gains.sum() > doubt * error)
 
