@@ -96,7 +96,7 @@ def test_planning_copies_and_checkpoints_are_those_of_one_machine(tmp_path, monk
     root, options = Path(__file__).parents[2], {"time": "day", "groups": "who"}
     copies = with_copies(900)
     copies["y"] = np.where(np.arange(len(copies)) % 20, np.array(["no", "yes"])[copies.y], "null")
-    for name, frame in ("planted", planted(3000)), ("copies", copies), ("fixture", fixture_table()):
+    for name, frame in ("planted", planted(6000)), ("copies", copies), ("fixture", fixture_table()):
         frame.to_csv(tmp_path / f"{name}.csv", index=False)
     for version in "23":
         shutil.copy(root / f"tests/fixtures/checkpoint-{version}-table.npz", tmp_path / version)

@@ -51,7 +51,7 @@ def in_rounds(monkeypatch):
 
 @pytest.mark.parametrize("train", [in_a_stream, on_partitions])
 def test_grown_crosses(train, in_rounds):
-    assert_finds_the_box(train(planted(3000), "y", time="day", groups="who", epochs=4))
+    assert_finds_the_box(train(planted(6000), "y", time="day", groups="who", epochs=4))
 
 
 def test_a_small_table_on_partitions_gives_the_model_of_one_machine():

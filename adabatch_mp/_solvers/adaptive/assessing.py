@@ -15,8 +15,7 @@ from ..state import Start
 from ..trials import Trial
 from .schedule import BRIEF_EPOCHS, AdaptiveSchedule
 
-TIE = 0.001  # a relative gain too small to be worth more epochs
-SHRINKAGES = np.linspace(1, 0, 21)
+SHRINKAGES = np.linspace(1, 0, 11)
 HANDFUL = 6  # rows outside the commonest class, with which a model is half believed
 NEARLY_ONE = 0.85
 OVERCOUNT = 2  # of the evidence, as the folds train on each other's rows, and the best is picked
@@ -60,7 +59,7 @@ def assess(
         if epochs > 2 * BRIEF_EPOCHS and last.loss > found[epochs // 2].loss * (1 - worthwhile):
             break
         epochs *= 2
-    return next(each for each in found.values() if each.loss <= best.loss * (1 + TIE))
+    return next(each for each in found.values() if each.loss <= best.loss * (1 + worthwhile))
 
 
 def assess_last(folds: Sequence[Fold], settings: Settings) -> Assessment:

@@ -111,7 +111,8 @@ def _held(reader: TableReader) -> list[Chunk] | None:
         return None
     small = source.n_rows is not None and source.n_rows * len(source.columns) < SURELY_FITS
     if spec.stream is None and not small and not spec.has_values:
-        most = int(available_memory() / 2 / (bytes_per_row(source) + GROWN_BYTES))
+        grown = GROWN_BYTES if reader.feature_spec.searches else 0
+        most = int(available_memory() / 2 / (bytes_per_row(source) + grown))
         rows = source.n_rows or sum(chunk.n_rows for chunk in source.head(most))
         if rows >= most:
             return None
