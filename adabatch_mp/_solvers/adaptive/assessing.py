@@ -15,7 +15,7 @@ from ..state import Start
 from ..trials import Trial
 from .schedule import BRIEF_EPOCHS, AdaptiveSchedule
 
-SHRINKAGES = np.linspace(1, 0, 11)
+SHRINKAGES = np.linspace(1, 0, 21)
 HANDFUL = 6  # rows outside the commonest class, with which a model is half believed
 NEARLY_ONE = 0.85
 OVERCOUNT = 2  # of the evidence, as the folds train on each other's rows, and the best is picked
