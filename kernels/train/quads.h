@@ -50,9 +50,9 @@ static CYTHON_INLINE int64_t adapt_quads(float *states, const int32_t *touched, 
         squares += fresh / counts;
         weights -= step / _mm_sqrt_ps(before + fresh) * sums;
         __m128 low = _mm_unpacklo_ps(weights, squares), high = _mm_unpackhi_ps(weights, squares);
-#define STORE(lane, pairs, i)                                                        \
-    _mm_storeu_ps(fetched[lane], _mm_blend_ps(zero, _mm_permute_ps(pairs, _MM_SHUFFLE(i + 1, 0, 0,
-    i)), 9))
+#define STORE(lane, pairs, i)    \
+    _mm_storeu_ps(fetched[lane], \
+                  _mm_blend_ps(zero, _mm_permute_ps(pairs, _MM_SHUFFLE(i + 1, 0, 0, i)), 9))
         STORE(0, low, 0), STORE(1, low, 2), STORE(2, high, 0), STORE(3, high, 2);
     }
     _mm_storeu_ps(signals, signal);
