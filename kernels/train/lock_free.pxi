@@ -2,8 +2,7 @@
 #
 # In Algorithm 2 each worker takes the gradient of its slice of a batch. All meet, add their
 # gradients to the shared weights without locks, and meet again to merge the common features.
-# A Hogwild! worker's batches are
-# its own, of one row each, so it never waits.
+# A Hogwild! worker's batches are its own, of one row each, so it never waits.
 
 
 cdef inline int sweep_lock_free(
