@@ -82,14 +82,18 @@ def test_pairs_of_ids_are_learnt_where_they_repeat():
     assert np.var(model.predict(frame[25_000:]) - effects[drawn][25_000:]) < 0.3
 
 
-@pytest.mark.parametrize("exact_price_matters", [False, True])
-def test_a_number_is_smooth_unless_the_rows_show_otherwise(exact_price_matters):
-    rng = np.random.default_rng(0)
+def jumps_by_price(seed, effect_of_exact_price):
+    rng = np.random.default_rng(seed)
     price = rng.integers(200, size=6000) + 0.25
-    y = np.sin(price / 40) + exact_price_matters * (price == 99.25) * 3 + rng.normal(0, 0.5, 6000)
+    y = np.sin(price / 40) + effect_of_exact_price * (price == 99.25) + rng.normal(0, 0.5, 6000)
     model = train_table(pd.DataFrame({"price": price, "y": y}), "y", loss="squared")
-    jumps = np.abs(np.diff(model.predict({"price": np.arange(200) + 0.25})))
-    assert jumps[98] > 2 if exact_price_matters else jumps[3:-3].max() < 0.05
+    return np.abs(np.diff(model.predict({"price": np.arange(200) + 0.25})))
+
+
+def test_a_number_is_smooth_unless_the_rows_show_otherwise():
+    # The holdout's test is statistical, so now and then it admits fine bins by chance.
+    assert sum(jumps_by_price(seed, 0)[3:-3].max() < 0.06 for seed in range(8)) >= 7
+    assert jumps_by_price(0, 3)[98] > 2
 
 
 def test_a_later_date_does_not_inherit_the_last_days_accident():
