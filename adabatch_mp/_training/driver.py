@@ -96,9 +96,8 @@ def _set_up(
     raw = source.hand_over()
     check_magnitude(raw, request)
     given, known = None if init is None else parameters_of(init, raw), solver.resume(init)
-    minds_copies = (
-        merges_copies(request) and not source.encoder.conditions
-    )  # a table has seen to it
+    # A table's copies were already looked for, when it was encoded.
+    minds_copies = merges_copies(request) and not source.encoder.conditions
     distinct = backend.without_copies(raw) if minds_copies else raw
     backend.problem, state = condition(distinct, solver, known, source.encoder)
     supply = backend.prepare(state.conditioning)._replace(advice=source.advice)

@@ -16,7 +16,7 @@ from ..._data.problem import Problem
 from ..._errors import blaming
 from ..._features.table.cells import decoded
 from ..._features.table.encoder import ColumnEncoder
-from ..._features.table.reading import take_rows, with_columns
+from ..._features.table.reading import take_from_chunks, with_columns
 from ..._method.options import Extras, Request
 from ..._model.model import Model, task_of
 from ..._readers.formats import Recognised
@@ -108,12 +108,7 @@ class RawTableRows(RawRows):
         return len(self.numbers)
 
     def take(self, rows: np.ndarray) -> "RawTableRows":
-        chunks, first = [], 0
-        for chunk in self.chunks:
-            own = rows[slice(*np.searchsorted(rows, [first, first + chunk.n_rows]))] - first
-            first += chunk.n_rows
-            if len(own):
-                chunks.append(take_rows(chunk, own))
+        chunks = take_from_chunks(self.chunks, rows)
         return replace(self, chunks=chunks, numbers=self.numbers[rows])
 
     def first_rows(self) -> dict[Any, int]:

@@ -81,6 +81,12 @@ def take_rows(chunk: Chunk, rows: np.ndarray) -> Chunk:
     return chunk._replace(columns=columns, n_rows=len(rows), where=lambda i: where(int(rows[i])))
 
 
+def take_from_chunks(chunks: Sequence[Chunk], rows: np.ndarray) -> list[Chunk]:
+    """These ascending rows, numbered through all the chunks. No chunk of the result is empty."""
+    pairs = zip(chunks, by_chunk(rows, [chunk.n_rows for chunk in chunks]), strict=True)
+    return [take_rows(chunk, own) for chunk, own in pairs if len(own)]
+
+
 def with_columns(chunk: Chunk, names: Sequence[str]) -> Chunk:
     """With just these columns, however it spells them. Those that it lacks are all missing."""
     own, nulls = match_columns(names, list(chunk.columns)), pa.nulls(chunk.n_rows)

@@ -21,10 +21,9 @@ from ..._features.table.candidates import Candidates, Kind
 from ..._features.table.copies import row_keys
 from ..._features.table.layout import Layout, Part
 from ..._features.table.planning import Planner, spread_rows
-from ..._features.table.reading import Targets, by_chunk, read_levels, take_rows
+from ..._features.table.reading import Targets, read_levels, take_from_chunks
 from ..._method.options import Request
 from ..._parallel.threads import map_threads
-from ..._readers.tables import Chunk
 from ..._solvers import solver_for
 from ..._solvers.adaptive.assessing import Assessment, Fold, Search, assess
 from ..._solvers.solver import Advice, Supply
@@ -60,7 +59,8 @@ def select(
 
     def keep(rows: np.ndarray) -> None:
         nonlocal targets
-        planner.chunks, targets = _taken(planner.chunks, rows), targets and targets.take(rows)
+        planner.chunks = take_from_chunks(planner.chunks, rows)
+        targets = targets and targets.take(rows)
 
     if sum(sizes) > PLANNED_ROWS and not spec.as_version_2:
         starts = np.cumsum([0, *sizes[:-1]])
@@ -90,11 +90,6 @@ def select(
         kinds, advice = Holdout(planner, layout, parts, targets, request).choose()
     layout = planner.with_terms(layout, final.search(planner.threads, kinds).terms(kinds))
     return Selection(layout, parts if planner.chunks is whole else None, advice, copies)
-
-
-def _taken(chunks: Sequence[Chunk], rows: np.ndarray) -> list[Chunk]:
-    pairs = zip(chunks, by_chunk(rows, [chunk.n_rows for chunk in chunks]), strict=True)
-    return [take_rows(chunk, own) for chunk, own in pairs if len(own)]
 
 
 class Holdout:
@@ -140,7 +135,8 @@ class Holdout:
         self.used = self.parts
         if len(self.rows) < n:
             read = partial(read_levels, self.layout)
-            self.used = map_threads(read, _taken(planner.chunks, self.rows), planner.threads)
+            chunks = take_from_chunks(planner.chunks, self.rows)
+            self.used = map_threads(read, chunks, planner.threads)
         self.candidates = map_threads(self._candidates, self.splits, planner.threads)
         self.growth = planner.rows / (len(self.splits[0].train) + len(self.splits[0].test))
         kinds: dict[Kind, float] = {}
