@@ -4,7 +4,9 @@
 # docs/architecture.rst has the glossary, and follows one batch through these files.
 
 from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
-from libc.stdint cimport INT64_MAX, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
+from libc.stdint cimport (
+    INT64_MAX, int16_t, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t,
+)
 from libc.string cimport memcpy, memmove, memset
 
 import numpy as np
@@ -27,12 +29,14 @@ cdef void* address(array) except? NULL:
     return view.buf
 
 
+include "data/hashing.pxi"
 include "data/sparse.pxi"
 include "data/scan.pxi"
 include "data/redirect.pxi"
 include "data/blocks.pxi"
 include "data/order.pxi"
 include "data/margins.pxi"
+include "data/table.pxi"
 include "data/columns.pxi"
 include "train/losses.pxi"
 include "train/rules.pxi"
@@ -48,3 +52,5 @@ include "train/sweep.pxi"
 include "train/owners.pxi"
 include "train/lock_free.pxi"
 include "train/adaptive.pxi"
+include "train/table.pxi"
+include "train/adaptive_sweep.pxi"

@@ -32,7 +32,7 @@ def open_scoring(args: Namespace, model: Model) -> Scoring:
 
 def encoded_rows(scoring: Scoring, chunk: Chunk, labelled: bool = False) -> Encoded:
     part, offsets = scoring.read(chunk, labelled)
-    return Encoded(scoring.layout.write([part])[0], offsets)
+    return Encoded(scoring.layout.pack([part])[0], offsets)
 
 
 def scored_rows(args: Namespace, model: Model) -> Iterator[Scored]:

@@ -29,7 +29,7 @@ class Columns(NamedTuple):
     @classmethod
     def of_sample(cls, problem: Problem, entries: int, fewest_rows: int) -> "Columns":
         size = min(len(problem), max(fewest_rows, int(entries / problem.row_length)))
-        rows = problem.rows.take(random_rows(len(problem), size)).copy()
+        rows = problem.matrix.take(random_rows(len(problem), size)).copy()
         numbers, places = np.unique(rows.indices, return_inverse=True)
         sums = np.zeros((len(numbers), 5))
         loops.sum_columns(places, rows.values, rows.spans, sums)
@@ -37,7 +37,7 @@ class Columns(NamedTuple):
 
     @classmethod
     def of_all(cls, problem: Problem) -> "Columns":
-        rows, sums = problem.rows, private_zeros([problem.rows.n_features, 5], np.float64)
+        rows, sums = problem.matrix, private_zeros([problem.rows.n_features, 5], np.float64)
         loops.sum_columns(rows.indices, rows.values, rows.spans, sums)
         numbers = np.flatnonzero(sums[:, 0])
         return cls._joined(problem, len(problem), numbers, sums[numbers])

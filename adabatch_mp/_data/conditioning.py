@@ -39,7 +39,7 @@ class Conditioning:
     def apply(self, problem: Problem, threads: int | None = None) -> Problem:
         if not self:
             return problem
-        rows, group, first = problem.rows, problem.group, problem.group.first_feature
+        rows, group, first = problem.matrix, problem.group, problem.group.first_feature
         # A stream's chunk may be narrower than those before it.
         width = max(rows.n_features, len(self.units) * (group.size == 1))
         units = self.units_of(first, width)

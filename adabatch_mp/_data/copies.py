@@ -6,6 +6,8 @@ repeat by chance, where the columns have few values. New rows then repeat as wel
 
 import numpy as np
 
+from .._kernels import loops
+
 UNLIKELY = 0.01  # the expected number of rows like one, below which its repeat is no chance
 LEAST_SHARE = 0.01  # of the rows; fewer copies do no harm
 MOST_REPEATS = 20  # of the average row. With more, it is the columns that depend on each other.
@@ -44,8 +46,7 @@ def first_copies(
         return None
 
     def firsts_of(own: np.ndarray) -> np.ndarray:
-        _, firsts, places = np.unique(own[rows], return_index=True, return_inverse=True)
-        return rows[firsts[places]]
+        return rows[loops.first_equal(own[rows])]
 
     conflicts = np.count_nonzero(labels[firsts_of(keys)] != labels[rows]) / repeats
     shares = np.unique(labels, return_counts=True)[1] / n

@@ -24,6 +24,7 @@ from .labels import (
 from .matrix import as_rows, check_rows
 from .parameters import Parameters
 from .rows import Rows
+from .table_rows import TableRows
 
 LARGE_ROWS, LARGE_WORK = 8_000, 2**21  # smaller data is not sampled to choose a step
 
@@ -32,27 +33,36 @@ LARGE_ROWS, LARGE_WORK = 8_000, 2**21  # smaller data is not sampled to choose a
 class Problem:
     """In a group of several ranks, `rows` has only this rank's features; the rest is whole."""
 
-    rows: Rows
+    rows: Rows | TableRows
     targets: np.ndarray
     sample_weight: np.ndarray | None  # positive, with mean 1
     squared_norms: np.ndarray
     task: Task
     group: Group = field(default_factory=Group)
-    row_lengths: np.ndarray | None = None  # over all ranks, where `rows` is only a part
+    row_lengths: np.ndarray | None = None  # where `rows` is only a rank's part, or is a table
     units: np.ndarray | None = None  # by which each column was multiplied, if any was
     mean_weight: float = 1.0  # of the rows, before their weights were scaled
     offsets: np.ndarray | None = None  # added to each row's margins, such as log(exposure)
+    has_columns: bool = False  # it is a table's, with numbers or categories, however it is stored
 
     def __len__(self) -> int:
         return len(self.rows)
 
     @property
     def dtype(self) -> np.dtype:
-        return self.rows.values.dtype
+        return self.rows.dtype
+
+    @property
+    def matrix(self) -> Rows:
+        """The rows, for the code that a table's levels never reach."""
+        assert isinstance(self.rows, Rows)
+        return self.rows
 
     @cached_property
     def nonzeros(self) -> int:
-        return self.rows.nonzeros if self.row_lengths is None else int(self.row_lengths.sum())
+        if self.row_lengths is None:
+            return self.matrix.nonzeros
+        return int(self.row_lengths.sum(dtype=np.float64))
 
     @cached_property
     def row_length(self) -> float:
@@ -148,7 +158,7 @@ class Problem:
 
     def without_empty_columns(self, kept: np.ndarray | None = None) -> tuple["Problem", np.ndarray]:
         """A copy, and the numbers of the columns that remain: see `Rows.without_empty_columns`."""
-        rows, columns = self.rows.without_empty_columns(kept)
+        rows, columns = self.matrix.without_empty_columns(kept)
         units = None if self.units is None else self.units[columns]
         return replace(self, rows=rows, units=units), columns
 

@@ -25,6 +25,23 @@ class Rows:
     def __len__(self) -> int:
         return len(self.spans)
 
+    @classmethod
+    def empty(cls, n_rows: int, n_features: int, dtype: np.dtype) -> "Rows":
+        spans = np.broadcast_to(np.zeros(2, np.int64), (n_rows, 2))
+        return cls(np.zeros(1, np.int32), np.zeros(1, dtype), spans, n_features)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    @property
+    def sparse(self) -> "Rows":
+        """The part that is stored as entries: all of these, but not all of `TableRows`."""
+        return self
+
+    def with_sparse(self, sparse: "Rows") -> "Rows":
+        return sparse
+
     @cached_property
     def nonzeros(self) -> int:
         return int(self.spans[:, 1].sum() - self.spans[:, 0].sum())
@@ -85,6 +102,11 @@ class Rows:
 
         map_blocks(multiply, len(self), len(self.indices) * weights.shape[1], threads)
         return out
+
+    def fingerprint(self, block: slice, first_feature: int) -> int:
+        """A sum over the entries of these rows, so any split of a matrix adds up to the same."""
+        arrays = self.indices, self.values, self.spans[block]
+        return loops.fingerprint_rows(*arrays, block.start, first_feature)
 
     def stray_index_error(self, row: int) -> ValueError:
         indices = self.indices[slice(*self.spans[row])]

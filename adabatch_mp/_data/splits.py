@@ -19,6 +19,7 @@ class Split(NamedTuple):
     test: np.ndarray
     # Numbers the test rows. Those with the same number do not vary independently.
     clusters: np.ndarray
+    known: np.ndarray  # all rows that may be learnt from, of which `train` may be only some
 
 
 def splits_of(
@@ -64,7 +65,10 @@ def splits_of(
     def some(side: np.ndarray) -> np.ndarray:
         return np.sort(order[side[order]][:most_rows])
 
-    return [Split(some(train), kept := some(test), clusters[kept]) for train, test in sides]
+    return [
+        Split(some(train), kept := some(test), clusters[kept], np.flatnonzero(train))
+        for train, test in sides
+    ]
 
 
 def _can_judge(strata: np.ndarray, train: np.ndarray, test: np.ndarray) -> bool:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.rows import Rows
+from .._data.table_rows import TableRows
 from .._kernels import loops
 from .._parallel.team import Team
 from .plan import Plan
@@ -20,7 +21,9 @@ class Hands(NamedTuple):
     cuts: np.ndarray
 
 
-def dealing_pays(plan: Plan, rows: Rows, workers: int) -> bool:
+def dealing_pays(plan: Plan, rows: Rows | TableRows, workers: int) -> bool:
+    if isinstance(rows, TableRows):
+        return False
     if workers < FEWEST_DEALERS or plan.split != "features" or plan.layout.outputs > 1:
         return False
     short = rows.nonzeros < FEW_ENTRIES * workers * len(rows)

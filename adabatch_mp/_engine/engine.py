@@ -9,6 +9,7 @@ import numpy as np
 from .._data.parameters import FeatureArrays, Parameters
 from .._data.problem import Problem
 from .._data.rows import Rows
+from .._data.table_rows import TableRows
 from .._errors import TooLargeError
 from .._method.options import Request
 from .._parallel import topology
@@ -80,7 +81,7 @@ class Engine(Store):
         many = plan.settings.batch_size * layout.outputs >= SHARED_DERIVATIVES
         splits = many and ((native and spins) or plan.ignores_barrier)
         splits = splits or mode.variance_reduced or self.may_deal
-        cuts = balanced_cuts(problem.rows, plan.n_features, team.size)
+        cuts = balanced_cuts(problem.rows, plan.n_features, team.size, plan.settings.batch_size)
         derivatives = (plan.settings.batch_size, layout.outputs)
         units = zeros((plan.n_features, 1), dtype) if layout.unit else None
         if units is not None and problem.units is not None:
@@ -137,7 +138,8 @@ class Engine(Store):
         slices, cuts = plan.slices_among(self.team.size), self.workspace.cuts
         tallies = self.workspace.counts is not None and not plan.renumbers(self.team.size)
         self.data = Data(
-            self._for_workers(problem.rows),
+            self._for_workers(problem.rows.sparse),
+            problem.rows if isinstance(problem.rows, TableRows) else None,
             problem.targets,
             problem.sample_weight,
             problem.offsets,
@@ -147,7 +149,7 @@ class Engine(Store):
             errors=zeros([n], plan.dtype) if plan.notes_errors else None,
             tallies=zeros((self.team.size, plan.n_features), np.uint8) if tallies else None,
             rows_counted=self.rows_counted,
-            hands=make_hands(self.team, plan, problem.rows, cuts) if self.may_deal else None,
+            hands=make_hands(self.team, plan, problem.matrix, cuts) if self.may_deal else None,
         )
         self.team.post("take", self.data, tick=self._tick)
 
@@ -198,10 +200,14 @@ class Engine(Store):
             self.on_progress(int(self.workspace.batches_done[0]) / self.batches)
 
 
-def balanced_cuts(rows: Rows, n_features: int, parts: int) -> np.ndarray:
+def balanced_cuts(
+    rows: Rows | TableRows, n_features: int, parts: int, batch_size: int = 1
+) -> np.ndarray:
     """Split the features into ranges of about equal work, judged from a sample of the rows."""
     cuts = np.arange(parts + 1, dtype=np.int64) * n_features // parts
-    if parts > 1 and rows.nonzeros:
+    if isinstance(rows, TableRows):
+        cuts[1:-1] = _between_lookups(rows, parts, batch_size) if parts > 1 else ()
+    elif parts > 1 and rows.nonzeros:
         sample = rows.sample(2**13 * parts)
         features, counts = np.unique(sample.indices, return_counts=True)
         if len(features):
@@ -209,6 +215,19 @@ def balanced_cuts(rows: Rows, n_features: int, parts: int) -> np.ndarray:
             cuts[1:-1] = features[np.searchsorted(work, work[-1] * np.arange(1, parts) / parts)]
             cuts[1:-1] = _between_columns(cuts[1:-1], sample)
     return cuts
+
+
+def _between_lookups(rows: TableRows, parts: int, batch_size: int) -> np.ndarray:
+    """Each owner has whole lookups, so a cut is a lookup's first feature, or one of a bag."""
+    features, costs = rows.lookups.costs(batch_size)
+    if rows.sparse.nonzeros:
+        sample = rows.sparse.sample(2**13 * parts)
+        held, counts = np.unique(sample.indices, return_counts=True)
+        features, costs = np.append(features, held), np.append(costs, (counts + 1) / len(sample))
+    order = features.argsort()
+    middles = costs[order].cumsum() - costs[order] / 2
+    places = middles.searchsorted(costs.sum() * np.arange(1, parts) / parts)
+    return np.append(features[order], rows.n_features)[places]
 
 
 def _between_columns(cuts: np.ndarray, sample: Rows) -> np.ndarray:

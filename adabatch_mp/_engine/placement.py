@@ -13,6 +13,7 @@ import numpy as np
 
 from .._data.problem import Problem
 from .._data.rows import Rows
+from .._data.table_rows import TableRows
 from .._errors import named, warn
 from .._kernels.system import HAS_NATIVE_BARRIER
 from .._method.options import Request, Settings
@@ -105,6 +106,9 @@ def _cost(problem: Problem, settings: Settings, passes: float, placement: Placem
     weights = problem.rows.n_features * outputs
     cached = weights * problem.dtype.itemsize <= CACHE_BYTES
     entries = problem.nonzeros * ENTRY_COST["cached" if cached else "scattered"] * outputs**0.5
+    if isinstance(problem.rows, TableRows):
+        looked_up = len(problem) * problem.rows.lookups.costs(settings.batch_size)[1].sum()
+        entries = (looked_up + problem.rows.sparse.nonzeros) * ENTRY_COST["cached"] * outputs**0.5
     rows = len(problem) * ROW_COST
     if workers == 1:
         return passes * (entries + rows)
@@ -174,10 +178,11 @@ def start_team(placement: Placement, problem: Problem | None, kind: object) -> T
         return ThreadTeam(Worker, topology.choose_cpus(placement.workers, placement.pin), barrier)
     inherited: list[np.ndarray] = []
     if problem is not None and placement.start_method == "fork":
-        rows = problem.rows
+        rows = problem.rows.sparse
         arrays = rows.indices, rows.values, rows.spans, problem.targets, problem.sample_weight
         inherited = [array for array in (*arrays, problem.offsets) if array is not None]
-    team = keeping.take(kind if not problem or _pays_to_copy(problem.rows, placement) else None)
+    reuses = not problem or _pays_to_copy(problem.rows.sparse, placement)
+    team = keeping.take(kind if reuses else None)
     if team is None:
         cpus = topology.choose_cpus(placement.workers, placement.pin)
         make_barrier = partial(_make_barrier, placement)

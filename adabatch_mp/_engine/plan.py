@@ -49,6 +49,7 @@ class Plan(ABC):
     n_features: int
     split: str
     intercept_rate: float
+    has_columns: bool = False  # as the problem's
     batches_per_run: int = 0  # if set, the first epoch's batches are kept, and their runs shuffled
     packs: bool = False
     redirects: bool = False  # workers that slice batches find the common entries once, in a copy
@@ -63,7 +64,15 @@ class Plan(ABC):
         layout = cls.layout_for(settings, problem)
         split = "features" if problem.group.size > 1 else settings.mode_traits.split  # even "sgd"
         rate = intercept_rate(problem, settings)
-        return cls(settings, layout, problem.dtype, problem.rows.n_features, split, rate)
+        return cls(
+            settings,
+            layout,
+            problem.dtype,
+            problem.rows.n_features,
+            split,
+            rate,
+            problem.has_columns,
+        )
 
     @classmethod
     def layout_for(cls, request: Request, problem: Problem) -> FeatureLayout:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from .._data.problem import Problem
+from .._data.table_rows import TableRows
 from .._parallel import topology
 from .dealing import dealing_pays
 from .engine import model_bytes
@@ -21,9 +22,11 @@ MOST_REDIRECTED = 2**25  # entries; the fresh pages of a larger copy cost more t
 
 def plan_storage(plan: Plan, problem: Problem, placement: Placement, passes: int) -> Plan:
     """For about this many passes over the one problem."""
+    if isinstance(problem.rows, TableRows):
+        return plan
     plan = _with_packing(plan, problem, placement, passes)
     if plan.slices_among(placement.workers) and passes > 1 and not plan.packs:
-        return replace(plan, redirects=len(problem.rows.indices) <= MOST_REDIRECTED)
+        return replace(plan, redirects=len(problem.matrix.indices) <= MOST_REDIRECTED)
     return plan
 
 
@@ -63,7 +66,7 @@ def _gains_from_packing(plan: Plan, workers: int) -> bool:
 
 
 def _has_room(problem: Problem, plan: Plan, placement: Placement) -> bool:
-    rows, workers = problem.rows, placement.workers
+    rows, workers = problem.matrix, placement.workers
     copy = (4 + problem.dtype.itemsize) * (len(rows.indices) + workers * len(rows))
     others = model_bytes(rows.n_features, problem, plan.settings, plan.layout)
     if placement.copies_data:

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._data.parameters import FeatureArrays
 from .._data.rows import Rows, spans_of
+from .._data.table_rows import TableRows
 from .._kernels import loops
 from .._parallel.memory import private_zeros
 from .._parallel.team import Membership
@@ -53,7 +54,8 @@ class Workspace(NamedTuple):
 class Data(NamedTuple):
     """The rows to train on, with the shared arrays whose size depends on them."""
 
-    rows: Rows
+    rows: Rows  # those of a table have only the entries of its text and lists
+    table: TableRows | None
     targets: np.ndarray
     sample_weight: np.ndarray | None
     offsets: np.ndarray | None
@@ -146,8 +148,14 @@ class Worker:
         trained = looked_after if plan.split == "features" else whole_rows
         per_block = 1 + int(GATHERED_ENTRIES / (trained.row_length + 8) / plan.settings.batch_size)
         self.grouping = {"batches_per_run": plan.batches_per_run, "batches_per_block": per_block}
-        self.rows: loops.Gatherer | Packed
-        if data.hands:
+        self.rows: loops.Gatherer | Packed | None
+        self.table = None
+        if data.table is not None:
+            features, size = cuts[self.rank : self.rank + 2], plan.settings.batch_size
+            self.table = loops.TableBatch(data.table, features, size, plan.layout.outputs)
+        if self.table and not data.rows.nonzeros:
+            self.rows = None
+        elif data.hands:
             self.rows = whole_rows.gatherer(one_valued=False)
         elif plan.packs:
             self.rows = self._pack(trained)
@@ -263,7 +271,7 @@ class Worker:
         meet = self._meet if self.size > 1 else self.workspace.exchange
         structs = self.method, layout._asdict(), sweep, vars(steps), self.seat
         curve = Curve(np.zeros(CURVE_POINTS), np.zeros(CURVE_POINTS, np.int64))
-        arrays = self.rows, batches, data, self.buffers, self.common, curve
+        arrays = self.rows, self.table, batches, data, self.buffers, self.common, curve
         prepared = loops.Prepared(*structs, *arrays, meet, self.tick)
         self.plan.sweep(prepared, steps, self.buffers, data)
         return curve

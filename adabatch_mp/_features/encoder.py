@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Encoded(NamedTuple):
-    X: Any  # a matrix, or checked `Rows`, whose columns are the model's features
+    X: Any  # a matrix, or checked `Rows` or `TableRows`, whose columns are the model's features
     offsets: np.ndarray | None = None  # added to each row's margin
 
 

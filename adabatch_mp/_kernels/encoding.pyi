@@ -28,9 +28,13 @@ class LevelReader:
     ) -> Levels | tuple[int, int]: ...
 
 class RowWriter:
-    def __init__(self, terms: Sequence[Any], fields: Sequence[Any]) -> None: ...
+    def __init__(
+        self, terms: Sequence[Any], fields: Sequence[Any], singles: bool = True
+    ) -> None: ...
     def measure(self, levels: Levels) -> tuple[int, tuple[int, int, int]]: ...
-    def score(self, levels: Levels, weights: ndarray, room: int) -> ndarray | None: ...
+    def score(
+        self, levels: Levels, weights: ndarray, room: int, smalls: ndarray
+    ) -> ndarray | None: ...
     def write(
         self,
         levels: Levels,
@@ -51,22 +55,35 @@ def hash_cells(cells: ndarray, buckets: int) -> ndarray: ...
 def judge_cross(
     first: Any,
     second: Any,
-    slopes: ndarray,
-    curvatures: ndarray,
+    by_row: ndarray,
     first_variance: float,
     second_variance: float,
     prior: float,
     growth: float,
-    cell_sums: ndarray,
+    zeros: ndarray,
+    cell_sums: ndarray | None,
 ) -> tuple[float, float, float]: ...
+def sums_of_rows(slopes: ndarray, curvatures: ndarray, by_row: ndarray) -> None: ...
 
 TREE_BINS: int
+TREE_DEPTH: int
 
-def grow_tree(
-    bins: ndarray,
-    rows: ndarray,
-    derivatives: ndarray,
-    candidates: ndarray,
-    penalty: float,
-    most_lines: int,
-) -> list[tuple[int, int]]: ...
+class Booster:
+    def __init__(
+        self,
+        bins: ndarray,
+        size: int,
+        most_lines: int,
+        rate: float,
+        longest_step: float,
+        prior_rows: float,
+    ) -> None: ...
+    def grow(
+        self,
+        slopes: ndarray,
+        curvatures: ndarray,
+        firsts: ndarray,
+        depths: ndarray,
+        candidates: ndarray,
+        mixtures: ndarray,
+    ) -> tuple[ndarray, ndarray]: ...

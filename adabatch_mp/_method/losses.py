@@ -137,9 +137,11 @@ class Poisson(Loss):
         return np.log(np.where(mean > 0, mean, 0.5 / rows))  # as if half an event had been seen
 
     def typical_offset(self, offsets: "ndarray", weights: "ndarray | None") -> float:
-        from scipy.special import logsumexp
+        import numpy as np
 
-        return float(logsumexp(offsets.astype(float), b=weights) - math.log(len(offsets)))
+        top = float(offsets.max())
+        rates = np.exp(np.subtract(offsets, top, dtype=float))
+        return top + math.log((rates if weights is None else rates * weights).mean())
 
 
 def _quantile(targets: "ndarray", weights: "ndarray | None", level: float) -> "ndarray":

@@ -6,11 +6,12 @@ import numpy as np
 
 from .._data.matrix import check_finite_rows
 from .._data.rows import Rows
+from .._data.table_rows import TableRows
 
 BLOCK_CELLS = 2**21  # rows times outputs
 
 
-def products(rows: Rows, weights: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+def products(rows: Rows | TableRows, weights: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
     """X·w for consecutive blocks of the rows. There is always one, even if it is empty."""
     step = max(1, BLOCK_CELLS // weights.shape[1])
     for first in range(0, len(rows) or 1, step):
@@ -18,9 +19,9 @@ def products(rows: Rows, weights: np.ndarray) -> Iterator[tuple[slice, np.ndarra
         block = rows if len(rows) <= step else rows.take(place)
         try:
             margins = block.margins(weights)
-            check_finite_rows(block, margins)
+            check_finite_rows(block.sparse, margins)
         except ValueError as error:
-            raise (_fault_of(rows, weights) if first else None) or error from None
+            raise (_fault_of(rows.sparse, weights) if first else None) or error from None
         yield place, margins
 
 

@@ -10,6 +10,7 @@ from scipy.special import expit, softmax
 
 from .._data.labels import Task
 from .._data.matrix import as_rows
+from .._data.table_rows import TableRows
 from .._errors import named
 from .._features.encoder import Encoded, Encoder
 from .._features.matrix import MatrixEncoder
@@ -182,7 +183,10 @@ def margin_blocks(
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """`decision_function` of some rows, in blocks of bounded size, with the place of each."""
     weights = feature_weights(model)
-    rows = as_rows(encoded.X, weights.dtype)
+    if isinstance(rows := encoded.X, TableRows):
+        rows = rows.with_sparse(as_rows(rows.sparse, weights.dtype))
+    else:
+        rows = as_rows(rows, weights.dtype)
     check_width(model, rows.n_features, X)
     for place, margins in products(rows, weights):
         if encoded.offsets is not None:

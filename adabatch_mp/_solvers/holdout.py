@@ -37,7 +37,9 @@ class Judge:
         self.doubt = 1 / n if signs and not settings.penalised else 0
         self.shares = np.ones(1)
         if settings.penalty_weighting == "frequency":
-            self.shares = np.bincount(problem.rows.indices, minlength=problem.rows.n_features) / n
+            self.shares = (
+                np.bincount(problem.matrix.indices, minlength=problem.matrix.n_features) / n
+            )
 
     @np.errstate(all="ignore")  # diverged weights give NaN, which is caught at the end
     def score(self, scheduler: Scheduler, step: float, epochs: int) -> float:

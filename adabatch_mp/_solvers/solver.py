@@ -37,6 +37,7 @@ class Advice(NamedTuple):
 
     epochs: int
     shrinkage: float  # multiplies what the trained model adds to the best constant
+    is_noisy: bool = False  # it is a table that loses nothing by far larger batches
 
 
 class Supply(NamedTuple):
@@ -99,6 +100,7 @@ class Solver(ABC):
     whitens: ClassVar[bool] = False  # it needs dense columns to be decorrelated
     merges: ClassVar[bool] = False  # it can train on partitions
     takes_advice: ClassVar[bool] = False  # it aims at the loss on new rows, unless penalised
+    sweeps_tables: ClassVar[bool] = False  # it trains on `TableRows`, unless penalised
     takes_step: ClassVar[bool] = True  # otherwise its moves are bounded, and cannot blow up
     kept_fields: ClassVar[tuple[str, ...]] = ()  # of `Plan.saved_fields`, which a model keeps
     signed_fields: ClassVar[tuple[str, ...]] = ("weights",)  # those that swapped classes negate

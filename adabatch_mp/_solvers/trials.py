@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._data.problem import Problem
+from .._data.table_rows import TableRows
 from .._engine.engine import Engine
 from .._engine.worker import Worker
 from .._method.options import Settings
@@ -18,6 +19,8 @@ Scheduler = Callable[[Settings, Start], Schedule]
 
 def subset(problem: Problem, chosen: np.ndarray, start: Start) -> tuple[Problem, Start]:
     """A copy of some rows with only the features that they hold, so that it stays in cache."""
+    if isinstance(problem.rows, TableRows):  # whose features cannot be renumbered
+        return problem.take(chosen), start
     problem, features = problem.take(chosen).without_empty_columns()
     return problem, start.take(features)
 

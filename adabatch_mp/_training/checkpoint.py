@@ -5,6 +5,7 @@ import os
 from collections import deque
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,6 @@ from .._data.parameters import FeatureArrays, Parameters
 from .._data.problem import Problem
 from .._errors import named
 from .._features.table.encoder import ColumnEncoder
-from .._kernels import loops
 from .._method.options import Request, Settings
 from .._model.archive import (
     ArchiveReader,
@@ -43,6 +43,7 @@ class SavedPlanning(NamedTuple):
     encoder: ColumnEncoder | None = None
     merges: bool | None = None  # whether copies of a row were merged
     is_of_version_2: bool = False  # which holds no encoder
+    packed: bool | None = None  # whether the rows were kept as levels, which rounds differently
 
 
 def saved_planning(path: FilePath | None, asked: dict[str, str]) -> SavedPlanning:
@@ -59,7 +60,8 @@ def saved_planning(path: FilePath | None, asked: dict[str, str]) -> SavedPlannin
             if planning["asked"].get(name, mark) != mark:
                 raise Refusal(f"checkpoint {path} was made with other {name}; {REMEDY}")
         arrays = {name: reader.read(f"encoder_{name}") for name in saved["arrays"]}
-        return SavedPlanning(ColumnEncoder.from_plain(saved["values"], arrays), planning["merges"])
+        encoder = ColumnEncoder.from_plain(saved["values"], arrays)
+        return SavedPlanning(encoder, planning["merges"], packed=planning.get("packed"))
 
 
 class Saved(NamedTuple):
@@ -174,14 +176,8 @@ class Checkpoint:
 def fingerprint(problem: Problem) -> str:
     """Saved checkpoints hold this, so it must never change."""
     rows, group = problem.rows, problem.group
-
-    def hash_block(block: slice) -> int:
-        spans = rows.spans[block]
-        return loops.fingerprint_rows(
-            rows.indices, rows.values, spans, block.start, group.first_feature
-        )
-
-    hashes = np.array(map_blocks(hash_block, len(rows), 4 * rows.nonzeros, None), np.uint64)
+    hash_block = partial(rows.fingerprint, first_feature=group.first_feature)
+    hashes = np.array(map_blocks(hash_block, len(rows), 4 * problem.nonzeros, None), np.uint64)
     entries, width = group.sum(np.array([hashes.sum(), rows.n_features], np.uint64)).tolist()
     classes = None if problem.task.classes is None else problem.task.classes.tolist()
     digest = hashlib.sha256(repr((entries, width, problem.dtype.name, classes)).encode())

@@ -140,7 +140,7 @@ def watched_for_copies(chunks: Iterator[StreamChunk]) -> Iterator[StreamChunk]:
 def _joined(*problems: Problem) -> Problem:
     """A copy of the problems' rows, with the task of the last."""
     first, last = problems[0], problems[-1]
-    parts, targets = [each.rows.copy() for each in problems], [each.targets for each in problems]
+    parts, targets = [each.matrix.copy() for each in problems], [each.targets for each in problems]
     if first.task.lacks_a_class and np.asarray(first.task.classes != last.task.classes)[0]:
         targets[0] = -targets[0]  # the only class so far has turned out to sort last
     lengths = np.concatenate([np.diff(part.spans)[:, 0] for part in parts])

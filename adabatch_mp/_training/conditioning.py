@@ -137,7 +137,7 @@ def _moments(
     places, n = dense_places(problem, dense), len(problem)
 
     def cells(block: slice) -> np.ndarray:
-        return dense_cells(problem.rows.take(block), places, len(dense), problem)
+        return dense_cells(problem.matrix.take(block), places, len(dense), problem)
 
     # Measuring from the first row keeps the digits of a column that lies far from 0.
     origin = cells(slice(1))[0] * centred

@@ -71,7 +71,7 @@ def _firsts(problem: Problem, n: int, fewest: float = 1, independence: float = 1
 
 def _glance(problem: Problem, rows: np.ndarray) -> np.ndarray:
     """From each row's norm, its length and a few of its column numbers."""
-    indices, (starts, ends) = problem.rows.indices, problem.rows.spans[rows].T
+    indices, (starts, ends) = problem.matrix.indices, problem.matrix.spans[rows].T
     keys = ends - starts
     if len(indices):
         for eighths in 0, 1, 2, 4:  # from the end, where the rare columns tend to be
@@ -84,7 +84,7 @@ def _glance(problem: Problem, rows: np.ndarray) -> np.ndarray:
 def _column_sums(problem: Problem, rows: np.ndarray) -> np.ndarray:
     sums, size = np.zeros(len(rows), np.int64), _block_rows(problem)
     for at in range(0, len(rows), size):
-        part = problem.rows.take(rows[at : at + size]).copy()
+        part = problem.matrix.take(rows[at : at + size]).copy()
         totals = np.append(0, part.indices[: part.nonzeros].cumsum(dtype=np.int64))
         sums[at : at + size] = np.diff(totals[part.spans])[:, 0]
     return problem.group.sum(sums).view(np.uint64) + _glance(problem, rows)
@@ -114,7 +114,7 @@ def _keys_and_chances(problem: Problem, rows: np.ndarray) -> tuple[np.ndarray, n
 
 def _entries(problem: Problem, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A hash of each entry's column and value, and where the rows begin and end among them."""
-    rows = problem.rows.take(chosen).copy()
+    rows = problem.matrix.take(chosen).copy()
     ends = np.append(0, rows.spans[:, 1])
     columns = rows.indices[: ends[-1]].astype(np.uint64) + np.uint64(problem.group.first_feature)
     values = rows.values[: ends[-1]].astype(float).view(np.uint64)

@@ -32,7 +32,7 @@ class InMemory(Backend):
     def expect(self, source: Source, request: Request) -> None:
         if source.init is None:
             check_two_classes(source.problem)
-        copy_ahead(source.problem.rows, request)
+        copy_ahead(source.problem.rows.sparse, request)
 
     def without_copies(self, problem: Problem) -> Problem:
         return problem if self.pace else with_copies_merged(problem)

@@ -21,7 +21,7 @@ from .._model.model import Model, widened
 from .._parallel.memory import copy_into
 from .._parallel.team import Team
 from .._solvers import merges_copies
-from .._solvers.solver import Schedule, StreamPlace, Supply
+from .._solvers.solver import Advice, Schedule, StreamPlace, Supply
 from .background import Background
 from .chunks import (
     ChunkChecker,
@@ -72,7 +72,11 @@ def train_stream(
 
 
 def fit_stream(
-    chunks: Iterator[StreamChunk], rows: int | None, request: Request, extras: Extras
+    chunks: Iterator[StreamChunk],
+    rows: int | None,
+    request: Request,
+    extras: Extras,
+    advice: Advice | None = None,
 ) -> Model:
     monitor, init = Monitor(extras), extras.init
     if request.schedule == "linear" and not rows and (request.epochs or 1) == 1:
@@ -87,8 +91,9 @@ def fit_stream(
     if init is not None:
         width = max(init.coef_.shape[-1], problem.rows.n_features)
         init = widened(init, width)
-        problem = replace(problem, rows=replace(problem.rows, n_features=width))
-    source = Source(problem, encoder, validation, init)
+        wide = replace(problem.rows.sparse, n_features=width)
+        problem = replace(problem, rows=problem.rows.with_sparse(wide))
+    source = Source(problem, encoder, validation, init, advice)
     del problem
     return fit(source, request, Streamed(chunks, rows), monitor)
 
@@ -210,7 +215,7 @@ def detached(problem: Problem, team: Team) -> Problem:
     def copy(array: np.ndarray) -> np.ndarray:
         return copy_into(team.zeros(array.shape, array.dtype), array, threads=1)
 
-    rows = problem.rows
+    rows = problem.rows.sparse
     indices, values = copy(rows.indices), copy(rows.values)
     rows = replace(rows, indices=indices, values=values, spans=rows.spans.copy())
-    return replace(problem, rows=rows, targets=problem.targets.copy())
+    return replace(problem, rows=problem.rows.with_sparse(rows), targets=problem.targets.copy())

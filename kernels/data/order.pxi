@@ -6,7 +6,7 @@ cdef enum:
     NEIGHBOURS = 16
 
 
-cdef inline uint64_t mix(uint64_t x) noexcept nogil:
+cdef inline uint64_t scramble(uint64_t x) noexcept nogil:
     x = (x ^ (x >> 31)) * 0x9E3779B97F4A7C15ULL
     x = (x ^ (x >> 29)) * 0xD6E8FEB86659FD93ULL
     return x ^ (x >> 32)
@@ -19,8 +19,8 @@ cdef inline int64_t permute(uint64_t x, uint64_t n, int bits, const uint64_t* ke
     cdef uint64_t low = x & low_mask, high = x >> low_bits
     while True:
         for r in range(2):
-            high ^= mix(low + keys[2 * r]) & high_mask
-            low ^= mix(high + keys[2 * r + 1]) & low_mask
+            high ^= scramble(low + keys[2 * r]) & high_mask
+            low ^= scramble(high + keys[2 * r + 1]) & low_mask
         x = high << low_bits | low
         if x < n:
             return x
@@ -33,7 +33,7 @@ cdef int bits_for(int64_t n):
 cdef void make_keys(uint64_t seed, uint64_t epoch, uint64_t* keys) noexcept:
     cdef int r
     for r in range(4):
-        keys[r] = mix(mix(mix(seed + 1) + epoch) + r + 1)
+        keys[r] = scramble(scramble(scramble(seed + 1) + epoch) + r + 1)
 
 
 def fill_order(int64_t[::1] out, int64_t n, int64_t first, seed, uint64_t epoch):
@@ -63,7 +63,7 @@ def fill_striped_order(int64_t[::1] out, int64_t n, int64_t first, uint64_t seed
     with nogil:
         for lane in range(STRIPES):
             starts[lane] = permute(lane, STRIPES, 8, keys) * n // STRIPES
-            shifts[lane] = mix(keys[0] + lane) % <uint64_t>length
+            shifts[lane] = scramble(keys[0] + lane) % <uint64_t>length
         for t in range(first, first + out.shape[0]):
             if t < spare:  # some stripes have one row more, and those rows come first
                 stripe = ((permute(t, spare, 8, keys) + 1) * STRIPES - 1) // spare
@@ -101,6 +101,12 @@ def slice_batches(
             first = last
 
 
+cdef inline uint64_t mark_of(uint64_t row, int64_t feature, double value) noexcept nogil:
+    cdef uint64_t bits
+    memcpy(&bits, &value, sizeof(bits))
+    return scramble(scramble(row + feature) ^ bits)
+
+
 def fingerprint_rows(
     const index_t[::1] indices, const real[::1] values, const int64_t[:, :] spans,
     int64_t first_row, int64_t first_feature,
@@ -108,13 +114,10 @@ def fingerprint_rows(
     """A hash that is a sum over entries, so any split of the matrix adds up to the same one."""
     cdef Py_ssize_t i
     cdef int64_t j
-    cdef uint64_t row, bits, total = 0
-    cdef double value
+    cdef uint64_t row, total = 0
     with nogil:
         for i in range(spans.shape[0]):
-            row = mix(first_row + i + 1)
+            row = scramble(first_row + i + 1)
             for j in range(spans[i, 0], spans[i, 1]):
-                value = values[j]
-                memcpy(&bits, &value, sizeof(bits))
-                total += mix(mix(row + first_feature + indices[j]) ^ bits)
+                total += mark_of(row, first_feature + indices[j], values[j])
     return total

@@ -76,3 +76,19 @@ def scan_rows(
                 stray_row = i
                 break
     return stray_row, not traits & (DISORDER | STORED_ZERO), not traits & SECOND_VALUE
+
+
+def first_equal(const uint64_t[::1] keys):
+    """For each key, the place of the first that is equal to it."""
+    cdef int64_t[::1] firsts = np.empty(keys.shape[0], np.int64)
+    cdef int64_t[::1] slots = np.zeros(2 << int(keys.shape[0]).bit_length(), np.int64)  # place + 1
+    cdef int64_t i, at, mask = slots.shape[0] - 1
+    with nogil:
+        for i in range(keys.shape[0]):
+            prefetch(&slots[mix(keys[min(i + 16, keys.shape[0] - 1)]) & mask])
+            at = mix(keys[i]) & mask
+            while slots[at] and keys[slots[at] - 1] != keys[i]:
+                at = (at + 1) & mask
+            slots[at] = slots[at] or i + 1
+            firsts[i] = slots[at] - 1
+    return firsts.base

@@ -12,6 +12,7 @@ from libc.string cimport memcpy, memmove, memset, strlen
 
 import numpy as np
 
+include "../data/hashing.pxi"
 include "cells.pxi"
 include "numbers.pxi"
 include "clocks.pxi"

@@ -1,5 +1,8 @@
 # What a term would add to a model, judged on a sample. _features/table/pilot.py has the reasoning.
 
+cdef enum:
+    FEW_CELLS = 256
+
 cdef struct Sums:  # over the rows of one cell, of the loss's derivatives in that cell's weight
     float slope
     float curvature
@@ -19,25 +22,57 @@ cdef Factor factor_of(factor) except *:
     )
 
 
-cdef inline void add_row(Sums* sums, float slope, float curvature) noexcept nogil:
-    sums.slope += slope
-    sums.curvature += curvature
-    sums.squared_slopes += slope * slope
-    sums.squared_curvatures += curvature * curvature
+cdef extern from *:
+    """
+    typedef float Quad __attribute__((vector_size(16), aligned(4), may_alias));
+    #define add_quad(target, source) (*(Quad *)(target) += *(const Quad *)(source))
+    static inline void add_row_times(void *target, const void *source, float x) {
+        Quad first = *(const Quad *)source * x * (Quad){1, x, 0, 0};
+        *(Quad *)target += (Quad){first[0], first[1], first[0], first[1]} *
+                           (Quad){1, 1, first[0], first[1]};
+    }
+    """
+    void add_quad(Sums* target, const Sums* source) nogil
+    void add_row_times(Sums* target, const Sums* source, float x) nogil
 
 
 cdef void sum_cells(
-    Factor a, Factor b, const float* slopes, const float* curvatures, int64_t rows, Sums* sums
+    Factor a, Factor b, const Sums* by_row, int64_t rows, Sums* sums
 ) noexcept nogil:
-    cdef int64_t i
+    """Few cells have four copies, taken in turn, so that a sum need not wait for the row before."""
+    cdef int64_t i, size = a.size * b.size, mask = 3 if size <= FEW_CELLS else 0
     cdef float x
-    if not (a.values or b.values):
-        for i in range(rows):
-            add_row(sums + a.cells[i] * b.size + b.cells[i], slopes[i], curvatures[i])
-        return
-    for i in range(rows):
+    for i in range(0 if a.values or b.values else rows):
+        add_quad(sums + (i & mask) * size + a.cells[i] * b.size + b.cells[i], by_row + i)
+    for i in range(rows if a.values or b.values else 0):
         x = (a.values[i] if a.values else 1) * (b.values[i] if b.values else 1)
-        add_row(sums + a.cells[i] * b.size + b.cells[i], slopes[i] * x, curvatures[i] * x * x)
+        add_row_times(sums + (i & mask) * size + a.cells[i] * b.size + b.cells[i], by_row + i, x)
+    for i in range(size * mask):
+        add_quad(sums + i % size, sums + size + i)
+    memset(sums + size, 0, size * mask * sizeof(Sums))
+
+
+cdef struct Cell:  # one that some row is in
+    Sums sums
+    int32_t first  # the cell of each factor
+    int32_t second
+
+
+cdef int64_t collect(Factor a, Factor b, int64_t rows, Sums* sums, Cell* cells) noexcept nogil:
+    """Move the sums that are not 0 to a list. Of a large cross, only the rows' are looked at."""
+    cdef int64_t i, j, count = 0
+    cdef Sums* own
+    for i in range(0 if a.size * b.size > 2 * rows else a.size):
+        for j in range(b.size):
+            cells[count] = Cell(sums[i * b.size + j], i, j)
+            count += cells[count].sums.curvature != 0 or cells[count].sums.slope != 0
+        memset(sums + i * b.size, 0, b.size * sizeof(Sums))
+    for i in range(rows if a.size * b.size > 2 * rows else 0):
+        own = sums + a.cells[i] * b.size + b.cells[i]
+        cells[count] = Cell(own[0], a.cells[i], b.cells[i])
+        count += own.curvature != 0 or own.slope != 0
+        own[0] = Sums(0, 0, 0, 0)
+    return count
 
 
 cdef struct Evidence:
@@ -46,18 +81,11 @@ cdef struct Evidence:
     double noise  # its variance if they had none
 
 
-cdef void find_doubts(
-    const Sums* sums, int64_t count, int64_t stride, int64_t length, int64_t step, double variance,
-    double* doubts,
-) noexcept nogil:
-    """The variance left in the fitted effect of each of a factor's cells."""
-    cdef int64_t i, j
-    cdef double curvature
+cdef void find_doubts(double* curvatures, int64_t count, double variance) noexcept nogil:
+    """Replace each cell's curvature by the variance left in its fitted effect."""
+    cdef int64_t i
     for i in range(count):
-        curvature = 0
-        for j in range(length if variance else 0):
-            curvature += sums[i * stride + j * step].curvature
-        doubts[i] = variance / (1 + curvature * variance)
+        curvatures[i] = variance / (1 + curvatures[i] * variance)
 
 
 cdef inline double others_of(Sums cell) noexcept nogil:
@@ -86,38 +114,63 @@ cdef inline void weigh_cell(
 
 
 def judge_cross(
-    first, second, const float[:, ::1] slopes, const float[:, ::1] curvatures,
-    double first_variance, double second_variance, double prior, double growth,
-    float[:, :, ::1] cell_sums,
+    first, second, const float[:, :, ::1] by_row, double first_variance, double second_variance,
+    double prior, double growth, float[:, ::1] zeros, float[:, :, ::1] cell_sums,
 ):
-    """Fill `cell_sums`. Return the variance of the cells' true effects, its standard error, and the
-    fall in the sample's loss that a model of `growth` times as many rows would get from them.
+    """Return the variance of the cells' true effects, its standard error, and the fall in the
+    sample's loss that a model of `growth` times as many rows would get from them.
 
-    The two variances are those with which each factor has already been fitted by itself. Cells are
-    weighed as is best for effects whose variance is 1 / `prior`.
+    `by_row` has the `Sums` of each output and row. The two variances are those with which each
+    factor has already been fitted by itself. Cells are weighed as is best for effects whose
+    variance is 1 / `prior`. `zeros` has room for the cells' `Sums` and their copies, and is left as
+    it was. Unless it is None, `cell_sums` gets each output's slopes and curvatures.
     """
     cdef Factor a = factor_of(first), b = factor_of(second)
-    cdef Sums* every = <Sums*>&cell_sums[0, 0, 0]
-    cdef Sums* sums
-    cdef Py_ssize_t output, i, j, size = a.size * b.size, outputs = slopes.shape[0]
+    cdef Sums* sums = <Sums*>&zeros[0, 0]
+    cdef Py_ssize_t output, i, begin, end = 0, outputs = by_row.shape[0], rows = by_row.shape[1]
     cdef Evidence total = Evidence(0, 0, 0)
     cdef double variance = 0, gain = 0, trust
-    cdef double* doubts = <double*>allocate(a.size + b.size, sizeof(double))
+    cdef double[::1] doubts = np.empty(a.size + b.size)
+    cdef Py_ssize_t most_cells = outputs * min(a.size * b.size, rows) + 1
+    cdef uint8_t[::1] room = np.empty(most_cells * sizeof(Cell), np.uint8)
+    cdef Cell* cells = <Cell*>&room[0]
+    cdef Cell cell
     with nogil:
         for output in range(outputs):
-            sums = every + output * size
-            memset(sums, 0, size * sizeof(Sums))
-            sum_cells(a, b, &slopes[output, 0], &curvatures[output, 0], slopes.shape[1], sums)
-            find_doubts(sums, a.size, b.size, b.size, 1, first_variance, doubts)
-            find_doubts(sums, b.size, 1, a.size, b.size, second_variance, doubts + a.size)
-            for i in range(a.size):
-                for j in range(b.size):
-                    weigh_cell(sums[i * b.size + j], doubts[i], doubts[a.size + j], prior, &total)
-        free(doubts)
+            sum_cells(a, b, <const Sums*>&by_row[output, 0, 0], rows, sums)
+            begin, end = end, end + collect(a, b, rows, sums, cells + end)
+            memset(&doubts[0], 0, doubts.shape[0] * sizeof(double))
+            for i in range(begin, end):
+                doubts[cells[i].first] += cells[i].sums.curvature
+                doubts[a.size + cells[i].second] += cells[i].sums.curvature
+            find_doubts(&doubts[0], a.size, first_variance)
+            find_doubts(&doubts[a.size], b.size, second_variance)
+            for i in range(begin, end):
+                cell = cells[i]
+                weigh_cell(
+                    cell.sums, doubts[cell.first], doubts[a.size + cell.second], prior, &total
+                )
+                if cell_sums is not None:
+                    cell_sums[0, output, cell.first * b.size + cell.second] = cell.sums.slope
+                    cell_sums[1, output, cell.first * b.size + cell.second] = cell.sums.curvature
         if total.agreement > 0 and total.expected > 0:
             variance = total.agreement / total.expected
-            for i in range(outputs * size):
-                trust = growth * others_of(every[i]) * variance
+            for i in range(end):
+                trust = growth * others_of(cells[i].sums) * variance
                 if trust > 0:
-                    gain += every[i].curvature * variance / 2 * trust / (1 + trust)
+                    gain += cells[i].sums.curvature * variance / 2 * trust / (1 + trust)
     return variance, sqrt(total.noise) / total.expected if total.expected > 0 else INFINITY, gain
+
+
+def sums_of_rows(
+    const float[:, ::1] slopes, const float[:, ::1] curvatures, float[:, :, ::1] by_row
+):
+    cdef Py_ssize_t output, i
+    cdef float slope, curvature
+    with nogil:
+        for output in range(slopes.shape[0]):
+            for i in range(slopes.shape[1]):
+                slope, curvature = slopes[output, i], curvatures[output, i]
+                (<Sums*>&by_row[output, i, 0])[0] = Sums(
+                    slope, curvature, slope * slope, curvature * curvature
+                )

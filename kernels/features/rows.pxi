@@ -159,18 +159,27 @@ cdef void write_bags(const Term* term, Levels levels, Output block, Entry* entri
         block.spans[2 * i + 1] = at
 
 
+cdef inline float drain(float* lanes) noexcept nogil:
+    """Add up eight numbers in pairs, and clear them."""
+    cdef float total = (lanes[0] + lanes[1]) + (lanes[2] + lanes[3])
+    total += (lanes[4] + lanes[5]) + (lanes[6] + lanes[7])
+    memset(lanes, 0, 8 * sizeof(float))
+    return total
+
+
 cdef class RowWriter:
     """Writes the terms' entries. Each term has its own range of features, so rows come sorted."""
 
     cdef Term* terms
     cdef Py_ssize_t count
+    cdef bint singles  # it also writes the terms that look at no bag
     cdef object owned
 
-    def __init__(self, terms, fields):
+    def __init__(self, terms, fields, bint singles=True):
         cdef Term* own
         cdef int64_t first_feature = 0
         self.terms = <Term*>allocate(len(terms), sizeof(Term))
-        self.count, self.owned = len(terms), terms
+        self.count, self.owned, self.singles = len(terms), terms, singles
         for number, term in enumerate(terms):
             own = self.terms + <Py_ssize_t>number
             own.views, own.count = <View*>allocate(len(term.views), sizeof(View)), len(term.views)
@@ -198,7 +207,7 @@ cdef class RowWriter:
         with nogil:
             for number in range(self.count):
                 if not self.terms[number].has_bag:
-                    total += levels.rows
+                    total += levels.rows * self.singles
                     continue
                 for row in range(levels.rows):
                     size = most_entries(self.terms + number, levels, row)
@@ -207,28 +216,47 @@ cdef class RowWriter:
                         largest, largest_term, largest_row = size, number, row
         return int(total), (int(largest), largest_term, largest_row)
 
-    def score(self, Levels levels, const float[:, ::1] weights, int64_t room):
-        """x·w for a single row, summed in the order of `row_margins`, and so to the same bits."""
-        cdef Py_ssize_t j, output, number, outputs = weights.shape[1]
+    def score(
+        self, Levels levels, const float[:, ::1] weights, int64_t room, const int32_t[::1] smalls
+    ):
+        """x·w for a single row, or None if that is not finite. `smalls` is `Lookups.of_terms`.
+
+        It is summed in the order of `row_margins` and `add_table_margins`, and so to the same bits.
+        """
+        cdef Py_ssize_t j, output, number, in_bags, outputs = weights.shape[1]
         cdef int64_t[2] span = [0, 0]
-        cdef float[4] lanes = [0, 0, 0, 0]
+        cdef float[8] lanes
+        cdef float of_bags, of_levels
         margins = np.zeros((1, outputs), np.float32)
         cdef float[:, ::1] out = margins
-        # Twice the room for sorting, and once for the indices and values.
-        cdef Entry* entries = <Entry*>allocate(3 * room, sizeof(Entry))
+        # Twice the room for sorting, once for the indices and values, and once for their lookups.
+        cdef Entry* entries = <Entry*>allocate(4 * room + 4, sizeof(Entry))
         cdef int32_t* indices = <int32_t*>(entries + 2 * room)
+        cdef int32_t* lookups = <int32_t*>(entries + 3 * room + 1)
         cdef Output block = Output(0, 1, &span[0], indices, <float*>(indices + room))
         for number in range(self.count):
             if self.terms[number].has_bag:
                 write_bags(self.terms + number, levels, block, entries)
-            else:
+        in_bags = span[1]
+        for number in range(self.count):
+            if not self.terms[number].has_bag:
+                lookups[span[1]] = smalls[number]
                 write_single(self.terms + number, levels, block)
-        for j in range(span[1]):
-            lanes[j % 4] += block.values[j] * weights[indices[j], 0]
-            for output in range(outputs):
-                out[0, output] += block.values[j] * weights[indices[j], output]
-        if outputs == 1:
-            out[0, 0] = (lanes[0] + lanes[1]) + (lanes[2] + lanes[3])
+        for output in range(outputs):
+            memset(lanes, 0, sizeof(lanes))
+            for j in range(in_bags):
+                lanes[j % 4 if outputs == 1 else 0] += block.values[j] * weights[indices[j], output]
+            of_bags, of_levels, number = drain(lanes), 0, 0
+            for j in range(in_bags, span[1]):
+                if lookups[j] >= 0:
+                    if lookups[j] // 8 != number:  # the next panel
+                        of_levels, number = of_levels + drain(lanes), lookups[j] // 8
+                    lanes[lookups[j] % 8] += block.values[j] * weights[indices[j], output]
+            of_levels += drain(lanes)
+            for j in range(in_bags, span[1]):
+                if lookups[j] < 0:
+                    of_levels += block.values[j] * weights[indices[j], output]
+            out[0, output] = of_bags + of_levels
         free(entries)
         for output in range(outputs):
             if not -INFINITY < out[0, output] < INFINITY:
@@ -249,7 +277,7 @@ cdef class RowWriter:
         cdef double total
         with nogil:
             for number in range(self.count):
-                singles += not self.terms[number].has_bag
+                singles += self.singles and not self.terms[number].has_bag
             for i in range(levels.rows):
                 spans[i, 0] = spans[i, 1] = at
                 at += singles
@@ -264,7 +292,7 @@ cdef class RowWriter:
                 for number in range(self.count):
                     if self.terms[number].has_bag:
                         write_bags(self.terms + number, levels, block, entries)
-                    else:
+                    elif self.singles:
                         write_single(self.terms + number, levels, block)
                 for i in range(block.first_row, block.first_row + block.rows):
                     total = 0

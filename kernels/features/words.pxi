@@ -24,13 +24,6 @@ cdef inline uint64_t fnv(uint64_t state, Text text) noexcept nogil:
     return state
 
 
-cdef inline uint64_t mix(uint64_t state) noexcept nogil:
-    """SplitMix64's last step, after which every bit depends on every other."""
-    state = (state ^ (state >> 30)) * 0xBF58476D1CE4E5B9ULL
-    state = (state ^ (state >> 27)) * 0x94D049BB133111EBULL
-    return state ^ (state >> 31)
-
-
 cdef inline uint64_t key_of(Text text) noexcept nogil:
     return mix(fnv(FNV_START, text))
 
@@ -40,10 +33,6 @@ cdef inline uint64_t key_of_number(double number) noexcept nogil:
     number += 0.0  # −0 becomes 0
     memcpy(&bits, &number, 8)
     return mix(bits)
-
-
-cdef inline uint64_t bucket_of(uint64_t key, uint64_t buckets) noexcept nogil:
-    return (key >> 32) * buckets >> 32
 
 
 cdef inline Slot* slot_of(const WordTable* table, uint64_t key) noexcept nogil:

@@ -1,4 +1,4 @@
-# The adaptive rule and its sweep, of mode="auto". docs/defaults.rst gives the formulas.
+# The adaptive rule of mode="auto". docs/defaults.rst gives the formulas.
 #
 # The working state holds u, and the model's weights are scale · u. Changing the scale is as if all
 # steps so far had been that much longer or shorter. The scale, and the damping ε of each feature's
@@ -58,6 +58,13 @@ cdef struct Adaptive:
     double[SIGNALS] signals
     void* sums  # private: G_k for several outputs
     void* errors  # NULL, or each row's largest derivative, by position. One worker writes each.
+
+
+cdef inline bint is_zero(real count) noexcept nogil:
+    """Comparing the bits takes fewer instructions than comparing floats. A count is never −0."""
+    cdef uint64_t bits = 0
+    memcpy(&bits, &count, sizeof(real))
+    return bits == 0
 
 
 cdef inline real largest_size(const real* derivatives, Py_ssize_t outputs) noexcept nogil:
@@ -279,12 +286,11 @@ cdef inline bint add_to_sums(
     cdef int32_t feature = hand.features[j]
     cdef real* state = states + feature * stride
     cdef const real* pair = pairs + 2 * <int64_t>hand.rows[j]
-    cdef uint64_t count_bits = 0  # comparing these takes fewer instructions than comparing floats
-    memcpy(&count_bits, state + 1, sizeof(real))
+    cdef bint is_new = is_zero(state[1])
     touched[0] = feature
     state[1] += pair[0]
     state[2] += pair[1] * (<real*>hand.values)[j]
-    return count_bits == 0
+    return is_new
 
 
 cdef inline int32_t* add_dealt_adaptively(
@@ -359,60 +365,3 @@ cdef void adapt_intercept(
     state[outputs] = rows
     step *= rule.rates.intercept_rate * rule.tuning.scale * boost_of(rule.tuning)
     adapt_feature(state, gradient, &step, <real>rule.tuning.damping, outputs)
-
-
-cdef inline int sweep_adaptively(
-    Job* job, Adaptive* rule, Gatherer gatherer, real* derivatives, Py_ssize_t outputs,
-    Py_ssize_t stride, bint penalised,
-) except -1 nogil:
-    cdef int64_t turn, size = 0
-    cdef Span batch, rows = Span(0, 0)
-    cdef real step
-    cdef int32_t* touched
-    cdef bint deals = outputs == 1 and job.hands != NULL
-    for turn in range(job.sweep.batches):
-        batch, step = batches_at(job, turn, 1), step_at(job, turn)
-        take_own_margins(
-            job, gatherer, turn, batch, &rows, <real*>job.margins, deals, outputs, stride, 0
-        )
-        meet_and_tune(job, rule, turn, size, <real*>job.margins)
-        size = batch.end - batch.begin
-        derive_batch(job, rule, turn, batch, derivatives, outputs)
-        await_derivatives(job, gatherer, turn, <real*>job.hand_values, deals)
-        if deals:
-            touched = add_dealt_adaptively(job, rule, turn, size, derivatives, stride)
-        else:
-            touched = add_rows_adaptively(job, rule, rows, derivatives, outputs, stride)
-        adapt_features(job, rule, touched, step, outputs, stride, penalised)
-        if job.method.intercept_rate > 0 and size:
-            adapt_intercept(job, rule, derivatives, size, step, outputs)
-        if job.seat.rank == 0:
-            job.batches_done[0] = turn + 1
-    return meet_and_tune(job, rule, job.sweep.batches, size, <real*>job.margins)
-
-
-cdef int run_adaptively(
-    Job* job, Adaptive* rule, Gatherer gatherer, real* derivatives
-) except -1 nogil:
-    """Give the compiler the common layouts as constants. The last call serves any layout."""
-    cdef FeatureLayout at = job.layout
-    cdef bint penalised = job.method.l2 > 0 or job.method.l1 > 0
-    if at.outputs == 1 and not penalised:
-        return sweep_adaptively(job, rule, gatherer, derivatives, 1, 4, False)
-    if at.outputs == 1:
-        return sweep_adaptively(job, rule, gatherer, derivatives, 1, at.stride, True)
-    return sweep_adaptively(job, rule, gatherer, derivatives, at.outputs, at.stride, penalised)
-
-
-def adaptive_sweep(Prepared prepared, Rates rates, tuning, sums, errors):
-    cdef Job job = prepared.job
-    cdef Gatherer gatherer = prepared.gatherer
-    cdef Adaptive rule
-    memset(&rule, 0, sizeof(rule))
-    rule.rates, rule.tuning = rates, <Tuning*>address(tuning)
-    rule.sums, rule.errors = address(sums), address(errors)
-    with nogil:
-        if prepared.single:
-            run_adaptively(&job, &rule, gatherer, <float*>job.derivatives)
-        else:
-            run_adaptively(&job, &rule, gatherer, <double*>job.derivatives)

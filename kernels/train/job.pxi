@@ -96,7 +96,9 @@ cdef struct Job:
     void* stored_derivatives
 
     # Private.
+    bint has_entries  # a table without text or lists has none
     Block block
+    Table* table  # or NULL
     int32_t* touched
     void* scratch
     int64_t unpolled

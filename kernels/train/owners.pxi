@@ -10,6 +10,9 @@ cdef inline int take_own_margins(
     """Store this owner's part of the batch's margins, and where in the block its `rows` are."""
     cdef real* margins = margins_of(job, turn, job.seat.rank, sets)
     prefetch_targets(job, <const real*>job.targets, batch)
+    if not job.has_entries:
+        memset(margins, 0, (batch.end - batch.begin) * outputs * sizeof(real))
+        return 0
     if deals:
         if turn == 0:
             deal(job, gatherer, 0, batch, <real*>job.hand_values)

@@ -4,8 +4,9 @@
 cdef class Prepared:
     """One pass over the batches, for a solver's sweep to run. That adds its losses to `curve`.
 
-    `rows` is a Gatherer for borrowed rows, or packed rows. `common` is None unless several
-    workers slice the batches. The other objects hold arrays, which the caller must keep alive.
+    `rows` is a Gatherer for borrowed rows, or packed rows, or None if the `table` is all there is.
+    `common` is None unless several workers slice the batches. The other objects hold arrays, which
+    the caller must keep alive.
     """
 
     cdef Job job
@@ -14,7 +15,7 @@ cdef class Prepared:
 
     def __init__(
         self, Method method, FeatureLayout layout, Sweep sweep, Steps steps, Seat seat, rows,
-        batches, data, buffers, common, curve, meet, poll,
+        TableBatch table, batches, data, buffers, common, curve, meet, poll,
     ):
         cdef Job* job = &self.job
         self.gatherer = rows if isinstance(rows, Gatherer) else None
@@ -25,7 +26,8 @@ cdef class Prepared:
         job.starts = <const int64_t*>address(batches.starts)
         job.runs = <const int64_t*>address(batches.runs)
         job.block.positions = Span(-1, -1)
-        if self.gatherer is None:
+        job.has_entries, job.table = rows is not None, NULL if table is None else &table.table
+        if job.has_entries and self.gatherer is None:
             job.block = block_of(rows[:3], Span(0, job.rows), rows.one_valued)
         job.targets, job.target_width = address(data.targets), data.targets.shape[1]
         job.sample_weight, job.offsets = address(data.sample_weight), address(data.offsets)

@@ -136,10 +136,10 @@ def trained():
     table["shop"], by_shop = 7 * rng.integers(40, size=n), rng.normal(size=280)
     y = np.sin(3 * table["wave"]) + 3 * table["a"] * table["b"] + by_shop[table["shop"]]
     with pytest.MonkeyPatch.context() as patch:
-        from adabatch_mp._training.tables import selection
+        from adabatch_mp._training.tables import holdout
 
-        kinds = {selection.Kind.TREES: 1.5}
-        patch.setattr(selection.Holdout, "choose", lambda _: (kinds, None))
+        kinds = {holdout.Kind.TREES: 1.5}
+        patch.setattr(holdout.Holdout, "choose", lambda _: (kinds, None))
         model = train_table(table, y + rng.normal(0, 0.1, n), loss="squared", epochs=16, workers=1)
     return model, by_shop
 

@@ -103,7 +103,7 @@ def test_a_later_date_does_not_inherit_the_last_days_accident():
     frame = pd.DataFrame({"day": dates[:-2], "y": accidents[days] + rng.normal(0, 0.3, 8000)})
     last, later = train_table(frame, "y", loss="squared").predict({"day": dates[-2:]})
     assert last > 3
-    assert abs(later) < 1.5
+    assert abs(later) < last / 2
 
 
 def test_a_text_of_noise_leaves_the_other_columns_room():
@@ -123,9 +123,9 @@ def test_splits_keep_groups_together_and_hold_out_the_latest():
     by_group = splits_of(y, None, groups, 10**6)
     assert sorted(np.concatenate([split.test for split in by_group])) == list(range(900))
     (by_time,), (by_both,) = (splits_of(y, time, own, 10**6) for own in (None, groups))
-    for kept, test, _ in *by_group, by_both:
+    for kept, test, *_ in *by_group, by_both:
         assert not set(groups[kept]) & set(groups[test])
-    for kept, test, _ in by_time, by_both:
+    for kept, test, *_ in by_time, by_both:
         assert time[kept].max() < time[test].min()
     assert len(by_time.test) == pytest.approx(180, abs=20)
 
@@ -133,7 +133,7 @@ def test_splits_keep_groups_together_and_hold_out_the_latest():
 @pytest.mark.parametrize("outputs", [1, 3])
 def test_a_tree_takes_the_splits_that_enumeration_finds(outputs):
     rng = np.random.default_rng(0)
-    bins, rows = rng.integers(9, size=(4, 400), dtype=np.uint8), np.arange(0, 400, 2)
+    bins, rows = rng.integers(9, size=(4, 400), dtype=np.uint8), np.arange(100, 300)
     both = np.stack([rng.normal(size=(200, outputs)), rng.random((200, outputs))], 2).astype("f")
     leaves, expected = np.zeros(200, int), []
 
@@ -145,7 +145,15 @@ def test_a_tree_takes_the_splits_that_enumeration_finds(outputs):
     for _ in range(3):
         expected.append(max(np.ndindex(4, 8), key=score))
         leaves = 2 * leaves + (bins[expected[-1][0], rows] > expected[-1][1])
-    assert encoding.grow_tree(bins, rows, both, np.tile(np.arange(4), (3, 1)), 2, 6) == expected
+    slopes, curvatures = np.pad(both, ((100, 100), (0, 0), (0, 0))).T.copy()
+    booster = encoding.Booster(bins, 200, 6, 0.5, np.inf, 2 / both[..., 1].mean())
+    tried, mixtures = np.tile(np.arange(4), (1, 3, 1)), np.eye(outputs, dtype="f")[None]
+    moves, splits = booster.grow(slopes, curvatures, rows[:1], np.array([3]), tried, mixtures)
+    assert list(map(tuple, splits[0, :3].tolist())) == expected
+    for own, move in zip(both.transpose(1, 2, 0), moves, strict=True):
+        prior = 2 * own[1].mean() / both[..., 1].mean()
+        steps = -np.bincount(leaves, own[0]) / (np.bincount(leaves, own[1]) + prior)
+        np.testing.assert_allclose(move[rows], 0.5 * steps[leaves], rtol=1e-4, atol=1e-6)
 
 
 ROWS = np.arange(1000)

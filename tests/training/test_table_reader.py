@@ -28,7 +28,7 @@ def test_each_chunk_is_freed_before_the_next_is_read(monkeypatch):
 
     monkeypatch.setattr(rows, "read_levels", read_levels)
     encoder = model._encoder
-    encoded, _ = rows.RowReader(encoder.target, Request()).encode(encoder.layout, chunks)
+    encoded, _ = rows.RowReader(encoder.target, Request()).encode(encoder.layout, chunks, True)
     assert alive == [3, 2, 1]
     np.testing.assert_array_equal(encoded.targets.y, frame["bought"])
 

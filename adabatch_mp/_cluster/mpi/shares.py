@@ -110,7 +110,7 @@ def ready_to_fit(
     group: MpiGroup, own: Source, request: Request, monitor: Monitor
 ) -> Callable[[], Model]:
     """`own` has this rank's rows, if any. Their weights are not yet scaled."""
-    cuts = agree_on_cuts(group, own.problem.rows)
+    cuts = agree_on_cuts(group, own.problem.matrix)
     group.first_feature = int(cuts[group.rank])
     problem = _distribute(group, own.problem, cuts, request.class_weight)
     validation = None if own.validation is None else _distribute(group, own.validation, cuts, None)
@@ -195,10 +195,11 @@ def _distribute(group: MpiGroup, share: Problem, cuts: np.ndarray, class_weight:
     weights = share.sample_weight
     if group.any(weights is not None):
         weights = group.join(np.ones(len(share)) if weights is None else weights)
-    lengths = group.join(np.diff(share.rows.spans)[:, 0].astype(np.uint32))
-    rows = exchange(group, share.rows, cuts)
+    lengths = group.join(np.diff(share.matrix.spans)[:, 0].astype(np.uint32))
+    rows = exchange(group, share.matrix, cuts)
     offsets = None if share.offsets is None else group.join(share.offsets)
     problem = Problem(
         rows, targets, None, squared_norms, share.task, group, lengths, offsets=offsets
     )
+    problem = replace(problem, has_columns=share.has_columns)
     return problem.weighted(*combine_weights(weights, class_weight, targets, share.task))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -56,8 +57,8 @@ def set_up_table(
 
     encoder = _plan(group, reader, chunks)
     with group.together():
-        merges = reader.planning["merges"]
-        encoded, diagnostics = reader.encode(encoder.layout, chunks, keyed=merges)
+        merges, reader.packed = reader.planning["merges"], False  # the ranks exchange entries
+        encoded, diagnostics = reader.encode(encoder.layout, chunks, reader.packed, keyed=merges)
         held_out = reader.validation(encoder, extras.validation, _part_of(extras.validation, group))
     encoded = encoded.merged(group.join, sum(group.collect(len(encoded.rows))[: group.rank]))
     all_diagnostics = group.collect(diagnostics)
@@ -126,9 +127,9 @@ class _Place(str):
 
 
 def _share_of(group: MpiGroup, encoded: EncodedRows, task: Task, request: Request) -> Problem:
-    rows, squared_norms, (y, weights, offsets, *_), _ = encoded
+    y, weights, offsets = encoded.targets[:3]
     with group.together():
-        targets = targets_of(y, task, rows.values.dtype, request)
+        targets = targets_of(y, task, encoded.rows.dtype, request)
     if group.any(offsets is not None):
-        offsets = (np.zeros(len(y)) if offsets is None else offsets).astype(targets.dtype)
-    return Problem(rows, targets, weights, squared_norms, task, offsets=offsets)
+        offsets = np.zeros(len(y)) if offsets is None else offsets
+    return replace(encoded.features.problem(targets, offsets, task), sample_weight=weights)

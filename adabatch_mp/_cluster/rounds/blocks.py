@@ -7,7 +7,9 @@ import numpy as np
 
 from ..._data.conditioning import Conditioning
 from ..._data.labels import class_numbers
+from ..._data.parameters import Parameters
 from ..._data.problem import Problem, check_magnitude
+from ..._data.table_rows import TableRows
 from ..._errors import blaming
 from ..._method.options import Request
 from ..._training.checkpoint import fingerprint
@@ -20,10 +22,32 @@ ROUNDS = 8  # in an epoch
 
 @dataclass
 class Block(Bulky):
-    """Rows without the columns that none of them holds."""
+    """Rows, and the features that they hold. A matrix has only those columns; a table has all."""
 
     problem: Problem
-    features: np.ndarray  # the model's number for each column
+    features: np.ndarray  # as the model numbers them
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Block":
+        if isinstance(problem.rows, TableRows):
+            return cls(problem, problem.rows.held_features())
+        return cls(*problem.without_empty_columns(np.zeros(1, int)))  # a problem needs a column
+
+    @property
+    def columns(self) -> np.ndarray:
+        """Where the problem has those features."""
+        return (
+            self.features
+            if isinstance(self.problem.rows, TableRows)
+            else np.arange(len(self.features))
+        )
+
+    def spread(self, parameters: Parameters) -> Parameters:
+        """From weights for the features, those for all the problem's columns."""
+        own = parameters.weights
+        weights = np.zeros((self.problem.rows.n_features, own.shape[1]), own.dtype)
+        weights[self.columns] = own
+        return parameters._replace(weights=weights)
 
 
 class Summary(NamedTuple):
@@ -52,8 +76,7 @@ class Cutter:
         problem = self.conditioning.apply(problem, threads=1)
         largest = float(problem.squared_norms.max())
         summary = Summary(len(problem), diagnostics, _total_weights(problem), largest, mark)
-        kept = np.zeros(1, int)  # a problem needs a column
-        return Block(*problem.without_empty_columns(kept)), summary
+        return Block.of(problem), summary
 
 
 def cut(

@@ -74,7 +74,7 @@ def add(*parts: Sums) -> Sums:
 
 
 def count_features(block: Block) -> Sums:
-    counts = np.bincount(block.problem.rows.indices, minlength=len(block.features) + 1)
+    counts = np.bincount(block.problem.matrix.indices, minlength=len(block.features) + 1)
     return Sums(block.features, FeatureArrays(counts=counts[:, None]), {})
 
 
@@ -85,17 +85,18 @@ def train_block(round_: Round, block: Block, totals: Totals, *shards: Shard) -> 
     if totals.frequencies is not None and (counts := engine.workspace.counts) is not None:
         # The engine adds this block's counts to those that it is told of the other rows.
         rows = min(totals.rows, MOST_ROWS_COUNTED)
-        own = np.bincount(problem.rows.indices, minlength=len(block.features))
+        own = np.bincount(problem.matrix.indices, minlength=len(block.features))
         counts[:] = np.rint(totals.frequencies[block.features] * rows - own).clip(min=0)
         engine.rows_counted = rows - len(problem)
     engine.take(problem)
     engine.tuning[:] = tuning
-    engine.state.put(slice(None), before)
+    engine.state.put(block.columns, before)
     engine.load()
     loss, n = engine.epoch(round_.epoch, round_.steps).loss, len(problem)
     engine.publish()
     overall = {"rows": np.array(n), "loss": np.array(n * loss), "tuning": n * engine.tuning}
-    return Sums(block.features, round_.contribution(before, engine.state, tuning), overall)
+    after = engine.state.take(block.columns)
+    return Sums(block.features, round_.contribution(before, after, tuning), overall)
 
 
 def propose(round_: Round, change: Sums, shard: Shard) -> Move:
@@ -121,8 +122,10 @@ def verdict(round_: Round, judge: Block, *parts: FeatureArrays) -> np.ndarray:
     """How much of the move to take, for each group of features and then for the intercept."""
     state = FeatureArrays.joined(parts)
     state["change"] = state["weights"] - state["before"]
-    before, change = (state.parameters(name=name) for name in ("before", "change"))
-    factors = best_factors(judge.problem, before, change, round_.groups(state), round_)
+    before, change = (judge.spread(state.parameters(name=name)) for name in ("before", "change"))
+    groups = np.zeros(len(change.weights), np.intp)
+    groups[judge.columns] = round_.groups(state)
+    factors = best_factors(judge.problem, before, change, groups, round_)
     return factors.astype(change.weights.dtype)
 
 

@@ -150,12 +150,15 @@ class TableEncoding(Encoding):
     encoder: ColumnEncoder
     task: Task
     is_csv: bool
+    packed: bool
     merges: bool = False  # copies of a row, which must then all be among the pieces
 
     def problem(self, pieces: Sequence[Any], request: Request) -> tuple[Problem, Diagnostics]:
         chunks = [chunk for piece in pieces for chunk in piece.chunks]
         reader = RowReader(self.encoder.target, request, self.is_csv)
-        encoded, diagnostics = reader.encode(self.encoder.layout, chunks, keyed=self.merges)
+        encoded, diagnostics = reader.encode(
+            self.encoder.layout, chunks, self.packed, keyed=self.merges
+        )
         warnings = tuple(each for piece in pieces for each in piece.warnings.items())
         with blaming(pieces[0].name if len(pieces) == 1 else "the sample of the partitions"):
             return encoded.merged().problem(request, self.task), diagnostics._replace(
@@ -187,7 +190,7 @@ class Tables(PartitionedData):
         encoder, selection = reader.plan(chunks, targets, labelled)
         self.selection = selection._replace(parts=None)
         task = task_of(init) if init else find_task(targets.y, reader.target.classifies)
-        return TableEncoding(encoder, task, reader.is_csv)
+        return TableEncoding(encoder, task, reader.is_csv, reader.packed)
 
     def source(
         self,

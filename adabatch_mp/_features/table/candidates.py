@@ -2,14 +2,15 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from enum import Enum, auto
+from functools import partial
 
 import numpy as np
 
 from ..._errors import named, warn
 from ..._method.losses import Loss
-from ..._parallel.threads import cached_property
+from ..._parallel.threads import cached_property, map_threads
 from ..._readers.tables.names import shown
 from .choice import COARSE, FINE, LONGEST_CROSS, Choice, Cross
 from .layout import Layout, Part
@@ -89,6 +90,14 @@ class Candidates:
         return Pilot(levels, outcomes, self.loss, self.growth / share)
 
     def search(self, threads: int, kinds: Collection[Kind] = tuple(Kind)) -> "Candidates":
+        """The trees do not depend on the other crosses, so they grow meanwhile."""
+        tasks: list[Callable[[], object]] = [partial(self._search, max(1, threads - 1), kinds)]
+        if Kind.TREES in kinds:
+            tasks.append(lambda: self.trees)
+        map_threads(lambda task: task(), tasks, threads)
+        return self
+
+    def _search(self, threads: int, kinds: Collection[Kind]) -> None:
         choice, pilot, pairs = self.choice, self.pilot, set[Cross]()
         if pilot and self.spec.searches and Kind.CROSSES in kinds:
             choice.search_crosses(pilot, threads, min(LONGEST_CROSS, self.spec.searches))
@@ -105,7 +114,6 @@ class Candidates:
                 self.by_kind[kind] += [Term((view,), term.scale) for view in smooth]
             else:
                 self.by_kind[kind].append(term)
-        return self
 
     def _kind_of(self, cross: Cross) -> Kind | None:
         if len(cross) > 1:
@@ -143,6 +151,8 @@ class Candidates:
             if not kind or kind in sizes
             for term in self.by_kind[kind]
         ]
+        # A field's own terms are one lookup if they are next to each other.
+        terms.sort(key=lambda term: term.views[0].field if len(term.views) == 1 else math.inf)
         if Kind.QUIET_TEXT in sizes:
             terms = [t._replace(scale=t.scale / QUIETER) if self._is_text(t) else t for t in terms]
         if Kind.TREES in sizes and self.trees:

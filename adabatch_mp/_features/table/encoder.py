@@ -3,7 +3,7 @@
 Arrow is imported only when a table is read, so a process that scores dicts never loads it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -40,11 +40,11 @@ class ColumnEncoder(Encoder):
         return Matching(self.layout) if self.layout.revised else None
 
     def encode(self, data: Any) -> Encoded:
-        return self._encoded(list(self._read(data, lambda *read: read)))
+        return self._encoded(list(self._read(data, lambda *read: read)), self.layout.write)
 
     def encode_parts(self, data: Any) -> Iterator[Encoded]:
-        parts = self._read(data, lambda *read: self._encoded([read]))
-        yield next(parts, None) or self._encoded([])
+        parts = self._read(data, lambda *read: self._encoded([read], self.layout.pack))
+        yield next(parts, None) or self._encoded([], self.layout.write)
         yield from parts
 
     def quick_margins(self, data: Any, weights: np.ndarray) -> np.ndarray | None:
@@ -55,7 +55,9 @@ class ColumnEncoder(Encoder):
             part, offsets = self._read_record(data)
         except Unusual:
             return None
-        margins = layout.writer.score(part.levels, weights, layout.room_for(part))
+        margins = layout.writer.score(
+            part.levels, weights, layout.room_for(part), layout.lookups.of_terms
+        )
         if margins is not None and offsets is not None:
             margins += offsets
         return margins
@@ -92,8 +94,10 @@ class ColumnEncoder(Encoder):
             warn_of_misspelt_exposure(self.layout, self.target, record)
         return part, offsets
 
-    def _encoded(self, read: list[tuple[Part, np.ndarray | None]]) -> Encoded:
-        rows, _ = self.layout.write([part for part, _ in read])
+    def _encoded(
+        self, read: list[tuple[Part, np.ndarray | None]], store: Callable[[list[Part]], Any]
+    ) -> Encoded:
+        rows, _ = store([part for part, _ in read])
         if all(offsets is None for _, offsets in read):
             return Encoded(rows)
         filled = [np.zeros(part.levels.rows) if own is None else own for part, own in read]

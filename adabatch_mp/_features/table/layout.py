@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data.rows import Rows
+from ..._data.table_rows import Lookups, TableRows
 from ..._kernels import encoding
 from ..._parallel.threads import cached_property, map_threads
 from ..._readers.dialect import CsvOptions
+from .lookups import lookups_of, record_type
 from .parts import Column, Field, Term
 from .ranges import Range, range_of
 from .values import Converter, converter_of
@@ -40,6 +42,15 @@ class Layout:
     @cached_property
     def inputs(self) -> list[str]:
         return [column.name for column in self.columns if column.kind != "ignore"]
+
+    @cached_property
+    def has_columns(self) -> bool:
+        """Whether it has more than text and lists."""
+        return not all(field.gives_bags for field in self.fields)
+
+    @cached_property
+    def has_bags(self) -> bool:
+        return any(field.gives_bags for field in self.fields)
 
     @cached_property
     def revised(self) -> bool:
@@ -79,6 +90,14 @@ class Layout:
         return encoding.RowWriter(self.terms, self.fields)
 
     @cached_property
+    def bag_writer(self) -> encoding.RowWriter:
+        return encoding.RowWriter(self.terms, self.fields, singles=False)
+
+    @cached_property
+    def lookups(self) -> Lookups:
+        return lookups_of(self.fields, self.terms, self.starts)
+
+    @cached_property
     def single_terms(self) -> list[list[int]]:
         """For each field, the numbers of the terms that look at it alone."""
         numbers: list[list[int]] = [[] for _ in self.fields]
@@ -92,7 +111,40 @@ class Layout:
 
     def write(self, parts: Sequence[Part], threads: int = 1) -> tuple[Rows, np.ndarray]:
         """The canonical rows of all the parts, and each row's ‖x‖²."""
-        places = [0, *itertools.accumulate(map(self.room_for, parts))]
+        return self._write(parts, threads, packed=False)
+
+    def pack(
+        self, parts: Sequence[Part], threads: int = 1, records: np.ndarray | None = None
+    ) -> tuple[Rows | TableRows, np.ndarray]:
+        """As `write`, but only text and lists become entries, and only they count in ‖x‖².
+
+        The parts' `records` may be known already.
+        """
+        if not self.has_columns:
+            return self.write(parts, threads)
+        records = self.records_of(parts, threads) if records is None else records
+        if self.has_bags:
+            sparse, norms = self._write(parts, threads, packed=True)
+        else:
+            dtype, n = np.float64 if self.double else np.float32, len(records)
+            sparse, norms = Rows.empty(n, self.starts[-1], np.dtype(dtype)), np.zeros(n)
+        return TableRows(records, self.lookups, sparse), norms
+
+    def records_of(self, parts: Sequence[Part], threads: int = 1) -> np.ndarray:
+        firsts = [0, *itertools.accumulate(part.levels.rows for part in parts)]
+        records = np.empty(firsts[-1], record_type(self.fields))
+
+        def fill(number: int) -> None:
+            own, levels = records[firsts[number] : firsts[number + 1]], parts[number].levels.single
+            for name in own.dtype.names:
+                own[name] = levels[int(name)]
+
+        map_threads(fill, range(len(parts)), threads)
+        return records.view(np.uint8).reshape(len(records), records.itemsize)
+
+    def _write(self, parts: Sequence[Part], threads: int, packed: bool) -> tuple[Rows, np.ndarray]:
+        writer = self.bag_writer if packed else self.writer
+        places = [0, *itertools.accumulate(self.room_for(part, packed) for part in parts)]
         firsts = [0, *itertools.accumulate(part.levels.rows for part in parts)]
         # One entry to spare, as a zero is written before it is dropped.
         indices, values = np.empty(places[-1] + 1, np.int32), np.empty(places[-1] + 1, np.float32)
@@ -100,7 +152,7 @@ class Layout:
 
         def write(number: int) -> None:
             rows = slice(firsts[number], firsts[number + 1])
-            self.writer.write(
+            writer.write(
                 parts[number].levels,
                 places[number],
                 indices,
@@ -115,8 +167,9 @@ class Layout:
                 values = values.astype(np.float64)
         return Rows(indices, values, spans, self.starts[-1]), squared_norms
 
-    def room_for(self, part: Part) -> int:
-        entries, (largest, term, row) = self.writer.measure(part.levels)
+    def room_for(self, part: Part, packed: bool = False) -> int:
+        writer = self.bag_writer if packed else self.writer
+        entries, (largest, term, row) = writer.measure(part.levels)
         if largest > LARGEST_CROSS or (largest and entries > MOST_CHUNK_ENTRIES):
             names = " and ".join(map(repr, self.columns_of(self.terms[term])))
             raise ValueError(

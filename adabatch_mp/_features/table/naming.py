@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._kernels import encoding
 from .layout import Layout
-from .parts import DAY, HAT, Field, Strings, Term, View, bin_middles, spelt
+from .parts import CUTS, DAY, HAT, Field, Strings, Term, View, bin_middles, spelt
 
 WEEKDAYS = ("Thursday", "Friday", "Saturday", "Sunday", "Monday", "Tuesday", "Wednesday")
 MOST_LISTED = 3  # of a set's values
@@ -86,7 +86,7 @@ def field_name(layout: Layout, field: Field) -> str:
 def _group_name(layout: Layout, view: View, group: int) -> str:
     field = layout.fields[view.field]
     name = field_name(layout, field)
-    if view.name and view.name != HAT:
+    if view.name not in ("", HAT, CUTS):
         return f"{name} ({view.name})"
     if view.groups is None:
         return f"{name} {describe_levels(layout, field, group, group)}"

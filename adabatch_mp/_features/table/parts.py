@@ -11,6 +11,7 @@ HOUR, DAY, YEAR = 3600.0, 86400.0, 365.2425 * 86400
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 FEWEST_ROWS = 8  # that can be found to differ from the training rows
 HAT = "near"  # the name of a view whose groups are knots
+CUTS = "cuts"  # that of a tree's view, whose groups are ranges of an order of the levels
 NO_BREAK_SPACES = "\u00a0\u202f"
 _DIRECTIVES = "YymdjbBaAHIMSfpzZ%"
 
@@ -136,7 +137,7 @@ class View(NamedTuple):
     # later levels are then in the last one's group.
     groups: np.ndarray | None = None
     values: np.ndarray | None = None  # float32, by level; None if all are 1
-    name: str = ""  # for a view that has values, such as "rank"
+    name: str = ""  # of a trend, such as "rank"; or HAT or CUTS
 
     def group_of(self, levels: np.ndarray) -> np.ndarray:
         return levels if self.groups is None else self.groups.take(levels, mode="clip")

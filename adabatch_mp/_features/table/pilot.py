@@ -8,7 +8,8 @@ and how far to trust each of its cells.
 """
 
 from collections import defaultdict
-from typing import NamedTuple
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -119,6 +120,8 @@ class Pilot:
         self.margins = np.ascontiguousarray(
             offsets + self._best_constant(offsets)[:, None], np.float32
         )
+        self._by_row = np.empty((*self.margins.shape, 4), np.float32)
+        self._zeros: list[np.ndarray] = []  # scratch space that no thread is using
         self._derive()
 
     def _best_constant(self, offsets: np.ndarray) -> np.ndarray:
@@ -138,6 +141,7 @@ class Pilot:
             self.slopes /= max(noise, 1e-6)
             self.curvatures /= max(noise, 1e-6)
         self.information = float(self.curvatures.sum()) / self.total_weight
+        encoding.sums_of_rows(self.slopes, self.curvatures, self._by_row)
 
     @property
     def work(self) -> int:
@@ -161,28 +165,36 @@ class Pilot:
         return self._factors[key]
 
     def judge(self, views: tuple[View, ...]) -> Verdict:
-        return self._sum(views)[0]
+        return self._sum(views, keeps=False)[0]
 
-    def _sum(self, views: tuple[View, ...]) -> tuple[Verdict, np.ndarray]:
+    def _sum(self, views: tuple[View, ...], keeps: bool = True) -> tuple[Verdict, Any]:
+        """The verdict; and if it `keeps` them, the slopes and the curvatures by output and cell."""
         first, last = self.factor(views[:-1]), self.factor(views[-1:])
         if len(views) > 1 and first.size * last.size > MOST_JUDGED_CELLS:
             first, last = self.everything, first.times(last)
-        sums = np.empty((len(self.targets), first.size * last.size, 4), np.float32)
+        size = first.size * last.size
+        sums = np.zeros((2, len(self.targets), size), np.float32) if keeps else None
+        zeros = np.zeros((0, 4), np.float32)
+        with suppress(IndexError):
+            zeros = self._zeros.pop()
+        if len(zeros) < size:
+            zeros = np.zeros((max(size, MOST_JUDGED_CELLS), 4), np.float32)
         first_fit = self._fitted_variance(views[:-1])
         last_fit = self._fitted_variance(views[-1:])
         if first is self.everything:
             first_fit, last_fit = self._fitted_variance(()), 0.0
         prior = (1 if self.has_link else self.information) / LIKELY_VARIANCE
         variance, error, gain = encoding.judge_cross(
-            first, last, self.slopes, self.curvatures, first_fit, last_fit, prior, self.growth, sums
+            first, last, self._by_row, first_fit, last_fit, prior, self.growth, zeros, sums
         )
+        self._zeros.append(zeros)
         return Verdict(variance, error, gain / self.total_weight), sums
 
     def effects(self, view: View) -> tuple[np.ndarray, np.ndarray]:
         """What the model lacks in each of the view's groups, and the precision of that."""
         sums = self._sum((view,))[1]
-        precisions = sums[..., 1] + np.float32(1e-30)
-        return -sums[..., 0] / precisions, precisions
+        precisions = sums[1] + np.float32(1e-30)
+        return -sums[0] / precisions, precisions
 
     def _fitted_variance(self, views: tuple[View, ...]) -> float:
         """Of the effects that the model already has for the cells of just these fields."""
@@ -194,7 +206,7 @@ class Pilot:
         """Fit the term to what the earlier ones have left, by a step of Newton's method."""
         verdict, sums = self._sum(views)
         if verdict.variance:
-            steps = -sums[..., 0] / (sums[..., 1] + np.float32(1 / verdict.variance))
+            steps = -sums[0] / (sums[1] + np.float32(1 / verdict.variance))
             if self.has_link:
                 steps = steps.clip(-LONGEST_STEP, LONGEST_STEP)
             cells, values, _ = self.factor(views)

@@ -7,13 +7,14 @@ import numpy as np
 
 from ..._kernels import encoding
 from .choice import MOST_CELLS, Choice, Cross
-from .parts import Field, Term, View
+from .parts import CUTS, Field, Term, View
 from .views import TRENDS
 
 LEAST_SCALE, LEAST_NAMED_SCALE = 0.05, 0.5  # of the largest
 TEXT_EFFECT = 3  # the typical weight of a token, whose value is small, in units of the margin
 USUAL_SHARE = 0.6
 MOST_HASHED = 2**20  # features of one cross
+ROWS_FOR_A_CELL = 64  # of a tree, from which its shares are found
 MOST_SEEN = 2**13  # combinations of one cross that are kept for reports
 
 
@@ -81,7 +82,7 @@ def described(
     """Note the combinations that some rows have. If those possible are too many, hash them."""
     if len(term.views) == 1:
         return term
-    groups, n = _combinations(term, levels)
+    groups, n = _combinations(term, levels, ROWS_FOR_A_CELL * term.size)
     cells = term.cells(groups.T)
     if term.size <= len(cells):  # counting is far quicker than sorting
         counts, holders = np.bincount(cells.view(np.int64)), np.empty(term.size, np.intp)
@@ -97,8 +98,11 @@ def described(
     return term._replace(buckets=buckets, seen=groups.T[holders[commonest]], shares=shares)
 
 
-def _combinations(term: Term, levels: encoding.Levels) -> tuple[np.ndarray, int]:
+def _combinations(term: Term, levels: encoding.Levels, most: int) -> tuple[np.ndarray, int]:
     """Those of the first rows, with a line for each view; and the number of these rows."""
+    if all(view.name == CUTS for view in term.views):  # trees are many, and have few cells
+        lines = [view.group_of(levels.single[view.field, :most]) for view in term.views]
+        return np.array(lines), len(lines[0])
     bags = [levels.bag(view.field) for view in term.views]
     if all(np.may_share_memory(own, levels.single) for own, _ in bags):
         lines = [view.group_of(levels.single[view.field]) for view in term.views]

@@ -12,14 +12,16 @@ import numpy as np
 
 from ..._kernels import encoding
 from .fields import even_groups
-from .parts import Field, View
+from .parts import CUTS, Field, View
 from .pilot import LONGEST_STEP, Pilot, derivatives
 
-DEPTH = 6
+DEPTH = encoding.TREE_DEPTH
 DEPTHS = (DEPTH, 4)  # in turn, as noisy tables are better off with shallow trees
 TREES_FOR_A_FIELD, MOST_TREES = 24, 256
 TOTAL_RATE = 20  # the sum of all trees' learning rates
-ROWS_OF_A_TREE, SHARE_OF_ROWS = 2**14, 1 / 3
+TRUSTED_RATE = 1  # that of the trees between two looks at the loss's true derivatives
+
+ROWS_OF_A_TREE, SHARE_OF_ROWS = 2**13, 1 / 3
 MOST_FIELDS, MOST_TRIED, SHARE_TRIED = 96, 16, 0.5  # in all, and at each depth
 PRIOR_ROWS = 5  # a leaf or a category is shrunk as if it had so many more rows without an effect
 MOST_RANKED = 2**12  # of a category's values; the others count as average
@@ -34,44 +36,47 @@ def grow_trees(
     maps = [
         _by_order(fields[n]) if ordered[n] else _by_effect(pilot, n, fields[n]) for n in numbers
     ]
+    n = pilot.levels.shape[1]
+    size = max(1, min(ROWS_OF_A_TREE, int(SHARE_OF_ROWS * n)))
+    # A tree takes consecutive rows. The first ones come again at the end, so all are as likely.
+    order = np.resize(random.permutation(n), n + size)
     bins = np.array(
         [own.take(pilot.levels[n], mode="clip") for n, own in zip(numbers, maps, strict=True)]
-    )
-    loss, margins, n = pilot.loss, pilot.margins.copy(), bins.shape[1]
-    size = max(1, min(ROWS_OF_A_TREE, int(SHARE_OF_ROWS * n)))
+    ).take(order, axis=1)
+    margins, targets = pilot.margins.take(order, axis=1), pilot.targets.take(order, axis=1)
+    weights = pilot.weights[order]
     tried = min(MOST_TRIED, max(2, math.ceil(SHARE_TRIED * len(numbers))))
+    rate, longest = min(0.5, TOTAL_RATE / count), 2 * LONGEST_STEP if pilot.has_link else math.inf
+    booster = encoding.Booster(bins, size, most_fields, rate, longest, PRIOR_ROWS)
 
     @cache
     def view_of(line: int, cuts: tuple[int, ...]) -> View:
-        groups = np.searchsorted(cuts, maps[line]).astype(np.int32)
-        return View(numbers[line], len(cuts) + 1, groups)
+        groups = (
+            np.searchsorted(cuts, np.arange(encoding.TREE_BINS)).astype(np.int32).take(maps[line])
+        )
+        return View(numbers[line], len(cuts) + 1, groups, name=CUTS)
 
     trees: dict[tuple[tuple[int, int], ...], tuple[View, ...]] = {}
-    for number in range(count):
-        rows = np.flatnonzero(random.random(n, np.float32) * n < size + 1)
-        if not len(rows):
-            continue
-        both = derivatives(loss, margins.take(rows, axis=1), pilot.targets.take(rows, axis=1))
-        slopes, curvatures = (each * pilot.weights[rows] for each in both)
-        sketch = _sketch(slopes, curvatures, random)
-        candidates = random.random((DEPTHS[number % 2], len(numbers))).argsort()[:, :tried].copy()
-        penalty = PRIOR_ROWS * float(sketch[..., 1].mean()) + 1e-30
-        splits = encoding.grow_tree(bins, rows, sketch, candidates, penalty, most_fields)
-        leaves = np.zeros(n, np.uint8)
-        for line, cut in splits:
-            leaves += leaves + (bins[line] > cut)
-        own, prior = leaves[rows], PRIOR_ROWS * float(curvatures.mean()) + 1e-30
-        for line_of_margins, slope, curvature in zip(margins, slopes, curvatures, strict=True):
-            sums = (np.bincount(own, each, 2**DEPTH) for each in (slope, curvature))
-            steps = -next(sums) / (next(sums) + prior)
-            steps = steps.clip(-2 * LONGEST_STEP, 2 * LONGEST_STEP) if pilot.has_link else steps
-            line_of_margins += (
-                (min(0.5, TOTAL_RATE / count) * steps).astype(np.float32).take(leaves)
-            )
-        splits = sorted(set(splits))
-        if len(lines := dict(splits)) > 1:
-            cuts = [tuple(cut for own, cut in splits if own == line) for line in lines]
-            trees[tuple(splits)] = tuple(map(view_of, lines, cuts))
+    done = 0
+    while done < count:
+        at_once = 1 + min(done // 4, int(TRUSTED_RATE / rate))  # the first trees move the most
+        group = np.arange(done, min(done + at_once, count))
+        done += at_once
+        slopes, curvatures = (each * weights for each in derivatives(pilot.loss, margins, targets))
+        moves, grown = booster.grow(
+            slopes,
+            curvatures,
+            random.integers(n, size=len(group)),
+            np.take(DEPTHS, group % 2).astype(np.int64),
+            random.random((len(group), DEPTH, len(numbers))).argsort()[..., :tried].copy(),
+            _mixtures(len(group), len(margins), random),
+        )
+        margins += moves
+        for own in grown.tolist():
+            splits = sorted({(line, cut) for line, cut in own if line >= 0})
+            if len(lines := dict(splits)) > 1:
+                cuts = [tuple(cut for own, cut in splits if own == line) for line in lines]
+                trees[tuple(splits)] = tuple(map(view_of, lines, cuts))
     return list(trees.values())
 
 
@@ -104,11 +109,8 @@ def _by_effect(pilot: Pilot, number: int, field: Field) -> np.ndarray:
     return bins.clip(max=encoding.TREE_BINS - 1).astype(np.uint8)
 
 
-def _sketch(slopes: np.ndarray, curvatures: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """The derivatives as the kernel takes them."""
-    if len(slopes) > SKETCH:
-        signs = random.choice(np.array([-1, 1], np.float32), (SKETCH, len(slopes)))
-        slopes, curvatures = np.einsum("so,oi->si", signs, slopes), curvatures.sum(axis=0)[None]
-    both = np.empty((slopes.shape[1], len(slopes), 2), np.float32)
-    both[..., 0], both[..., 1] = slopes.T, curvatures.T
-    return both
+def _mixtures(trees: int, outputs: int, random: np.random.Generator) -> np.ndarray:
+    """For each tree, the combinations of the outputs that it is to fit."""
+    if outputs <= SKETCH:
+        return np.tile(np.eye(outputs, dtype=np.float32), (trees, 1, 1))
+    return random.choice(np.array([-1, 1], np.float32), (trees, SKETCH, outputs))

@@ -22,6 +22,7 @@ GENTLE_SQUARES = 32
 
 class AdaptiveSolver(Solver):
     plan_type, whitens, merges, takes_advice, takes_step = AdaptivePlan, True, True, True, False
+    sweeps_tables = True
     kept_fields, signed_fields = ("squares", "allowance", "slack"), ("weights", "slack")
 
     def resume(self, model: Model | None) -> OptimiserState:

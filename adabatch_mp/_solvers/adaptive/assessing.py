@@ -17,8 +17,13 @@ from .schedule import BRIEF_EPOCHS, AdaptiveSchedule
 
 SHRINKAGES = np.linspace(1, 0, 21)
 HANDFUL = 6  # rows outside the commonest class, with which a model is half believed
+# No factor above 1 is tried, so where 1 is the best, the mean of the likely ones lies below it. A
+# mean above this is then taken to be 1.
 NEARLY_ONE = 0.85
-OVERCOUNT = 2  # of the evidence, as the folds train on each other's rows, and the best is picked
+# The evidence is divided by this. The folds train on each other's rows, and the best of several
+# trials is picked, so the held-out rows seem to say more than they do.
+OVERCOUNT = 2
+SURE_ROWS = 2**14  # among so many, one row with the other label changes nothing
 NEGLIGIBLE_EVIDENCE, EVIDENCE_OF_SIGNAL = 4, 2  # in nats
 
 
@@ -37,6 +42,7 @@ class Search(NamedTuple):
 class Assessment(NamedTuple):
     advice: Advice
     losses: np.ndarray  # of each held-out row, under that advice
+    constant_loss: float  # their mean loss without a model
 
     @property
     def loss(self) -> float:
@@ -44,15 +50,22 @@ class Assessment(NamedTuple):
 
 
 def assess(
-    folds: Sequence[Fold], settings: Settings, search: Search, threads: int = 1
+    folds: Sequence[Fold],
+    settings: Settings,
+    search: Search,
+    threads: int = 1,
+    known: Assessment | None = None,
 ) -> Assessment:
     """Score the folds after twice the epochs each time, up to those of the settings. The step
-    reaches 0 at each of those, so one training gives several candidates."""
+    reaches 0 at each of those, so one training gives several candidates. A `known` result of
+    the first epochs is not found again."""
     epochs, worthwhile = search
     found: dict[int, Assessment] = {}
     trials: list[Trial] = []
+    if known:
+        found[known.advice.epochs], epochs, best = known, 2 * known.advice.epochs, known
     while epochs <= settings.epochs:
-        if not found or epochs == 2 * BRIEF_EPOCHS:  # a longer training has another regime
+        if not trials or epochs == 2 * BRIEF_EPOCHS:  # a longer training has another regime
             trials = _begun(folds, settings, epochs, threads)
         found[epochs] = last = _advanced(folds, trials, replace(settings, epochs=epochs), threads)
         best = min(found.values(), key=lambda each: each.loss)
@@ -102,58 +115,86 @@ def _without_wild_targets(problem: Problem) -> Problem:
     return replace(problem, targets=problem.targets.clip(low - width, high + width))
 
 
-def _shrunk(folds: Sequence[Fold], margins: Sequence[np.ndarray], settings: Settings) -> Assessment:
-    """Shrink the margins toward the best constant, by the mean of the likely factors.
+class _HeldOut:
+    """The folds' held-out rows, and the losses of a model that is shrunk toward a constant."""
 
-    On few rows the single best factor would be too bold about half of the time.
-    """
-    loss, task = settings.loss_traits, folds[0].train.task
-    constants = [
-        f.test.offset(np.tile(f.train.best_intercept(settings), (len(f.test), 1))) for f in folds
-    ]
-    constant, test = np.concatenate(constants), _labels_of([fold.test for fold in folds])
-    added = np.concatenate(margins) - constant
-    if not loss.classifies and loss.largest_slope < np.inf:
-        test = _without_wild_targets(test)
-    # A few held-out rows that happen to be easy would reward an overconfident model. So, as in
-    # Laplace's rule of succession, one row in n + 1 is taken to have the other label.
-    has_signs = loss.classifies and folds[0].train.targets.shape[1] == task.outputs
-    doubt = has_signs / (len(folds[0].train) + len(folds[0].test))
+    def __init__(
+        self, folds: Sequence[Fold], margins: Sequence[np.ndarray], settings: Settings
+    ) -> None:
+        self.loss, first = settings.loss_traits, folds[0]
+        self.intercepts = [fold.train.best_intercept(settings) for fold in folds]
+        self.constant = np.concatenate(
+            [
+                fold.test.offset(np.tile(own.astype(fold.test.dtype), (len(fold.test), 1)))
+                for fold, own in zip(folds, self.intercepts, strict=True)
+            ]
+        )
+        self.added = np.concatenate(margins) - self.constant
+        self.test, self.n = _labels_of([f.test for f in folds]), len(first.train) + len(first.test)
+        if not self.loss.classifies and self.loss.largest_slope < np.inf:
+            self.test = _without_wild_targets(self.test)
+        # A few held-out rows that happen to be easy would reward an overconfident model. So, as in
+        # Laplace's rule of succession, one row in n + 1 is taken to have the other label.
+        has_signs = (
+            self.loss.classifies and first.train.targets.shape[1] == first.train.task.outputs
+        )
+        self.doubt = 1 / self.n if has_signs and self.n < SURE_ROWS else 0
 
-    def losses_at(factor: float, level: np.ndarray | float = 0) -> np.ndarray:
-        own = constant + level + factor * added
-        losses = test.row_losses(loss, own) + (doubt * test.row_losses(loss, -own) if doubt else 0)
+    def losses(self, factor: float, level: np.ndarray | float = 0) -> np.ndarray:
+        margins = self.constant + level + factor * self.added
+        losses = self.test.row_losses(self.loss, margins)
+        if self.doubt:
+            losses += self.doubt * self.test.row_losses(self.loss, -margins)
         return np.where(np.isnan(losses), np.inf, losses)
 
-    losses = losses_at(1.0)
+    def surprise(self, losses: np.ndarray) -> float:
+        """Minus the log-likelihood. A loss that is none has its own unit estimated."""
+        if self.loss.gives_probabilities:
+            return float(losses.sum()) / OVERCOUNT
+        return float(len(losses) / 2 * np.log(losses.mean() + 1e-300)) / OVERCOUNT
+
+    def likely_factor(
+        self, unshrunk: np.ndarray, of_constant: np.ndarray, level: np.ndarray | float
+    ) -> float:
+        """A mean, since on few rows the single best would be too bold about half of the time."""
+        surprises = [self.surprise(unshrunk)]
+        for factor in SHRINKAGES[1:].tolist():
+            if not surprises[-1] < min(surprises) + NEGLIGIBLE_EVIDENCE:
+                break
+            surprises.append(self.surprise(self.losses(factor, level)))
+        chances = np.exp(min(surprises) - np.array(surprises))
+        factor = float(np.average(SHRINKAGES[: len(chances)], weights=chances))
+        if not np.argmin(surprises) and factor > NEARLY_ONE:
+            factor = 1.0
+        # The model may also have found nothing at all.
+        of_nothing = self.surprise(of_constant)
+        factor *= expit(OVERCOUNT * (of_nothing - min(surprises)) - EVIDENCE_OF_SIGNAL)
+        if self.loss.gives_probabilities and not self.test.task.multilabel:
+            # A handful of rows can agree on a pattern by chance, and those held out then do so too.
+            commonest = np.unique(self.test.targets, return_counts=True)[1].max()
+            others = self.n * (1 - commonest / len(self.test))
+            factor *= others**2 / (others**2 + HANDFUL**2)
+        return round(float(factor), 2)
+
+
+def _shrunk(folds: Sequence[Fold], margins: Sequence[np.ndarray], settings: Settings) -> Assessment:
+    """With the margins shrunk toward the best constant, as far as the held-out rows advise."""
+    held_out = _HeldOut(folds, margins, settings)
+    losses = unshrunk = held_out.losses(1.0)
     # One factor would let a noisy target erase the others.
-    if test.targets.shape[1] > 1 or not (folds[0].start.is_fresh and np.isfinite(losses.sum())):
-        return Assessment(Advice(settings.epochs, 1.0), losses)
+    if held_out.test.targets.shape[1] > 1 or not (
+        folds[0].start.is_fresh and np.isfinite(losses.sum())
+    ):
+        return Assessment(Advice(settings.epochs, 1.0), losses, float(held_out.losses(0).mean()))
     level: np.ndarray | float = 0
     if folds[0].shifts:  # a change of level that no model could foresee says nothing of its effects
-        own = [f.test.best_intercept(settings) - f.train.best_intercept(settings) for f in folds]
-        moved = np.repeat(own, [len(fold.test) for fold in folds], axis=0)
-        level = moved if losses_at(1.0, moved).sum() < losses.sum() else 0
-
-    def surprise(factor: float) -> float:
-        """Minus the log-likelihood. A loss that is none has its own unit estimated."""
-        own = losses_at(factor, level)
-        nats = own.sum() if loss.gives_probabilities else len(own) / 2 * np.log(own.mean() + 1e-300)
-        return float(nats) / OVERCOUNT
-
-    surprises = [surprise(1.0)]
-    while len(surprises) < len(SHRINKAGES) and surprises[-1] < min(surprises) + NEGLIGIBLE_EVIDENCE:
-        surprises.append(surprise(SHRINKAGES[len(surprises)]))
-    chances = np.exp(min(surprises) - np.array(surprises))
-    factor = float(np.average(SHRINKAGES[: len(chances)], weights=chances))
-    if not np.argmin(surprises) and factor > NEARLY_ONE:  # the mean is low, as none lies above 1
-        factor = 1.0
-    # The model may also have found nothing at all.
-    factor *= expit(OVERCOUNT * (surprise(0) - min(surprises)) - EVIDENCE_OF_SIGNAL)
-    if loss.gives_probabilities and not task.multilabel:
-        # A handful of rows can agree on a pattern by chance, and those held out then do so too.
-        others = len(folds[0].train) + len(folds[0].test)
-        others *= 1 - np.unique(test.targets, return_counts=True)[1].max() / len(test)
-        factor *= others**2 / (others**2 + HANDFUL**2)
-    factor = round(float(factor), 2)
-    return Assessment(Advice(settings.epochs, factor), losses if factor == 1 else losses_at(factor))
+        moves = (
+            np.array([fold.test.best_intercept(settings) for fold in folds]) - held_out.intercepts
+        )
+        moved = np.repeat(moves, [len(fold.test) for fold in folds], axis=0)
+        if (at_level := held_out.losses(1.0, moved)).sum() < losses.sum():
+            level, unshrunk = moved, at_level
+    of_constant = held_out.losses(0, level)
+    factor = held_out.likely_factor(unshrunk, of_constant, level)
+    losses = losses if factor == 1 else held_out.losses(factor)
+    return Assessment(Advice(settings.epochs, factor), losses, float(of_constant.mean()))

@@ -43,7 +43,8 @@ def choose(problem: Problem, request: Request, start: Start, supply: Supply) -> 
         return replace(settings, step_size=penalised_step(problem, settings, start))
     if supply.advice and supply.kind == "whole" and not (request.patience or request.schedule):
         if epochs in (None, supply.advice.epochs):
-            return replace(settings, **supply.advice._asdict(), advised=True)
+            epochs, shrinkage, _ = supply.advice
+            return replace(settings, epochs=epochs, shrinkage=shrinkage, advised=True)
         return settings
     if request.patience or problem.is_large or supply.kind == "partitions":
         return settings
@@ -52,8 +53,10 @@ def choose(problem: Problem, request: Request, start: Start, supply: Supply) -> 
 
 def _largest_batch(problem: Problem, supply: Supply) -> int:
     """The batches grow up to this size."""
-    limit = min(BATCH_ENTRIES / problem.row_length, LARGEST_BATCH, supply.rows / 16)
-    return min(2 ** int(math.log2(max(1, limit))), fitting_batch(supply.rows))
+    is_noisy = supply.advice is not None and supply.advice.is_noisy
+    most = LARGEST_BATCH if is_noisy else BATCH_ENTRIES / problem.row_length
+    limit = min(most, LARGEST_BATCH, supply.rows / 16)
+    return min(2 ** int(math.log2(max(1, limit))), fitting_batch(supply.rows, is_noisy))
 
 
 def _penalised_epochs(problem: Problem, supply: Supply) -> int:
@@ -112,5 +115,5 @@ def _judged(problem: Problem, settings: Settings, start: Start, given: int | Non
     is_brief = not start.is_fresh or ROWS_PER_FEATURE * problem.n_features > len(folds[0].train)
     search = Search(1 if is_brief else 2 * BRIEF_EPOCHS, WORTHWHILE)
     judge = assess_last if given else partial(assess, search=search)
-    epochs, shrinkage = judge(folds, replace(settings, epochs=given or most)).advice
+    epochs, shrinkage, _ = judge(folds, replace(settings, epochs=given or most)).advice
     return replace(settings, epochs=epochs, shrinkage=shrinkage if shrinks and splits else 1.0)

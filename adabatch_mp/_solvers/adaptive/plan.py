@@ -12,7 +12,10 @@ from ..._method.options import Request
 from ..._parallel.memory import private_zeros
 
 SMALLEST_BATCH, FEWEST_BATCHES = 4, 512
+
+FEWEST_NOISY_BATCHES = 100  # of a table whose noise hides what more steps would gain
 STRIPED_ROWS = 2**16  # so that each stripe jumps at least 16 times
+STRIPED_TABLE_ROWS = 2**14  # a table's rows are so cheap that a full shuffle would show
 
 
 @dataclass(frozen=True)
@@ -79,15 +82,21 @@ class AdaptivePlan(Plan):
         loops.adaptive_sweep(prepared, vars(steps), buffers.tuning, buffers.sums, data.errors)
 
     def fill_order(self, out: np.ndarray, rows: int, first: int, epoch: int) -> None:
-        if self.seed is None or rows < STRIPED_ROWS:
+        if self.seed is None or rows < (STRIPED_TABLE_ROWS if self.has_columns else STRIPED_ROWS):
             return super().fill_order(out, rows, first, epoch)
         return loops.fill_striped_order(out, rows, first, self.seed, epoch)
 
     def batch_starts(self, rows: int, steps: AdaptiveSteps) -> np.ndarray:
-        """Batches stay a small share of the rows so far, which matters as a stream begins."""
-        size = min(self.settings.batch_size, fitting_batch(steps.rows_before + rows))
+        """Batches stay a small share of the rows so far, which matters as a stream begins.
+
+        Any table may be noisy here. If it is not, its settings have a smaller size.
+        """
+        size = min(
+            self.settings.batch_size, fitting_batch(steps.rows_before + rows, self.has_columns)
+        )
         return np.append(np.arange(0, rows, size), rows)
 
 
-def fitting_batch(rows: float) -> int:
-    return 2 ** int(math.log2(min(max(SMALLEST_BATCH, rows / FEWEST_BATCHES), 2**62)))
+def fitting_batch(rows: float, is_noisy: bool) -> int:
+    fewest = FEWEST_NOISY_BATCHES if is_noisy else FEWEST_BATCHES
+    return 2 ** int(math.log2(min(max(SMALLEST_BATCH, rows / fewest), 2**62)))

@@ -74,7 +74,7 @@ def _top_eigenvalue(problem: Problem, options: Request) -> float:
     """Of the mean of x·xᵀ, by power iteration on a sample, plus all that the intercept can add."""
     size = min(len(problem), max(256, int(POWER_ENTRIES / problem.row_length)))
     sample = problem.take(random_rows(len(problem), size)).without_empty_columns()[0]
-    rows, indptr = sample.rows, np.append(0, sample.rows.spans[:, 1])
+    rows, indptr = sample.matrix, np.append(0, sample.matrix.spans[:, 1])
     X = sp.csr_matrix((rows.values, rows.indices, indptr), (size, rows.n_features), np.float64)
     weights = 1 if sample.sample_weight is None else np.sqrt(sample.sample_weight, dtype=np.float64)
     vector, eigenvalue = 1 + random_rows(size, size) / size, 0.0

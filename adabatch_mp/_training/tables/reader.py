@@ -32,7 +32,7 @@ from ..._solvers import merges_copies
 from ..._solvers.solver import Advice
 from ..checkpoint import PlannedSource, saved_planning
 from .novelty import chunk_of_values, read_groups, read_time
-from .rows import Diagnostics, EncodedRows, RowReader
+from .rows import Diagnostics, EncodedRows, RowReader, trains_packed
 from .selection import Selection, select
 from .spec import TableSpec, feature_spec_of, find_target, find_time_and_groups, is_name, taken_from
 
@@ -51,6 +51,7 @@ class TableReader(RowReader):
         self.feature_spec = feature_spec_of(source, spec, self.novelty)
         self.planning: dict[str, Any] = {}  # what a checkpoint keeps of it, besides the encoder
         self.advice: Advice | None = None
+        self.packed = False  # planning decides how the rows are stored
         if (numbers := source.roles.row_names) in self.feature_spec.kinds:  # the caller wants them
             self.others.discard(numbers)
         self.features = [name for name in source.columns if name not in self.others]
@@ -133,6 +134,9 @@ class TableReader(RowReader):
         merges = bool(selection.copies or known) and merges_copies(self.request)
         self.planning = {"asked": asked, "merges": merges if saved.merges is None else saved.merges}
         self.advice = selection.advice
+        is_noisy = self.advice is not None and self.advice.is_noisy
+        self.packed = trains_packed(self.request, rows, is_noisy or bool(saved.packed))
+        self.planning["packed"] = self.packed
         return ColumnEncoder(selection.layout, self.target), selection
 
     def _asked(self, targets: Targets) -> dict[str, str]:
@@ -206,7 +210,9 @@ class TableReader(RowReader):
                 reader = TableReader(source, spec._replace(label=label), self.request)
                 chunks = list(source.chunks(reader.needed))
             # These rows are to be scored, so they are read as at prediction.
-            encoded, diagnostics = reader.encode(encoder.layout, chunks, encoder.matching)
+            encoded, diagnostics = reader.encode(
+                encoder.layout, chunks, self.packed, encoder.matching
+            )
             if not encoded.rows and part[1] == 1:
                 raise ValueError("there are no rows with a label")
             targets = reader._with_values(encoded.targets) if encoded.rows else encoded.targets

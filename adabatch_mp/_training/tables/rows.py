@@ -11,6 +11,7 @@ from ..._data.labels import Task, check_targets, combine_weights, encode, find_t
 from ..._data.matrix import check_finite_rows
 from ..._data.problem import Problem
 from ..._data.rows import Rows
+from ..._data.table_rows import TableRows
 from ..._errors import blaming
 from ..._features.table.cells import strings_of
 from ..._features.table.copies import row_keys
@@ -22,11 +23,60 @@ from ..._features.table.targets import words_for_no_label
 from ..._method.options import Request
 from ..._parallel.threads import map_threads
 from ..._readers.tables import Chunk
+from ..._solvers import solver_for
+from ..._solvers.adaptive.plan import fitting_batch
+
+MEASURED_ROWS = 2**11
+PACKED_BATCH = 128  # rows; in smaller batches, entries are quicker than lookups
+
+
+def trains_packed(request: Request, rows: float, is_noisy: bool = False) -> bool:
+    """Whether a table of so many rows is kept as levels. Other training needs the entries."""
+    sweeps = solver_for(request).sweeps_tables and not request.penalised
+    return sweeps and fitting_batch(rows, is_noisy) >= PACKED_BATCH
+
+
+class Features(NamedTuple):
+    """Rows, with what a `Problem` needs to know of them."""
+
+    rows: Rows | TableRows
+    squared_norms: np.ndarray
+    lengths: np.ndarray | None
+    has_columns: bool
+
+    @classmethod
+    def of(
+        cls,
+        layout: Layout,
+        parts: Sequence[Part],
+        threads: int,
+        packed: bool,
+        records: np.ndarray | None = None,
+    ) -> "Features":
+        """Trials give the parts' `records`, and need only know the rows' mean size."""
+        rows, norms = (
+            layout.pack(parts, threads, records) if packed else layout.write(parts, threads)
+        )
+        check_finite_rows(rows.sparse, norms)
+        step = 1 if records is None else 1 + len(rows) // MEASURED_ROWS
+        lengths = rows.measure(norms, threads, step) if isinstance(rows, TableRows) else None
+        return cls(rows, norms, lengths, layout.has_columns)
+
+    def problem(self, targets: np.ndarray, offsets: np.ndarray | None, task: Task) -> Problem:
+        return Problem(
+            self.rows,
+            targets,
+            None,
+            self.squared_norms,
+            task,
+            row_lengths=self.lengths,
+            offsets=None if offsets is None else offsets.astype(targets.dtype),
+            has_columns=self.has_columns,
+        )
 
 
 class EncodedRows(NamedTuple):
-    rows: Rows
-    squared_norms: np.ndarray
+    features: Features
     targets: Targets
     keys: tuple[np.ndarray, ...] = ()  # by which copies are found, if they are to be merged
 
@@ -37,11 +87,15 @@ class EncodedRows(NamedTuple):
         parts: Sequence[Part],
         targets: Targets,
         threads: int,
+        packed: bool,
         keyed: bool = False,
     ) -> "EncodedRows":
-        rows, squared_norms = layout.write(parts, threads)
-        check_finite_rows(rows, squared_norms)
-        return cls(rows, squared_norms, targets, row_keys(layout, parts, targets) if keyed else ())
+        keys = row_keys(layout, parts, targets) if keyed else ()
+        return cls(Features.of(layout, parts, threads, packed), targets, keys)
+
+    @property
+    def rows(self) -> Rows | TableRows:
+        return self.features.rows
 
     def merged(
         self, join: Callable[[np.ndarray], np.ndarray] = np.asarray, start: int = 0
@@ -58,9 +112,8 @@ class EncodedRows(NamedTuple):
         """Given a task, the labels must fit it."""
         y, weights, offsets = self.targets[:3]
         task = task or find_task(y, request.loss_traits.classifies)
-        encoded = targets_of(y, task, self.rows.values.dtype, request)
-        offsets = None if offsets is None else offsets.astype(encoded.dtype)
-        problem = Problem(self.rows, encoded, None, self.squared_norms, task, offsets=offsets)
+        encoded = targets_of(y, task, self.rows.dtype, request)
+        problem = self.features.problem(encoded, offsets, task)
         return problem.weighted(*combine_weights(weights, request.class_weight, encoded, task))
 
     def validation_problem(self, request: Request, task: Task | None) -> Problem:
@@ -107,6 +160,7 @@ class RowReader:
         self,
         layout: Layout,
         chunks: list[Chunk],
+        packed: bool,
         matching: Matching | None = None,
         keyed: bool = False,
     ) -> tuple[EncodedRows, Diagnostics]:
@@ -122,4 +176,4 @@ class RowReader:
         parts, targets = [part for part, _ in done if part], Targets.join([own for _, own in done])
         odd = OddCells(layout, parts)
         diagnostics = Diagnostics(odd.rows, odd.found, targets.unlabelled, self.missing_words)
-        return EncodedRows.of(layout, parts, targets, self.threads, keyed), diagnostics
+        return EncodedRows.of(layout, parts, targets, self.threads, packed, keyed), diagnostics

@@ -53,7 +53,9 @@ def stream_table(reader: TableReader, extras: Extras, observer: ReadObserver) ->
     validation = held_out and held_out.validation_problem(request, checker.task)
     del head, chunks, targets, selection, held_out
     problems = checker.read(_Passes(reader, encoder, observer))
-    return fit_stream(problems, source.n_rows, request, replace(extras, validation=validation))
+    return fit_stream(
+        problems, source.n_rows, request, replace(extras, validation=validation), reader.advice
+    )
 
 
 def _check_streamable(reader: TableReader, request: Request, extras: Extras) -> None:
@@ -89,7 +91,7 @@ class _Passes:
                 self.empty.see(part)
                 self.odd.add(part.levels.rows, part.odd_cells)
             rows, unlabelled = rows + part.levels.rows, unlabelled + targets.unlabelled
-            entries += self.layout.room_for(part)
+            entries += self.layout.room_for(part, self.reader.packed)
             if rows >= BATCH_ROWS or entries >= BATCH_ENTRIES:
                 yield self._joined(waiting)
                 rows = entries = 0
@@ -109,7 +111,9 @@ class _Passes:
     def _joined(self, waiting: list[tuple[Part, Targets]]) -> EncodedRows:
         parts, targets = zip(*waiting, strict=True)
         waiting.clear()
-        return EncodedRows.of(self.layout, parts, Targets.join(targets), self.reader.threads)
+        return EncodedRows.of(
+            self.layout, parts, Targets.join(targets), self.reader.threads, self.reader.packed
+        )
 
     def _warn_of_late_columns(self) -> None:
         known = {*self.reader.others, *(column.name for column in self.layout.columns)}

@@ -1,9 +1,10 @@
 """Training on a table that is held in memory, and the choice between that and streaming."""
 
+import math
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
+from ..._features.table.layout import Part
 from ..._features.table.reading import OddCells, read_levels
 from ..._method.checks import check_flag
 from ..._method.options import lists_arguments
@@ -17,12 +18,12 @@ from ..observer import ReadObserver
 from ..source import check_call
 from ..training import Monitor
 from .reader import TableReader
-from .rows import EncodedRows
+from .rows import EncodedRows, trains_packed
 from .spec import TableSpec
 from .stream import bytes_per_row, stream_table
 
 SURELY_FITS = 2**23  # cells
-GROWN_BYTES = 2**10  # that a large table's grown crosses may add to a row
+GROWN_BYTES = 2**10  # that a large table's grown crosses may add to a row, as entries
 
 
 @lists_arguments()
@@ -91,11 +92,16 @@ def fit_table(data: Any, spec: TableSpec, options: dict[str, Any], observer: Rea
     observer.finish()
     encoder, selection = reader.plan(chunks, targets, len(targets.y))
     layout, merges = encoder.layout, reader.planning["merges"]
-    parts = selection.parts or map_threads(partial(read_levels, layout), chunks, reader.threads)
-    del selection
-    OddCells(encoder.layout, parts).warn()
-    del chunks
-    encoded = EncodedRows.of(layout, parts, targets, reader.threads, merges).merged()
+    parts, unread = selection.parts, dict(enumerate(chunks))
+    del selection, chunks
+
+    def read(number: int) -> Part:
+        return read_levels(layout, unread.pop(number))  # so each chunk is freed once it is read
+
+    parts = parts or map_threads(read, range(len(unread)), reader.threads)
+    unread.clear()
+    OddCells(layout, parts).warn()
+    encoded = EncodedRows.of(layout, parts, targets, reader.threads, reader.packed, merges).merged()
     del parts
     problem = encoded.problem(request, extras.init and task_of(extras.init))
     held_out = reader.validation(encoder, extras.validation)
@@ -111,7 +117,8 @@ def _held(reader: TableReader) -> list[Chunk] | None:
         return None
     small = source.n_rows is not None and source.n_rows * len(source.columns) < SURELY_FITS
     if spec.stream is None and not small and not spec.has_values:
-        grown = GROWN_BYTES if reader.feature_spec.searches else 0
+        expands = not trains_packed(reader.request, math.inf)
+        grown = GROWN_BYTES if reader.feature_spec.searches and expands else 0
         most = int(available_memory() / 2 / (bytes_per_row(source) + grown))
         rows = source.n_rows or sum(chunk.n_rows for chunk in source.head(most))
         if rows >= most:
