@@ -23,7 +23,7 @@ static void find_leaves(const int16_t *restrict ranks, ptrdiff_t line, const int
 
 /* Several outputs are taken in blocks of 32 bytes, to which their number has been rounded up. */
 #define DEFINE_PANELS(real)                                                                        \
-    typedef real real##_pair __attribute__((vector_size(2 * sizeof(real)), aligned(4), may_alias)); \
+    typedef real real##_pair __attribute__((vector_size(2 * sizeof(real)), aligned(4), may_alias));\
     typedef real real##_block __attribute__((vector_size(32), aligned(4), may_alias));             \
                                                                                                    \
     /* margins[i] += the effects of row i's cells. */                                              \
@@ -44,8 +44,8 @@ static void find_leaves(const int16_t *restrict ranks, ptrdiff_t line, const int
     /* target += (a presence, a gradient) of an entry with this value. */                          \
     static CYTHON_INLINE void add_pair_##real(real *target, const real *amount, real value,        \
                                               real faint) {                                        \
-        *(real##_pair *)target += *(const real##_pair *)amount * (real##_pair){value != 0, value} + \
-                                  (real##_pair){faint, 0};                                         \
+        const real##_pair factors = {value != 0, value}, least = {faint, 0};                       \
+        *(real##_pair *)target += *(const real##_pair *)amount * factors + least;                  \
     }                                                                                              \
                                                                                                    \
     /* The sums of row i's cells += amounts[i]. */                                                 \

@@ -33,18 +33,19 @@ from .rows import Features, targets_of, trains_packed
 Kinds = dict[Kind, float]  # each with its size
 
 TRIAL_ROWS, TRIAL_OUTPUTS = 3 * 2**14, 16  # the most rows on each side; with more outputs, fewer
+TRIAL_ROWS_WITHOUT_BAGS = 2**15  # words need more rows to show their worth than columns do
 FIELDS_IN_FOLDS, MARGINS_IN_FOLDS = 1000, 2**16  # many columns or classes afford fewer folds
 MOST_EPOCHS, LARGE_EPOCHS, VISITS = 32, 8, 2**19
 LARGE_ROWS = 2**14  # that a lone fold learns from
-
-# A table is noisy while the loss that is left is more than this share of a constant's. Training's
-# own error grows with what there is to explain, and shows only where little else is left.
-NOISY_SHARE = 0.25
+# Training's own error grows with what there is to explain, and shows only where little else is
+# left. While the loss is over the first share of a constant's, a table is noisy, and bears large
+# batches. Over the second, a large one needs no more than a brief training.
+NOISY_SHARE, BRIEF_SHARE = 0.25, 0.5
 TREE_SIZES = 0.5, 1.5, 4.5
 # The standard errors by which held-out rows must favour a kind. Fine bins make effects jump, and
 # the latest rows are but one period.
 DOUBTS = {Kind.FINE: 1.5, Kind.TIME: 2.0, Kind.TREES: 1.0}
-WORTHWHILE = 0.002  # the least relative gain that justifies twice the epochs
+WORTHWHILE = 0.002  # the least relative gain that justifies twice the work
 FEW_ROWS = 100  # on these, every kind needs one standard error more
 PRICE_OF_STEADINESS = 0.005  # a relative rise of the loss
 WITHOUT_HOLDOUT = {Kind.FINE: 1.0, Kind.TIME: 1.0, Kind.CROSSES: 1.0}
@@ -73,6 +74,7 @@ class Holdout:
         with suppress(ValueError):  # a sample may lack a class; training itself reports a wrong one
             self.weights = combine_weights(targets.weights, request.class_weight, encoded, task)[0]
         most_rows = max(2**12, TRIAL_ROWS * TRIAL_OUTPUTS // max(TRIAL_OUTPUTS, task.outputs))
+        most_rows = most_rows if layout.has_bags else min(most_rows, TRIAL_ROWS_WITHOUT_BAGS)
         folds = max(
             1,
             min(
@@ -114,7 +116,10 @@ class Holdout:
         while steps:
             (kind,) = step = steps.pop(0)
             tried = self._tried(kinds | step, steps)
-            if self._is_better(tried, best, DOUBTS.get(kind, 0)):
+            price = WORTHWHILE if kind is Kind.TREES and self.is_brief else 0
+            if self._is_better(tried, best, DOUBTS.get(kind, 0)) and tried.loss < best.loss * (
+                1 - price
+            ):
                 kinds |= step
                 best = self._best(kinds, steps)
             else:
@@ -125,8 +130,8 @@ class Holdout:
             del fewer[Kind.CROSSES]
             if (tried := self._tried(fewer, [])).loss < best.loss * (1 + PRICE_OF_STEADINESS):
                 kinds, best = fewer, tried
-        if self.is_brief:  # a sample of a larger table would overstate the need for epochs
-            best = self._assess(kinds, MOST_EPOCHS if self.growth < 2 else 2 * BRIEF_EPOCHS, best)
+        if self.is_brief and best.loss < BRIEF_SHARE * best.constant_loss:
+            best = self._assess(kinds, MOST_EPOCHS, best)
         # More rows leave less noise to shrink away; but no less change over time.
         doubt = (1 - best.advice.shrinkage) / (
             max(1, self.growth) if self.targets.time is None else 1
@@ -143,7 +148,9 @@ class Holdout:
         self.rows = np.flatnonzero(is_used)
         self.places = is_used.cumsum() - 1  # of the table's rows, among those
         self.growth = planner.rows / (len(self.splits[0].train) + len(self.splits[0].test))
-        self.is_noisy = self.layout.has_columns  # until a trial shows otherwise
+        # Until a trial shows otherwise. A text's common words lose by large batches in any case.
+        has_text = any(field.reading == "tokens" for field in self.layout.fields)
+        self.is_noisy = self.layout.has_columns and not has_text
         self.found: dict[frozenset[tuple[Kind, float]], Assessment] = {}
 
     @cached_property
@@ -176,6 +183,8 @@ class Holdout:
         choice is the same for any number of threads."""
         if frozenset(kinds.items()) not in self.found:
             hoped = list(accumulate(steps, or_, initial=kinds))[: self.threads]
+            # Trees take far longer than the other kinds, which would have to wait for them.
+            hoped = [own for own in hoped if (Kind.TREES in own) == (Kind.TREES in kinds)]
             assess = partial(
                 self._assess, most_epochs=BRIEF_EPOCHS if self.is_brief else MOST_EPOCHS
             )
