@@ -43,6 +43,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("names", nargs="*", default=[*REFERENCES, *tables.OWN], help="default: all")
     parser.add_argument("--untimed", action="store_true", help="compare only the losses")
     parser.add_argument("--text-peers", action="store_true", help="time the pipeline and fastText")
+    parser.add_argument("--catboost", action="store_true", help="time it too, once")
+    parser.add_argument("--one-worker", action="store_true", help="time workers=1 too")
     parser.epilog = tables.__doc__
 
 
@@ -70,7 +72,12 @@ def run(args: Namespace, report: Report) -> None:
                 set=name, comparison="reference over our loss", ratio=reference / losses["ours"]
             )
             if not args.untimed:
-                seconds = median_seconds({peer: fit for peer, (fit, _) in contenders.items()}, args)
+                calls = {peer: fit for peer, (fit, _) in contenders.items()}
+                if args.one_worker:
+                    calls["one worker"] = partial(calls["ours"], workers=1)
+                seconds = median_seconds(calls, args)
+                if args.catboost and table.text is None:
+                    seconds["catboost"] = timeit.timeit(catboost(table), number=1)
                 report.add(
                     set=name, seconds=seconds, dict_microseconds=one_row(models["ours"], table)
                 )
@@ -141,6 +148,20 @@ def lightgbm(table: Table) -> Contender:
         lambda: kind(**settings).fit(frame[:n], **data),
         lambda model: exposed(table, predictions(model, table, frame[n:])),
     )
+
+
+def catboost(table: Table) -> Callable[[], Any]:
+    from catboost import CatBoost
+
+    frame = typed_columns(table)[: len(table.train)].copy()
+    categories = list(frame.select_dtypes("category"))
+    for name in categories:
+        frame[name] = frame[name].cat.codes
+    two = table.train[table.label].nunique() == 2
+    losses = {"squared": "RMSE", "poisson": "Poisson", "quantile": f"Quantile:alpha={QUANTILE}"}
+    loss = losses.get(table.loss, "Logloss" if two else "MultiClass")
+    model = CatBoost({"loss_function": loss, "verbose": 0, "allow_writing_files": False})
+    return partial(model.fit, frame, cat_features=categories, **labels_and_weights(table))
 
 
 def pipeline(table: Table, strength: float) -> Contender:

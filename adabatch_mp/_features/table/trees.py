@@ -38,8 +38,10 @@ def grow_trees(
     ]
     n = pilot.levels.shape[1]
     size = max(1, min(ROWS_OF_A_TREE, int(SHARE_OF_ROWS * n)))
-    # A tree takes consecutive rows. The first ones come again at the end, so all are as likely.
-    order = np.resize(random.permutation(n), n + size)
+    # A tree takes consecutive rows. Few rows are listed in several orders, so that trees differ as
+    # much as random samples would. The first ones come again at the end, so that all are as likely.
+    order = np.concatenate([random.permutation(n) for _ in range(1 + ROWS_OF_A_TREE // n)])
+    order = np.append(order, order[:size])
     bins = np.array(
         [own.take(pilot.levels[n], mode="clip") for n, own in zip(numbers, maps, strict=True)]
     ).take(order, axis=1)
@@ -66,7 +68,7 @@ def grow_trees(
         moves, grown = booster.grow(
             slopes,
             curvatures,
-            random.integers(n, size=len(group)),
+            random.integers(len(order) - size, size=len(group)),
             np.take(DEPTHS, group % 2).astype(np.int64),
             random.random((len(group), DEPTH, len(numbers))).argsort()[..., :tried].copy(),
             _mixtures(len(group), len(margins), random),
