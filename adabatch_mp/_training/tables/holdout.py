@@ -182,7 +182,9 @@ class Holdout:
         """Idle threads go ahead with the next steps, in the hope that each will be taken. So the
         choice is the same for any number of threads."""
         if frozenset(kinds.items()) not in self.found:
-            hoped = list(accumulate(steps, or_, initial=kinds))[: self.threads]
+            # A long trial that was started in vain would hold up the next one.
+            ahead = self.threads if self.is_brief else 1
+            hoped = list(accumulate(steps, or_, initial=kinds))[:ahead]
             # Trees take far longer than the other kinds, which would have to wait for them.
             hoped = [own for own in hoped if (Kind.TREES in own) == (Kind.TREES in kinds)]
             assess = partial(
