@@ -13,7 +13,7 @@ from ._cluster.rounds.training import check_round_arguments, fit_in_rounds
 from ._model.model import Model
 from ._readers.formats import is_file
 from ._training.tables.reader import TableReader
-from ._training.tables.spec import TableSpec
+from ._training.tables.spec import TableSpec, with_factors_option
 
 __all__ = ["train", "train_table"]
 
@@ -46,6 +46,7 @@ def train_table(
     time: str | None = None,
     groups: str | None = None,
     csv: Mapping[str, Any] | None = None,
+    factors: int | str | None = "auto",
     **options: Any,
 ) -> Model:
     """Fit a linear model to a raw table, as `adabatch_mp.train_table` does on one machine.
@@ -55,11 +56,12 @@ def train_table(
         all see under the same names. For remote storage, pass `dask.dataframe.read_parquet(URL)`.
     label, weight, exposure, time, groups
         The names of columns.
-    columns, crosses, csv
+    columns, crosses, csv, factors
         As on one machine.
 
     The encoding is fixed from a sample of all partitions. The options are those of `train` here.
     """
+    options = with_factors_option(options, factors)
     request, extras = check_round_arguments(options)
     spec = TableSpec(label, weight, exposure, columns, crosses, csv, time=time, groups=groups)
     spec = spec.with_options(options)

@@ -90,7 +90,11 @@ class Conditioning:
             weights[: len(new.units)] /= new.units[:, None]
             if len(new.mixing):
                 weights[new.dense] = np.linalg.solve(new.mixing, weights[new.dense])
-        return Parameters(weights.astype(dtype, copy=False), intercept.astype(dtype) * scale, scale)
+        if (factors := parameters.factors) is not None:  # whose columns are never centred or mixed
+            units = self.units_of(0, len(factors)) / new.units_of(0, len(factors))
+            factors = (factors * units[:, None]).astype(dtype)
+        weights, intercept = weights.astype(dtype, copy=False), intercept.astype(dtype)
+        return Parameters(weights, intercept * scale, scale, factors)
 
     def take(self, columns: np.ndarray) -> "Conditioning":
         """For these ascending columns, which include the dense ones."""

@@ -7,20 +7,28 @@ import numpy as np
 
 from .._parallel.group import Group
 
+# The name under which a model's factors are kept, for that of its weights.
+FACTORS_OF = {"weights": "factors", "best": "best_factors"}
+
 
 class Parameters(NamedTuple):
-    """The margins are scale · X·weights + intercept."""
+    """The margins are scale · X·weights + intercept, plus the pairs' term of any factors."""
 
     weights: np.ndarray  # (features, outputs)
     intercept: np.ndarray  # (outputs,)
     scale: float = 1.0
+    factors: np.ndarray | None = None  # (features, rank)
 
     def take(self, features: np.ndarray | slice) -> "Parameters":
-        return self._replace(weights=self.weights[features])
+        factors = None if self.factors is None else self.factors[features]
+        return self._replace(weights=self.weights[features], factors=factors)
 
     def astype(self, dtype: np.dtype | type) -> "Parameters":
         """A copy."""
-        return Parameters(self.weights.astype(dtype), self.intercept.astype(dtype), self.scale)
+        factors = None if self.factors is None else self.factors.astype(dtype)
+        return Parameters(
+            self.weights.astype(dtype), self.intercept.astype(dtype), self.scale, factors
+        )
 
 
 class FeatureArrays(dict[str, np.ndarray]):
@@ -41,7 +49,8 @@ class FeatureArrays(dict[str, np.ndarray]):
         return self[name][:-1], self[name][-1]
 
     def parameters(self, scale: float = 1.0, name: str = "weights") -> Parameters:
-        return Parameters(*self.parts(name), scale)
+        factors = self.get(FACTORS_OF.get(name, ""))
+        return Parameters(*self.parts(name), scale, None if factors is None else factors[:-1])
 
     def store(self, parameters: Parameters, scale: float = 1.0, name: str = "weights") -> None:
         """Store the same model under the given scale."""
@@ -50,6 +59,8 @@ class FeatureArrays(dict[str, np.ndarray]):
         if scale != 1:
             weights /= scale
         intercept[:] = parameters.intercept
+        if parameters.factors is not None:
+            self.parts(FACTORS_OF[name])[0][:] = parameters.factors
 
     def take(self, features: np.ndarray) -> "FeatureArrays":
         rows = np.append(features, -1)

@@ -1,7 +1,7 @@
 """A checked training set: the only form in which X and y go further."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,14 @@ from .table_rows import TableRows
 LARGE_ROWS, LARGE_WORK = 8_000, 2**21  # smaller data is not sampled to choose a step
 
 
+class Factored(NamedTuple):
+    """The first features, which alone have factors, and a typical row's share of them."""
+
+    features: int
+    squared_norm: float
+    length: float
+
+
 @dataclass(frozen=True)
 class Problem:
     """In a group of several ranks, `rows` has only this rank's features; the rest is whole."""
@@ -44,6 +52,7 @@ class Problem:
     mean_weight: float = 1.0  # of the rows, before their weights were scaled
     offsets: np.ndarray | None = None  # added to each row's margins, such as log(exposure)
     has_columns: bool = False  # it is a table's, with numbers or categories, however it is stored
+    factored: Factored | None = None  # unless any feature may have factors
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -123,7 +132,10 @@ class Problem:
 
     def margins(self, parameters: Parameters, threads: int | None = None) -> np.ndarray:
         products = self.group.sum(self.rows.margins(parameters.weights, threads))
-        return self.offset(parameters.scale * products + parameters.intercept)
+        margins = parameters.scale * products + parameters.intercept
+        if parameters.factors is not None:
+            self.rows.sparse.add_pairs(parameters.factors, margins, threads)
+        return self.offset(margins)
 
     @property
     def n_features(self) -> int:
@@ -158,9 +170,13 @@ class Problem:
 
     def without_empty_columns(self, kept: np.ndarray | None = None) -> tuple["Problem", np.ndarray]:
         """A copy, and the numbers of the columns that remain: see `Rows.without_empty_columns`."""
+        if (factored := self.factored) and kept is None:
+            kept = np.zeros(1, int)  # so that they ascend
         rows, columns = self.matrix.without_empty_columns(kept)
+        if factored:
+            factored = factored._replace(features=int(columns.searchsorted(factored.features)))
         units = None if self.units is None else self.units[columns]
-        return replace(self, rows=rows, units=units), columns
+        return replace(self, rows=rows, units=units, factored=factored), columns
 
 
 def threads_for(options: Request) -> int | None:

@@ -103,6 +103,16 @@ class Rows:
         map_blocks(multiply, len(self), len(self.indices) * weights.shape[1], threads)
         return out
 
+    def add_pairs(
+        self, factors: np.ndarray, margins: np.ndarray, threads: int | None = None
+    ) -> None:
+        """Add Σ_{j<k} (v_j·v_k) x_j x_k. `margins` must have checked the indices."""
+
+        def add(block: slice) -> None:
+            loops.add_pairs(self.indices, self.values, self.spans[block], factors, margins[block])
+
+        map_blocks(add, len(self), len(self.indices) * factors.shape[1], threads)
+
     def fingerprint(self, block: slice, first_feature: int) -> int:
         """A sum over the entries of these rows, so any split of a matrix adds up to the same."""
         arrays = self.indices, self.values, self.spans[block]

@@ -43,7 +43,7 @@ def splits_of(
         _, firsts, places = np.unique(groups[order], return_index=True, return_inverse=True)
         clusters[order] = firsts.argsort().argsort()[places]
         sides = [(clusters % FOLDS != fold, clusters % FOLDS == fold) for fold in range(FOLDS)]
-    if time is not None and (late := _latest(time, 1 / FOLDS)) is not None:
+    if time is not None and (late := latest(time, 1 / FOLDS)) is not None:
         if groups is None:
             cuts = np.quantile(time[late], np.arange(1, PERIODS) / PERIODS)
             clusters, sides = np.searchsorted(cuts, time, "right"), [(~late, late)]
@@ -76,7 +76,7 @@ def _can_judge(strata: np.ndarray, train: np.ndarray, test: np.ndarray) -> bool:
     return bool(large and np.ptp(strata[train]) and np.ptp(strata[test]))
 
 
-def _latest(time: np.ndarray, share: float) -> np.ndarray | None:
+def latest(time: np.ndarray, share: float) -> np.ndarray | None:
     """About that share of the rows. Those of one moment stay together."""
     moments, counts = np.unique(time[~np.isnan(time)], return_counts=True)
     if len(moments) < 2:

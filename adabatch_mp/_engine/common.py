@@ -38,6 +38,8 @@ def make_common_arrays(team: Team, plan: Plan) -> CommonArrays:
 
 def common_features(plan: Plan, counts: np.ndarray, rows: int, workers: int) -> np.ndarray:
     """Those that a batch holds often enough to pay for the replicas, in rising order."""
+    if plan.settings.factors:  # a replica has room for the weights alone
+        return np.zeros(0, np.int32)
     line_share = plan.layout.outputs * plan.dtype.itemsize / LINE_BYTES
     least_in_batch = workers * min(1, REPLICA_COST * line_share)
     features = np.flatnonzero(

@@ -22,7 +22,7 @@ class Hands(NamedTuple):
 
 
 def dealing_pays(plan: Plan, rows: Rows | TableRows, workers: int) -> bool:
-    if isinstance(rows, TableRows):
+    if isinstance(rows, TableRows) or plan.settings.factors:
         return False
     if workers < FEWEST_DEALERS or plan.split != "features" or plan.layout.outputs > 1:
         return False

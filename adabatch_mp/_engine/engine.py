@@ -82,7 +82,7 @@ class Engine(Store):
         splits = many and ((native and spins) or plan.ignores_barrier)
         splits = splits or mode.variance_reduced or self.may_deal
         cuts = balanced_cuts(problem.rows, plan.n_features, team.size, plan.settings.batch_size)
-        derivatives = (plan.settings.batch_size, layout.outputs)
+        derivatives = [plan.batch_room]
         units = zeros((plan.n_features, 1), dtype) if layout.unit else None
         if units is not None and problem.units is not None:
             units[: len(problem.units), 0] = problem.units
@@ -247,7 +247,9 @@ def model_bytes(n_features: int, problem: Problem, options: Request, layout: Fea
     outputs = problem.task.outputs
     # A feature has its row of the working state, published and returned weights, a slot and a
     # count.
-    per_feature = (layout.stride + 2 * outputs) * problem.dtype.itemsize + 8
+    per_feature = (
+        layout.stride + 2 * outputs + 2 * (options.factors or 0)
+    ) * problem.dtype.itemsize + 8
     per_feature += options.mode_traits.lock_free * max(1, options.workers or 1)  # its tallies
     per_row = outputs * problem.dtype.itemsize * options.mode_traits.variance_reduced
     # Each worker has two sets of margins, and the derivatives.

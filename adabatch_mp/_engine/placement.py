@@ -31,6 +31,7 @@ FORK_BYTES = 2**26
 # Nanoseconds, as measured on 2 cores. Only their ratios matter, and only to `workers=None`.
 ENTRY_COST = {"cached": 4, "scattered": 9}
 ROW_COST = 60
+FACTORS_LIKE_AN_ENTRY = 2
 MEMORY_COST = 25e6  # for processes: shared arrays, and pages that both sides of a fork then copy
 START_COST = {"thread": 1.2e6, "fork": 20e6, "forkserver": 150e6, "spawn": 150e6}  # of a worker
 EPOCH_COST = {"thread": 0.3e6, "process": 1e6}  # a command, its replies, and sleeping at a barrier
@@ -109,6 +110,7 @@ def _cost(problem: Problem, settings: Settings, passes: float, placement: Placem
     if isinstance(problem.rows, TableRows):
         looked_up = len(problem) * problem.rows.lookups.costs(settings.batch_size)[1].sum()
         entries = (looked_up + problem.rows.sparse.nonzeros) * ENTRY_COST["cached"] * outputs**0.5
+    entries *= 1 + (settings.factors or 0) / FACTORS_LIKE_AN_ENTRY
     rows = len(problem) * ROW_COST
     if workers == 1:
         return passes * (entries + rows)

@@ -1,7 +1,7 @@
 """What the kernels are told: the method's constants, and how a feature's state is laid out."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -11,12 +11,25 @@ from .._kernels import loops
 from .._method.options import Request, Settings
 
 
+class FactorSteps(NamedTuple):
+    """As the struct in kernels/train/job.pxi."""
+
+    first: float
+    last: float
+    gain: float  # makes a vector's gradient unitless
+    penalty: float  # for each row that holds a feature, times the fourth root of how many do
+    spread: float  # the largest size of a new factor
+    counts: bool  # the rows are new, and add to those that hold each feature
+    seed: int
+
+
 @dataclass(frozen=True)
 class Steps:
     """In a sweep, the step falls linearly from the first to the last."""
 
     first: float
     last: float
+    factors: FactorSteps | None = field(default=None, kw_only=True)
 
 
 class FeatureLayout(NamedTuple):
@@ -32,6 +45,9 @@ class FeatureLayout(NamedTuple):
     allowance: int = 0  # of shrinkage by L1
     slack: int = 0  # how much of it is in use, for each output
     unit: int = 0  # by which the column was multiplied
+    vector: int = 0  # v_k, the factors, padded with zeros to whole blocks
+    vector_rows: int = 0  # how many rows have held the feature
+    vector_squares: int = 0  # the sum of the vector's squared gradients
     slot_bits: int = 0  # if set, packed entries hold c_k above this many bits: see counted.pxi
 
     @property
@@ -50,6 +66,7 @@ class Plan(ABC):
     split: str
     intercept_rate: float
     has_columns: bool = False  # as the problem's
+    factored: int = 2**31  # only the features below this have factors
     batches_per_run: int = 0  # if set, the first epoch's batches are kept, and their runs shuffled
     packs: bool = False
     redirects: bool = False  # workers that slice batches find the common entries once, in a copy
@@ -64,21 +81,18 @@ class Plan(ABC):
         layout = cls.layout_for(settings, problem)
         split = "features" if problem.group.size > 1 else settings.mode_traits.split  # even "sgd"
         rate = intercept_rate(problem, settings)
-        return cls(
-            settings,
-            layout,
-            problem.dtype,
-            problem.rows.n_features,
-            split,
-            rate,
-            problem.has_columns,
-        )
+        factored = problem.factored.features if problem.factored else cls.factored
+        traits = rate, problem.has_columns, factored
+        return cls(settings, layout, problem.dtype, problem.rows.n_features, split, *traits)
 
     @classmethod
     def layout_for(cls, request: Request, problem: Problem) -> FeatureLayout:
         stride = outputs = problem.task.outputs
         rescaled, offsets = problem.units is not None and request.penalised, {}
-        for name, width in (cls.field_widths(request, outputs) | {"unit": rescaled}).items():
+        widths = cls.field_widths(request, outputs) | {"unit": rescaled}
+        if request.factors:
+            widths |= {"vector": vector_width(request), "vector_rows": 1, "vector_squares": 1}
+        for name, width in widths.items():
             offsets[name], stride = stride if width else 0, stride + width
         return FeatureLayout(outputs, stride, **offsets)
 
@@ -88,9 +102,31 @@ class Plan(ABC):
         """How many numbers each field of the layout has, in their order."""
 
     @property
-    @abstractmethod
     def saved_fields(self) -> dict[str, slice]:
         """The weights, and the other columns of a feature's state that a training goes on from."""
+        at, fields = self.layout, self.linear_fields
+        if self.settings.factors:
+            fields["factors"] = slice(at.vector, at.vector + self.settings.factors)
+            fields["factor_rows"] = slice(at.vector_rows, at.vector_rows + 1)
+            fields["factor_squares"] = slice(at.vector_squares, at.vector_squares + 1)
+        return fields
+
+    @property
+    @abstractmethod
+    def linear_fields(self) -> dict[str, slice]:
+        """Those of `saved_fields` that a linear model has."""
+
+    @property
+    def batch_room(self) -> int:
+        """The numbers that a batch's margins take, or its derivatives: see factors.pxi."""
+        if not self.settings.factors:
+            return self.settings.batch_size * self.layout.outputs
+        return self.factor_room * (2 + vector_width(self.settings))
+
+    @property
+    def factor_room(self) -> int:
+        """The batch size, rounded up so that the rows' vectors start at a cache line."""
+        return -(-self.settings.batch_size // 16) * 16
 
     @property
     def can_deal(self) -> bool:
@@ -146,6 +182,10 @@ class Plan(ABC):
             "uniform_penalty": settings.penalty_weighting == "uniform",
             "intercept_rate": self.intercept_rate,
         }
+
+
+def vector_width(request: Request) -> int:
+    return -(-(request.factors or 0) // loops.FACTOR_BLOCK) * loops.FACTOR_BLOCK
 
 
 def intercept_rate(problem: Problem, request: Request) -> float:

@@ -22,7 +22,8 @@ MOST_REDIRECTED = 2**25  # entries; the fresh pages of a larger copy cost more t
 
 def plan_storage(plan: Plan, problem: Problem, placement: Placement, passes: int) -> Plan:
     """For about this many passes over the one problem."""
-    if isinstance(problem.rows, TableRows):
+    # Packing renumbers the features, and a feature's first factors follow from its number.
+    if isinstance(problem.rows, TableRows) or plan.settings.factors:
         return plan
     plan = _with_packing(plan, problem, placement, passes)
     if plan.slices_among(placement.workers) and passes > 1 and not plan.packs:

@@ -21,7 +21,7 @@ from .common import CommonArrays, CommonFeatures, common_features
 from .dealing import Hands
 from .order import Batches, keeping, shuffle_runs
 from .packing import Packed, Portion, count_features, pack, store_counts
-from .plan import Plan, Steps
+from .plan import Plan, Steps, vector_width
 from .states import FeatureStates
 
 GATHERED_ENTRIES = 2**13  # of borrowed rows at a time, or one batch if that is more
@@ -77,7 +77,21 @@ class Curve(NamedTuple):
 
 def margins_shape(plan: Plan, parts: int) -> tuple[int, int, int]:
     """Two sets for each part, padded to whole pairs of cache lines."""
-    return parts, 2, -(-(plan.settings.batch_size * plan.layout.outputs + SIGNALS) // 32) * 32
+    return parts, 2, -(-(plan.batch_room + SIGNALS) // 32) * 32
+
+
+def factor_buffers(plan: Plan) -> SimpleNamespace:
+    """For the struct `Factors`. Only the pages that a batch needs are ever touched."""
+    n, width = min(plan.n_features, plan.factored), vector_width(plan.settings)
+    return SimpleNamespace(
+        rank=plan.settings.factors,
+        width=width,
+        features=n,
+        room=plan.factor_room,
+        places=private_zeros([n], np.int32),
+        touched=private_zeros([n + TOUCHED_PADDING], np.int32),
+        sums=private_zeros((n, width + 2), plan.dtype),
+    )
 
 
 class Worker:
@@ -117,10 +131,11 @@ class Worker:
             states=self.states.array,
             intercept=self.states.intercept,
             margins=own(workspace.margins, margins_shape(plan, 1)),
-            derivatives=own(workspace.derivatives, (batch_size, layout.outputs)),
+            derivatives=own(workspace.derivatives, (plan.batch_room,)),
             by_count=np.zeros(batch_size + 1, plan.dtype),
             touched=private_zeros([n_own + TOUCHED_PADDING], np.int32) if layout.gradient else None,
             sums=plan.scratch(n_own),
+            factors=factor_buffers(plan) if plan.settings.factors else None,
             tuning=workspace.tuning.copy(),
             by_row=np.empty((batch_size, 2), plan.dtype),
             scratch=np.zeros(2 * layout.outputs, plan.dtype),
@@ -271,7 +286,16 @@ class Worker:
         meet = self._meet if self.size > 1 else self.workspace.exchange
         structs = self.method, layout._asdict(), sweep, vars(steps), self.seat
         curve = Curve(np.zeros(CURVE_POINTS), np.zeros(CURVE_POINTS, np.int64))
-        arrays = self.rows, self.table, batches, data, self.buffers, self.common, curve
+        arrays = (
+            self.rows,
+            self.table,
+            batches,
+            data,
+            self.buffers,
+            self.common,
+            steps.factors,
+            curve,
+        )
         prepared = loops.Prepared(*structs, *arrays, meet, self.tick)
         self.plan.sweep(prepared, steps, self.buffers, data)
         return curve

@@ -36,8 +36,10 @@ class Encoder:
         """The same rows in one or more parts, so that a large file need not be held at once."""
         yield self.encode(data)
 
-    def quick_margins(self, data: Any, weights: np.ndarray) -> np.ndarray | None:
-        """X·w and the offsets, if the data is so little that `encode` would take longer."""
+    def quick_margins(
+        self, data: Any, weights: np.ndarray, factors: np.ndarray | None
+    ) -> np.ndarray | None:
+        """All but the intercept, if the data is so little that `encode` would take longer."""
         return None
 
     def candidates(self, weights: np.ndarray) -> Iterator[Candidates]:

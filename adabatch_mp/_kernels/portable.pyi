@@ -5,6 +5,7 @@ from numpy import ndarray
 
 BLOCK_PADDING: int
 OCTET_PADDING: int
+FACTOR_BLOCK: int
 LOSSES: dict[str, int]
 RULES: dict[str, int]
 
@@ -80,5 +81,8 @@ def fingerprint_rows(
 def predict_rows(
     indices: ndarray, values: ndarray, spans: ndarray, weights: ndarray, out: ndarray
 ) -> int: ...
+def add_pairs(
+    indices: ndarray, values: ndarray, spans: ndarray, factors: ndarray, out: ndarray
+) -> None: ...
 def wait_at_barrier(barrier: ndarray, parties: int, spin_nanoseconds: int) -> None: ...
 def break_barrier(barrier: ndarray) -> None: ...

@@ -15,6 +15,7 @@ class Mode(NamedTuple):
     estimate: Literal["plain", "svrg", "saga"] = "plain"
     sequential: bool = False
     solver: str = "paper"  # its folder in _solvers/
+    has_factors: bool = False  # it can train a factorisation machine
     with_step: str | None = None  # the mode that is meant if the caller gives a step
 
     @property
@@ -31,13 +32,13 @@ class Mode(NamedTuple):
 
 
 MODES = {
-    "auto": Mode(rules.COUNT, solver="adaptive", with_step="adabatch"),
-    "adabatch": Mode(rules.COUNT),
-    "wild_adabatch": Mode(rules.EXPECTED_COUNT, "batch"),
+    "auto": Mode(rules.COUNT, solver="adaptive", has_factors=True, with_step="adabatch"),
+    "adabatch": Mode(rules.COUNT, has_factors=True),
+    "wild_adabatch": Mode(rules.EXPECTED_COUNT, "batch", has_factors=True),
     "hogwild": Mode(rules.MEAN, "epoch"),
     "wild_minibatch": Mode(rules.MEAN, "batch"),
     "sgd": Mode(rules.MEAN, "epoch", sequential=True),
-    "minibatch": Mode(rules.MEAN),
+    "minibatch": Mode(rules.MEAN, has_factors=True),
     "preconditioned": Mode(rules.EXPECTED_COUNT),
     "inverse_frequency": Mode(rules.INVERSE_FREQUENCY),
     "adagrad": Mode(rules.ADAGRAD),

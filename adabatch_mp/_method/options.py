@@ -37,6 +37,7 @@ def _choice(
 
 _non_negative = partial(checks.check_number, may_be_zero=True)
 _seed = partial(checks.check_integer, lowest=0, highest=2**64 - 1)
+_rank = partial(checks.check_integer, highest=1024)
 _START_METHODS = ("thread", "fork", "spawn", "forkserver")
 
 
@@ -69,6 +70,7 @@ class Request:
     barrier: str = _choice("auto", ("auto", "multiprocessing", "native"), "where workers meet")
     start_method: str | None = _choice(None, _START_METHODS, "how workers start")
     pin: str | None = _choice("node", ("node", "core"), "where workers stay", optional=True)
+    factors: int | None = _option(None, _rank, "the rank of a factorisation machine")
 
     @property
     def mode_traits(self) -> Mode:
@@ -176,6 +178,7 @@ def check_arguments(
     request = Request(**_kept_with_the_loss(extras.get("init"), options.get("loss")) | options)
     if request.step_size and request.mode_traits.with_step:
         request = replace(request, mode=request.mode_traits.with_step)
+    request = _with_factors_checked(request, getattr(extras.get("init"), "factors_", None))
     if request.tol is not None and not request.mode_traits.variance_reduced:
         raise ValueError(
             f"{named('tol')} needs an SVRG or SAGA mode; to stop {request.mode!r} early, "
@@ -186,6 +189,19 @@ def check_arguments(
     if request.class_weight is not None:
         check_classifies("class_weight", request)
     return request, Extras(**extras)
+
+
+def _with_factors_checked(request: Request, earlier: Any) -> Request:
+    """A model that has factors goes on with them."""
+    if earlier is not None:
+        if request.factors not in (None, rank := earlier.shape[1]):
+            asked = named("factors", request.factors)
+            raise ValueError(f"{named('init')} has {rank} factors, and cannot go on with {asked}")
+        request = replace(request, factors=rank)
+    if request.factors and not request.mode_traits.has_factors:
+        able = ", ".join(repr(name) for name, mode in MODES.items() if mode.has_factors)
+        raise ValueError(f"{named('mode', request.mode)} cannot train factors; these can: {able}")
+    return request
 
 
 def _kept_with_the_loss(init: Any, loss: str | None) -> dict[str, Any]:

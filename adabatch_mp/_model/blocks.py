@@ -11,14 +11,18 @@ from .._data.table_rows import TableRows
 BLOCK_CELLS = 2**21  # rows times outputs
 
 
-def products(rows: Rows | TableRows, weights: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-    """X·w for consecutive blocks of the rows. There is always one, even if it is empty."""
+def products(
+    rows: Rows | TableRows, weights: np.ndarray, factors: np.ndarray | None
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """X·w and any pairs' term, for consecutive blocks of the rows. There is always one."""
     step = max(1, BLOCK_CELLS // weights.shape[1])
     for first in range(0, len(rows) or 1, step):
         place = slice(first, first + step)
         block = rows if len(rows) <= step else rows.take(place)
         try:
             margins = block.margins(weights)
+            if factors is not None:
+                block.sparse.add_pairs(factors, margins)
             check_finite_rows(block.sparse, margins)
         except ValueError as error:
             raise (_fault_of(rows.sparse, weights) if first else None) or error from None

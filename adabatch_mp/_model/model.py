@@ -32,6 +32,8 @@ class Model:
     coef_, intercept_
         Shapes (1, features) and (1,) for two classes; (classes, features) and (classes,) for more,
         and for several labels or targets; (features,) and (1,) for one regression target.
+    factors_
+        Shape (features, rank) for a factorisation machine; else None.
     classes_
         The sorted labels; the column numbers for multilabel data; None for regression.
     options
@@ -52,14 +54,16 @@ class Model:
     options: dict[str, Any]
     history: list[dict[str, Any]] = field(default_factory=list)
     multilabel: bool = False
+    factors_: np.ndarray | None = None
     _encoder: Encoder = field(default_factory=MatrixEncoder)
     _optimiser_state: dict[str, np.ndarray] = field(default_factory=dict)
     _curve: list[list[float]] = field(default_factory=list)  # rows and loss, within the epochs
 
     def __repr__(self) -> str:
+        factors = "" if self.factors_ is None else f"{self.factors_.shape[1]} factors, "
         return (
             f"<Model: {self.options['loss']} loss, {self.coef_.shape[-1]} features, "
-            f"{len(self.intercept_)} output(s), {self.coef_.dtype}>"
+            f"{len(self.intercept_)} output(s), {factors}{self.coef_.dtype}>"
         )
 
     @property
@@ -116,7 +120,7 @@ class Model:
         return self._score(X, probabilities_of)
 
     def _score(self, X: Any, finish: Callable[["Model", np.ndarray], np.ndarray]) -> np.ndarray:
-        margins = self._encoder.quick_margins(X, feature_weights(self))
+        margins = self._encoder.quick_margins(X, feature_weights(self), feature_factors(self))
         if margins is not None:
             return finish(self, _with_intercept(self, margins))
         try:
@@ -131,7 +135,7 @@ class Model:
     def save(self, path: FilePath) -> None:
         """Write one .npz file at exactly this path. A failure leaves what was there."""
         parts = feature_weights(self), self.intercept_, task_of(self), self.options, self.history
-        private = self._encoder, self._optimiser_state, self._curve
+        private = self._encoder, self._optimiser_state, self._curve, feature_factors(self)
         model_file.write(path, model_file.Contents(*parts, *private))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -141,7 +145,7 @@ class Model:
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {"_curve": []} | state
+        state = {"_curve": [], "factors_": None} | state
         state["_optimiser_state"] = state.pop("_experience", {})
         if "_encoder" not in state:  # as the first release pickled it
             values = {name: state.pop(name) for name in ("index_base", "hash_bits")}
@@ -163,6 +167,7 @@ def build_model(
     encoder: Encoder,
     optimiser_state: dict[str, np.ndarray] | None = None,
     curve: Sequence[list[float]] = (),
+    factors: np.ndarray | None = None,
 ) -> Model:
     """Wrap weights of shape (features, outputs). `coef_` is a view of them, transposed."""
     return Model(
@@ -172,6 +177,7 @@ def build_model(
         options=options,
         history=[dict(record) for record in history],
         multilabel=task.multilabel,
+        factors_=factors,
         _encoder=encoder,
         _optimiser_state=optimiser_state or {},
         _curve=list(curve),
@@ -188,7 +194,7 @@ def margin_blocks(
     else:
         rows = as_rows(rows, weights.dtype)
     check_width(model, rows.n_features, X)
-    for place, margins in products(rows, weights):
+    for place, margins in products(rows, weights, feature_factors(model)):
         if encoded.offsets is not None:
             margins += encoded.offsets[place, None]
         yield place, _with_intercept(model, margins)
@@ -235,12 +241,23 @@ def _with_advice_on_text(error: OSError, X: Any, kinds: dict[str, str]) -> OSErr
 def widened(model: Model, width: int) -> Model:
     """New data may bring new features, whose weights start at 0."""
     padding = [(0, 0)] * (model.coef_.ndim - 1) + [(0, width - model.coef_.shape[-1])]
-    return replace(model, coef_=np.pad(model.coef_, padding))
+    factors = None if model.factors_ is None else np.pad(model.factors_, [padding[-1], (0, 0)])
+    return replace(model, coef_=np.pad(model.coef_, padding), factors_=factors)
 
 
 def feature_weights(model: Model) -> np.ndarray:
     """The weights as the kernels take them; a copy only if the caller replaced `coef_`."""
     return np.ascontiguousarray(np.atleast_2d(model.coef_).T)
+
+
+def feature_factors(model: Model) -> np.ndarray | None:
+    """Likewise. The caller may have replaced them, and the kernels trust their shape."""
+    if model.factors_ is None:
+        return None
+    factors = np.ascontiguousarray(model.factors_, model.coef_.dtype)
+    if factors.ndim != 2 or (len(factors), 1) != (model.coef_.shape[-1], len(model.intercept_)):
+        raise ValueError(f"coef_ has shape {model.coef_.shape}, but factors_ {factors.shape}")
+    return factors
 
 
 def task_of(model: Model) -> Task:

@@ -19,6 +19,8 @@ from .archive import (
     write_archive,
 )
 
+_FACTOR_MEMBERS = "factors", "factors_positions", "factors_values"
+
 
 class Contents(NamedTuple):
     weights: np.ndarray  # (features, outputs)
@@ -29,13 +31,15 @@ class Contents(NamedTuple):
     encoder: Encoder
     optimiser_state: dict[str, np.ndarray]
     curve: list[list[float]]
+    factors: np.ndarray | None
 
 
 def write(path: FilePath, model: Contents) -> None:
     weights, (values, arrays) = model.weights, model.encoder.to_plain()
-    _check_parts(weights, model.intercept, model.task.classes)
+    _check_parts(weights, model.intercept, model.task.classes, model.factors)
     header = {
         "shape": weights.shape,
+        "factors": None if model.factors is None else model.factors.shape[1],
         "multilabel": model.task.multilabel,
         "encoder": {"kind": model.encoder.kind, "values": values, "arrays": list(arrays)},
         "options": options_to_json(model.options),
@@ -48,6 +52,8 @@ def write(path: FilePath, model: Contents) -> None:
         if model.task.classes is not None:
             writer.add("classes", model.task.classes)
         _add_mostly_zero(writer, ("weights", "positions", "values"), weights)
+        if model.factors is not None:
+            _add_mostly_zero(writer, _FACTOR_MEMBERS, model.factors)
         for name, array in model.optimiser_state.items():
             _add_mostly_zero(writer, _state_members(name), array)
         for name, array in arrays.items():
@@ -64,7 +70,10 @@ def read(path: FilePath) -> Contents:
         }
         options = options_from_json(header["options"])
         classes = reader.read("classes") if LOSSES[options["loss"]].classifies else None
-        _check_parts(weights, intercept, classes)
+        factors = None
+        if rank := header.get("factors"):
+            factors = _read_mostly_zero(reader, _FACTOR_MEMBERS, [len(weights), rank])
+        _check_parts(weights, intercept, classes, factors)
         if header["version"] == 1:
             header["encoder"] = {"kind": MatrixEncoder.kind, "values": header, "arrays": []}
         saved = header["encoder"]
@@ -72,7 +81,9 @@ def read(path: FilePath) -> Contents:
         encoder = restore_encoder(saved["kind"], saved["values"], arrays)
         task = Task(classes, len(intercept), header["multilabel"])
         history, curve = header["history"], header.get("curve", [])
-        return Contents(weights, intercept, task, options, history, encoder, optimiser_state, curve)
+        return Contents(
+            weights, intercept, task, options, history, encoder, optimiser_state, curve, factors
+        )
 
 
 def restore_encoder(kind: str, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> Encoder:
@@ -110,11 +121,18 @@ def _read_mostly_zero(
     return array
 
 
-def _check_parts(weights: np.ndarray, intercept: np.ndarray, classes: np.ndarray | None) -> None:
+def _check_parts(
+    weights: np.ndarray,
+    intercept: np.ndarray,
+    classes: np.ndarray | None,
+    factors: np.ndarray | None,
+) -> None:
     if weights.shape[1:] != (len(intercept),) or intercept.ndim != 1:
         raise ValueError("the model's weights and intercept do not fit together")
     if classes is not None and classes.shape != (max(2, len(intercept)),):
         raise ValueError("the model's weights and classes do not fit together")
+    if factors is not None and not (len(intercept) == 1 and np.isfinite(factors).all()):
+        raise ValueError("the model's factors must be finite, and it must have one output")
     for numbers in (weights, intercept):
         if numbers.dtype not in (np.float32, np.float64) or not np.isfinite(numbers).all():
             raise ValueError("the model's weights and intercept must be finite float32 or float64")

@@ -6,14 +6,15 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
-from .._data.parameters import FeatureArrays
 from .._data.problem import Problem
 from .._engine.engine import Engine, EpochResult
 from .._engine.plan import Plan, Steps
 from .._method.options import Request, Settings
 from .._model.model import Model
+from .factors import factor_steps
 from .state import OptimiserState, Start
 
+FACTOR_FIELDS = "factor_rows", "factor_squares"  # which every solver keeps
 LEAST_STEP = 0.01  # of a stream's first step, in case it is longer than it was said to be
 
 
@@ -38,6 +39,7 @@ class Advice(NamedTuple):
     epochs: int
     shrinkage: float  # multiplies what the trained model adds to the best constant
     is_noisy: bool = False  # it is a table that loses nothing by far larger batches
+    factor_penalty: float = 0.0  # 0 without factors
 
 
 class Supply(NamedTuple):
@@ -71,7 +73,14 @@ class Schedule:
 
     def steps(self, epoch: int, rows_done: int, span: tuple[float, float] = (0, 1)) -> Steps:
         """For a span of an epoch, once this training has been through `rows_done` rows."""
-        return Steps(*(self.settings.step_size * self.height(epoch, epoch + at) for at in span))
+        first, last = (self.settings.step_size * self.height(epoch, epoch + at) for at in span)
+        begin, end = (self.factor_height(epoch + at) for at in span)
+        factors = factor_steps(self.settings, self.start.state, epoch, (begin, end))
+        return Steps(first, last, factors=factors)
+
+    def factor_height(self, epochs_done: float) -> float:
+        is_constant = self.settings.schedule == "constant"
+        return 1 if is_constant else 1 - epochs_done / self.settings.epochs
 
     def height(self, epoch: int, epochs_done: float) -> float:
         return 1 - epochs_done / self.settings.epochs if self.settings.schedule == "linear" else 1
@@ -102,7 +111,8 @@ class Solver(ABC):
     takes_advice: ClassVar[bool] = False  # it aims at the loss on new rows, unless penalised
     sweeps_tables: ClassVar[bool] = False  # it trains on `TableRows`, unless penalised
     takes_step: ClassVar[bool] = True  # otherwise its moves are bounded, and cannot blow up
-    kept_fields: ClassVar[tuple[str, ...]] = ()  # of `Plan.saved_fields`, which a model keeps
+    # Those of `Plan.saved_fields` that a model keeps.
+    kept_fields: ClassVar[tuple[str, ...]] = FACTOR_FIELDS
     signed_fields: ClassVar[tuple[str, ...]] = ("weights",)  # those that swapped classes negate
 
     def __init__(self, request: Request) -> None:
@@ -110,7 +120,8 @@ class Solver(ABC):
 
     def resume(self, model: Model | None) -> OptimiserState:
         """What this solver can use of the state that a model has kept."""
-        return replace(OptimiserState.of_model(model), tuning=(1.0,), fields=FeatureArrays())
+        state = OptimiserState.of_model(model)
+        return replace(state, tuning=(1.0,), fields=state.only(*FACTOR_FIELDS))
 
     def weigh(self, batch: Problem, pace: Pace) -> Problem:
         """Weigh a batch against the earlier ones, unless the solver does so through its step."""

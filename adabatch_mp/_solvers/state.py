@@ -75,16 +75,23 @@ class OptimiserState:
     surveyed: int = 0  # the rows there had been when the conditioning was last chosen
     strays: int = 0  # rows that were far longer than those before them
     fields: FeatureArrays = field(default_factory=FeatureArrays)
+    factor_penalty: float = 0.0  # 0 until held-out rows have chosen it
+    factored: tuple[float, ...] | None = None  # as the problem's; it is not saved
 
     @property
     def scale(self) -> float:
         return self.tuning[0]
 
+    def only(self, *names: str) -> FeatureArrays:
+        """Those of these fields that it has."""
+        return FeatureArrays({name: self.fields[name] for name in names if name in self.fields})
+
     def to_arrays(self) -> dict[str, np.ndarray]:
         """docs/formats.rst lists these. Saved models hold them, so names and orders must stay."""
         counts = self.trusted_rows, self.surveyed, self.strays
         numbers = np.array([*self.moments, self.trusted_scale, *counts, *self.tuning])
-        return {"numbers": numbers, **self.conditioning.to_arrays(), **self.fields}
+        penalty = {"factor_penalty": np.array([self.factor_penalty])} if self.factor_penalty else {}
+        return {"numbers": numbers, **penalty, **self.conditioning.to_arrays(), **self.fields}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "OptimiserState":
@@ -92,10 +99,11 @@ class OptimiserState:
             return cls()
         numbers, conditioning = arrays["numbers"].tolist(), Conditioning.from_arrays(arrays)
         moments, tuning = Moments(int(numbers[0]), *numbers[1:5]), tuple(numbers[9:])
-        others = {"numbers", *vars(conditioning)}
+        others = {"numbers", "factor_penalty", *vars(conditioning)}
         fields = FeatureArrays({name: arrays[name] for name in arrays if name not in others})
         first_rows, surveyed, strays = map(int, numbers[6:9])
-        return cls(conditioning, moments, tuning, numbers[5], first_rows, surveyed, strays, fields)
+        counts, (penalty,) = (first_rows, surveyed, strays), arrays.get("factor_penalty", [0])
+        return cls(conditioning, moments, tuning, numbers[5], *counts, fields, float(penalty))
 
     @classmethod
     def of_model(cls, model: Model | None) -> "OptimiserState":

@@ -193,4 +193,5 @@ def _init_fingerprint(init: Parameters) -> str:
     """The sum of each weight's bits times an odd number for its place."""
     bits = init.weights.reshape(-1).view(f"u{init.weights.itemsize}")
     total = (bits * (2 * np.arange(len(bits), dtype=np.uint64) + np.uint64(1))).sum()
-    return f"{int(total):x} {hashlib.sha256(init.intercept.data).hexdigest()}"
+    rest = init.intercept.tobytes() + (b"" if init.factors is None else init.factors.tobytes())
+    return f"{int(total):x} {hashlib.sha256(rest).hexdigest()}"

@@ -55,6 +55,7 @@ def condition(
     if new.size != old.size:  # the earlier rows were measured in other units
         moments = moments._replace(squared_norm=fresh.squared_norm, length=fresh.length)
     changes = {"moments": moments.joined(fresh), "surveyed": surveyed, "strays": strays}
+    state = replace(state, factored=problem.factored and problem.factored[1:])
     return conditioned, replace(state, conditioning=new, **changes)  # type: ignore[arg-type]
 
 
@@ -94,6 +95,7 @@ def _choose(
     units[columns.numbers[differs]] = wanted[differs]
 
     dense = np.union1d(before.dense, columns.to_centre(MOST_MIXED - len(before.dense)))
+    dense = dense[:0] if request.factors else dense  # a shifted column's pairs would be other pairs
     # A penalty acts on each column's weight, which mixing would blend.
     mixes = 1 < len(dense) <= MOST_MIXED and not request.penalised
     centre, products = _moments(problem, dense, request.fit_intercept, mixes)
@@ -123,6 +125,8 @@ def _choose(
 
 def _suited_to(before: Conditioning, request: Request) -> Conditioning:
     """Without the parts that would change what this request minimises."""
+    if request.factors and len(before.dense):
+        before = Conditioning(before.units, size=before.size)
     if request.penalised and len(before.mixing):
         before = replace(before, mixing=np.zeros((0, 0)))
     if not request.fit_intercept and before.centre.any():

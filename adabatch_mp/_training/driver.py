@@ -9,10 +9,12 @@ from .._data.conditioning import Conditioning
 from .._data.problem import Problem, check_magnitude, threads_for
 from .._engine.engine import Store, check_memory
 from .._engine.placement import Placement
-from .._errors import DivergenceError
+from .._errors import DivergenceError, named
 from .._method.options import Request, Settings
 from .._model.model import Model
 from .._solvers import merges_copies, solver_for
+from .._solvers.factor_search import choose_penalty
+from .._solvers.factors import USUAL_RANK
 from .._solvers.solver import Schedule, Supply
 from .._solvers.state import OptimiserState, Start
 from .checkpoint import Checkpoint, fingerprint
@@ -56,6 +58,8 @@ class Backend(ABC):
 
 def fit(source: Source, request: Request, backend: Backend, monitor: Monitor) -> Model:
     """Every rank of the problem's group calls this."""
+    if source.problem.factored:  # a table's encoding has called for them
+        request = replace(request, factors=request.factors or USUAL_RANK)
     settings, start, supply = _set_up(source, request, backend, monitor)
     # A checkpoint of the first release resumes in the mode that was the default then.
     solver = solver_for(replace(request, mode=settings.mode))
@@ -84,12 +88,22 @@ def fit(source: Source, request: Request, backend: Backend, monitor: Monitor) ->
             monitor.checkpoint.saved = None
 
 
+def check_factors(problem: Problem) -> None:
+    if (outputs := problem.task.outputs) > 1:
+        raise ValueError(
+            f"{named('factors')} needs one output, as with two classes or one target; "
+            f"these labels have {outputs}"
+        )
+
+
 def _set_up(
     source: Source, request: Request, backend: Backend, monitor: Monitor
 ) -> tuple[Settings, Start, Supply]:
     solver, init = solver_for(request), source.init
     if not len(source.problem):
         raise ValueError("every row has a weight of zero; there is nothing to train on")
+    if request.factors:
+        check_factors(source.problem)
     with source.problem.group.together():
         check_memory(source.problem.rows.n_features, source.problem, request, solver.plan_type)
     backend.expect(source, request)
@@ -115,10 +129,16 @@ def _set_up(
         saved = monitor.checkpoint.saved
     if saved:  # the first release saved no state, and did not condition
         state = saved.state or replace(OptimiserState(), moments=state.moments)
+        state = replace(state, factored=raw.factored and raw.factored[1:])
         kept_copies = not saved.state or state.moments.rows == known.moments.rows + len(raw)
         resumed = raw if kept_copies else distinct
         backend.problem = state.conditioning.apply(resumed, threads_for(request))
 
+    if request.factors and not state.factor_penalty:
+        penalty = supply.advice.factor_penalty if supply.advice else 0.0
+        if not (penalty or raw.factored):
+            penalty = choose_penalty(backend.problem, request, supply.rows)
+        state = replace(state, factor_penalty=penalty)
     if given and state.conditioning:
         given = Conditioning().converted(given, state.conditioning)
     own = raw.own_features

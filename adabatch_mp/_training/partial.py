@@ -43,7 +43,11 @@ def learn_batch(
         X = sp.vstack([earlier[0], rows[0]], "csr", model.coef_.dtype)
         rows = X, np.concatenate([earlier[1], y]), np.append(earlier[2], rows[2])
         zeros = {"coef_": np.zeros_like(model.coef_), "intercept_": 0 * model.intercept_}
-        model = None if model.classes_ is None else replace(model, _optimiser_state={}, **zeros)
+        model = (
+            None
+            if model.classes_ is None
+            else replace(model, _optimiser_state={}, factors_=None, **zeros)
+        )
     model, pace = _learn(model, Pace(), *rows, given)
     return model, replace(pace, first_rows=rows if len(rows[1]) < FIRST_ROWS else ())
 
@@ -53,7 +57,7 @@ def _learn(
 ) -> tuple[Model, Pace]:
     given = given | {"epochs": 1, "schedule": "constant"}
     given["seed"] = (given["seed"] + pace.rows_seen) % 2**64
-    request, extras = check_arguments(given)
+    request, extras = check_arguments(given | {"init": model})
     check_incremental(request)
     known = (task_of(model), model.coef_.dtype) if model else (None, None)
     problem = check_problem(X, y, sample_weight, request, *known)
@@ -77,6 +81,7 @@ def _learn(
         conditioning, fields = before.conditioning.take(columns), before.fields.take(columns)
         part = replace(before, conditioning=conditioning, fields=fields)
         init = replace(init, coef_=init.coef_[..., columns], _optimiser_state=part.to_arrays())
+        init.factors_ = None if init.factors_ is None else init.factors_[columns]
     source = Source(problem, model._encoder, None, init)
     small = fit(source, request, InMemory(pace), Monitor(extras))
     after, width = OptimiserState.from_arrays(small._optimiser_state), model.coef_.shape[-1]
@@ -91,4 +96,9 @@ def _learn(
     fields.put(columns, after.fields)
     conditioning = before.conditioning.put(columns, after.conditioning, width)
     state = replace(after, conditioning=conditioning, fields=fields)
-    return replace(small, coef_=coef, _optimiser_state=state.to_arrays()), pace
+    factors = model.factors_
+    if small.factors_ is not None:
+        factors = np.zeros((width, small.factors_.shape[1])) if factors is None else factors
+        factors = np.require(factors, coef.dtype, "W")
+        factors[columns] = small.factors_
+    return replace(small, coef_=coef, factors_=factors, _optimiser_state=state.to_arrays()), pace

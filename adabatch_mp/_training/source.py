@@ -12,7 +12,7 @@ from .._errors import advice, blaming, named, warn
 from .._features.encoder import Encoder
 from .._method.losses import loss_of
 from .._method.options import OBJECTIVE, Extras, Request, check_arguments
-from .._model.model import Model, check_width, feature_weights
+from .._model.model import Model, check_width, feature_factors, feature_weights
 from .._solvers.solver import Advice
 
 
@@ -67,7 +67,8 @@ def parameters_of(init: Model, problem: Problem) -> Parameters:
     """A copy of the model's, for the features of all ranks."""
     check_width(init, problem.n_features)
     with np.errstate(over="ignore"):
-        parameters = Parameters(feature_weights(init), init.intercept_).astype(problem.dtype)
+        parameters = Parameters(feature_weights(init), init.intercept_, 1.0, feature_factors(init))
+        parameters = parameters.astype(problem.dtype)
     if not (np.isfinite(parameters.weights).all() and np.isfinite(parameters.intercept).all()):
         raise ValueError(f"{named('init')} has weights that are not finite in {problem.dtype}")
     return parameters

@@ -168,6 +168,8 @@ class Streamed(Backend):
             # The only class so far was trained as the negative one. It may turn out to sort last.
             if np.asarray(training.task.classes)[0] != np.asarray(problem.task.classes)[0]:
                 training.publish()
+                if "factors" in training.store.state:  # they have no sign, and have learnt nothing
+                    training.store.state["factors"][:] = 0
                 for name in training.store.state.keys() & training.solver.signed_fields:
                     training.store.state[name] *= -1
                 training.store.load()

@@ -79,6 +79,8 @@ class Training(Generic[StoreType]):
         store, checkpoint, self.task = self.store, self.monitor.checkpoint, problem.task
         if self.schedule.settings.patience:
             self.best = FeatureArrays(best=np.zeros_like(store.state["weights"]))
+            if "factors" in store.state:
+                self.best["best_factors"] = np.zeros_like(store.state["factors"])
         if not (checkpoint and (saved := checkpoint.saved)):
             return self.schedule.start.load_into(store, problem)
         checkpoint.restore(*self._arrays())
@@ -176,21 +178,24 @@ class Training(Generic[StoreType]):
 
         kept = FeatureArrays({n: a for n, a in store.state.items() if n in self.solver.kept_fields})
         kept["weights"] = best["best"] if best else store.state["weights"]
+        if settings.factors:
+            kept["factors"] = best["best_factors"] if best else store.state["factors"]
         kept = kept.map(copy) if copies else kept
         group = store.group
         kept = kept.gathered(group) if group.size > 1 else kept.narrowed(self.n_features)
-        weights, intercept, _ = kept.parameters()
+        weights, intercept, _, factors = kept.parameters()
         del kept["weights"]
+        kept.pop("factors", None)
         if not best and scale != 1:
             weights *= scale
         options = self.solver.reported(settings) | self.placement._asdict()
         if self.conditioning:
-            weights, intercept, _ = self.conditioning.converted(
-                Parameters(weights, intercept), Conditioning()
+            weights, intercept, _, factors = self.conditioning.converted(
+                Parameters(weights, intercept, 1.0, factors), Conditioning()
             )
             options["step_size"] = None  # no step for X as it is would do
         parts = weights, intercept, self.task, options, self.history, self.source.encoder
-        return build_model(*parts, self._state(kept).to_arrays(), self.curve)
+        return build_model(*parts, self._state(kept).to_arrays(), self.curve, factors)
 
     def _state(self, fields: FeatureArrays) -> OptimiserState:
         start, tuning = self.schedule.start, tuple(self.store.tuning.tolist())

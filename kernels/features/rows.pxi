@@ -14,7 +14,7 @@ cdef struct Term:
     int64_t first_feature
     uint64_t size
     bint hashed
-    bint has_bag
+    bint has_bag  # or it has factors: it is then written as entries too, wherever bags are
     bint has_text  # its entries are then present or not, and scaled to the norm `scale`
     float scale
 
@@ -184,7 +184,7 @@ cdef class RowWriter:
             own = self.terms + <Py_ssize_t>number
             own.views, own.count = <View*>allocate(len(term.views), sizeof(View)), len(term.views)
             own.first_feature, own.size = first_feature, term.size
-            own.hashed, own.scale = term.hashed, term.scale
+            own.hashed, own.scale, own.has_bag = term.hashed, term.scale, term.has_factors
             first_feature += term.size
             for place, view in enumerate(term.views):
                 own.views[place] = View(

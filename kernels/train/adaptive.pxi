@@ -6,8 +6,6 @@
 #
 # A feature's state is its `outputs` weights, then c_k, G_k and A_k, then what a penalty needs.
 
-from libc.math cimport sqrtf
-
 cdef extern from "train/quads.h" nogil:
     const bint HAS_QUADS
     int32_t* add_to_quads(
@@ -98,6 +96,8 @@ cdef inline void derive_batch(
         memcpy(products, derivative, outputs * sizeof(real))
         start_margins(job, row, margins, outputs)
         add_scaled(margins, products, scale, outputs)
+        if job.factors.rank:
+            margins[0] += pairs_of(job, turn, i, job.seat.size, derivatives)
         loss += derive_row(job, row, margins, derivative, outputs)
         slope = 0
         for c in range(outputs):
@@ -231,7 +231,7 @@ cdef inline real adapt_feature(
         squared += gradient[c] * gradient[c]
         agreement += gradient[c] * state[c]
     memory[0] += squared / (count * count)
-    step[0] /= sqrtf(before + squared) if real is float else sqrt(before + squared)
+    step[0] /= root(before + squared)
     add_scaled(state, gradient, -step[0], outputs)
     return agreement / before
 
@@ -331,7 +331,7 @@ cdef inline int adapt_features(
     cdef int64_t t = 0
     step *= <real>boost_of(rule.tuning)
     memset(slopes, 0, sizeof(slopes))
-    if real is float and HAS_QUADS and outputs == 1 and not penalised:
+    if real is float and HAS_QUADS and outputs == 1 and stride == 4:
         t = adapt_quads(
             <float*>job.states, job.touched, touched - job.touched, step, damping, rule.rates.tunes,
             <float*>slopes,

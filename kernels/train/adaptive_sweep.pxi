@@ -28,6 +28,8 @@ cdef inline int sweep_adaptively(
         if job.table != NULL:
             touched = add_table_adaptively(job, rule, size, derivatives, touched, outputs, stride)
         adapt_features(job, rule, touched, step, outputs, stride, penalised)
+        if job.factors.rank:
+            update_factors(job, turn, rows, derivatives)
         if job.method.intercept_rate > 0 and size:
             adapt_intercept(job, rule, derivatives, size, step, outputs)
         if job.seat.rank == 0:
@@ -41,10 +43,10 @@ cdef int run_adaptively(
     """Give the compiler the common layouts as constants. The last call serves any layout."""
     cdef FeatureLayout at = job.layout
     cdef bint penalised = job.method.l2 > 0 or job.method.l1 > 0
-    if at.outputs == 1 and not penalised:
+    if at.outputs == 1 and at.stride == 4:
         return sweep_adaptively(job, rule, gatherer, derivatives, 1, 4, False)
     if at.outputs == 1:
-        return sweep_adaptively(job, rule, gatherer, derivatives, 1, at.stride, True)
+        return sweep_adaptively(job, rule, gatherer, derivatives, 1, at.stride, penalised)
     return sweep_adaptively(job, rule, gatherer, derivatives, at.outputs, at.stride, penalised)
 
 

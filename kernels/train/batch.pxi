@@ -4,10 +4,6 @@ cdef enum:
     CACHED_ENTRIES = 1 << 17  # a larger batch pushes its first features out of the cache
 
 
-cdef inline real* margins_of(Job* job, int64_t batch, int part, real* margins) noexcept nogil:
-    return margins + (2 * part + batch % 2) * job.margin_stride
-
-
 cdef inline int take_margins(
     Job* job, Span rows, real* out, bint contended, Py_ssize_t outputs, Py_ssize_t stride,
     Py_ssize_t count,
@@ -85,6 +81,8 @@ cdef inline void take_derivatives(
                 margins, margins_of(job, turn, part, <real*>job.margins) + i * outputs, <real>1,
                 outputs,
             )
+        if job.factors.rank:
+            margins[0] += pairs_of(job, turn, i, parts, derivatives)
         loss += derive_row(job, row, margins, derivative, outputs)
         if job.method.stores_derivatives:
             stored = <real*>job.stored_derivatives + row * outputs

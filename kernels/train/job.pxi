@@ -20,6 +20,9 @@ cdef struct FeatureLayout:
     Py_ssize_t allowance
     Py_ssize_t slack
     Py_ssize_t unit
+    Py_ssize_t vector
+    Py_ssize_t vector_rows
+    Py_ssize_t vector_squares
     int slot_bits
 
 cdef struct Method:
@@ -52,6 +55,26 @@ cdef struct Seat:
     bint shares_derivatives  # each takes a slice of a batch's derivatives, not all of them
     bint reports_rows  # in the signals; if workers have the same rows, only one does
     int64_t spin_nanoseconds
+
+cdef struct FactorSteps:
+    double first
+    double last
+    double gain
+    double penalty
+    double spread
+    bint counts
+    uint64_t seed
+
+# See factors.pxi. The arrays are private.
+cdef struct Factors:
+    Py_ssize_t rank  # 0 for a linear model
+    Py_ssize_t width  # the rank, rounded up to whole blocks
+    int64_t features  # only those below this have factors
+    int64_t room  # for the rows of a batch
+    FactorSteps steps
+    int32_t* places  # by feature: 1 + its place in the next two; 0 between batches
+    int32_t* touched
+    void* sums
 
 # The common features of the lock-free modes: see common.pxi.
 cdef struct Common:
@@ -113,9 +136,14 @@ cdef struct Job:
     const int64_t* cuts  # owner r has the features from cuts[r] to cuts[r + 1]
     void* by_row  # private: room for two numbers for each row of a batch
 
+    Factors factors
     Common common  # its `posts` are NULL if no other worker has a slice of the batch
 
     Barrier* barrier
     void* meet  # a Python callable, used where there is no native barrier
     void* poll  # likewise, or NULL
     int64_t* batches_done  # written by worker 0 and read by the progress bar; the race is harmless
+
+
+cdef inline real* margins_of(Job* job, int64_t batch, int part, real* margins) noexcept nogil:
+    return margins + (2 * part + batch % 2) * job.margin_stride

@@ -24,6 +24,8 @@ cdef inline int sweep_lock_free(
 
         # The gradient of this worker's rows. Under Algorithm 2 no weight moves meanwhile. This
         # barrier also keeps the last batch's posts until the slowest worker has merged them.
+        if job.factors.rank:
+            store_factor_parts(job, rows, margins)
         take_margins(job, rows, margins, True, outputs, stride, 0)
         if sliced:
             arrival = arrive(job)
@@ -33,6 +35,8 @@ cdef inline int sweep_lock_free(
 
         # The update. Workers race on the rare features, by design.
         update_features(job, rows, derivatives, step, sliced, linear, outputs, stride, 0, factor)
+        if job.factors.rank:
+            update_factors(job, turn, rows, derivatives)
         if sliced:
             post_common(job, rows, derivatives, linear, outputs, stride)
             arrival = arrive(job)
@@ -54,12 +58,12 @@ cdef int run_lock_free(Job* job, Gatherer gatherer, real* derivatives) except -1
     """Give the compiler the common layouts as constants. The last call serves any layout."""
     cdef FeatureLayout at = job.layout
     cdef bint linear = not (job.method.l2 > 0 or job.method.l1 > 0)
-    if at.outputs == 1 and linear and at.factor:
+    if at.outputs == 1 and linear and at.stride == 2:
         return sweep_lock_free(job, gatherer, derivatives, True, 1, 2, 1)
-    if at.outputs == 1 and linear:
+    if at.outputs == 1 and linear and at.stride == 1:
         return sweep_lock_free(job, gatherer, derivatives, True, 1, 1, 0)
     if at.outputs == 1:
-        return sweep_lock_free(job, gatherer, derivatives, False, 1, at.stride, at.factor)
+        return sweep_lock_free(job, gatherer, derivatives, linear, 1, at.stride, at.factor)
     return sweep_lock_free(job, gatherer, derivatives, linear, at.outputs, at.stride, at.factor)
 
 

@@ -10,7 +10,7 @@ cdef inline int take_own_margins(
     """Store this owner's part of the batch's margins, and where in the block its `rows` are."""
     cdef real* margins = margins_of(job, turn, job.seat.rank, sets)
     prefetch_targets(job, <const real*>job.targets, batch)
-    if not job.has_entries:
+    if not job.has_entries:  # the parts of any factors stay 0
         memset(margins, 0, (batch.end - batch.begin) * outputs * sizeof(real))
         return 0
     if deals:
@@ -21,6 +21,8 @@ cdef inline int take_own_margins(
         return 0
     rows.begin = first_in_block(job, gatherer, turn, batch)
     rows.end = rows.begin + batch.end - batch.begin
+    if job.factors.rank:
+        store_factor_parts(job, rows[0], margins)
     if stride == 1 and job.layout.slot_bits:
         return take_counted_margins(job, rows[0], margins)
     return take_margins(job, rows[0], margins, False, outputs, stride, count)
@@ -60,6 +62,8 @@ cdef inline int sweep_as_owner(
             update_features(
                 job, rows, derivatives, step, False, linear, outputs, stride, count, factor
             )
+        if job.factors.rank:
+            update_factors(job, turn, rows, derivatives)
         if job.method.intercept_rate > 0 and size:
             update_intercept(job, derivatives, size, step, outputs)
         job.sweep.stamp += <uint32_t>size
@@ -72,14 +76,14 @@ cdef int run_as_owner(Job* job, Gatherer gatherer, real* derivatives) except -1 
     """Give the compiler the common layouts as constants. The last call serves any layout."""
     cdef FeatureLayout at = job.layout
     cdef bint linear = not (at.gradient or job.method.l2 > 0 or job.method.l1 > 0)
-    if at.outputs == 1 and linear:
+    if at.outputs == 1 and linear and not at.vector:
         if at.count:
             return sweep_as_owner(job, gatherer, derivatives, True, 1, 2, 1, 0)
         if at.factor:
             return sweep_as_owner(job, gatherer, derivatives, True, 1, 2, 0, 1)
         return sweep_as_owner(job, gatherer, derivatives, True, 1, 1, 0, 0)
     if at.outputs == 1:
-        return sweep_as_owner(job, gatherer, derivatives, False, 1, at.stride, at.count, at.factor)
+        return sweep_as_owner(job, gatherer, derivatives, linear, 1, at.stride, at.count, at.factor)
     return sweep_as_owner(
         job, gatherer, derivatives, linear, at.outputs, at.stride, at.count, at.factor
     )

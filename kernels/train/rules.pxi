@@ -1,11 +1,15 @@
 # Each rule is one function that gives a_k in  w_k ← w_k − step · a_k · G_k.  It is given the batch
 # size B, and the one fact about feature k that its declaration in _method/rules.py names.
 
-from libc.math cimport expm1, log1p, sqrt
+from libc.math cimport expm1, log1p, sqrt, sqrtf
 
 ctypedef double (*Rule)(double B, double fact) noexcept nogil
 
 RULES = {}
+
+
+cdef inline real root(real number) noexcept nogil:
+    return sqrtf(number) if real is float else sqrt(number)
 
 
 cdef double mean_rule(double B, double _) noexcept nogil:

@@ -15,7 +15,7 @@ cdef class Prepared:
 
     def __init__(
         self, Method method, FeatureLayout layout, Sweep sweep, Steps steps, Seat seat, rows,
-        TableBatch table, batches, data, buffers, common, curve, meet, poll,
+        TableBatch table, batches, data, buffers, common, factor_steps, curve, meet, poll,
     ):
         cdef Job* job = &self.job
         self.gatherer = rows if isinstance(rows, Gatherer) else None
@@ -42,6 +42,12 @@ cdef class Prepared:
             job.hand_values = address(data.hands.values)
             job.hand_size, job.by_row = data.hands.values.shape[2], address(buffers.by_row)
             job.cuts = <const int64_t*>address(data.hands.cuts)
+        if factor_steps is not None:
+            own = buffers.factors
+            job.factors = Factors(
+                own.rank, own.width, own.features, own.room, factor_steps._asdict(),
+                <int32_t*>address(own.places), <int32_t*>address(own.touched), address(own.sums),
+            )
         job.common.first_slot = INT64_MAX
         if common is not None:
             job.common = common_of(common)

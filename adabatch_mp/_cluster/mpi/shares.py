@@ -64,6 +64,8 @@ def _check_suits_ranks(request: Request) -> None:
             f"{named('mode', request.mode)} is lock-free: its workers write to the same weights in "
             "shared memory, which MPI ranks do not have; use a race-free mode, such as 'adabatch'"
         )
+    if request.factors:
+        raise ValueError(f"{named('factors')} cannot be trained over MPI; use one machine, or Dask")
     if request.workers not in (None, 1):
         raise ValueError(
             f"{named('workers', request.workers)} cannot be used with MPI, where each rank is one "

@@ -41,7 +41,7 @@ def set_up_table(
                 "as must time and groups"
             )
         check_patience(extras.validation, request)
-        spec = spec.with_options(given)
+        spec = spec.with_options(given)._replace(seeks_factors=False)
     with ExitStack() as stack:
         with group.together():
             source = own = stack.enter_context(spec.open(data, request, _part_of(data, group)))

@@ -44,10 +44,14 @@ class Block(Bulky):
 
     def spread(self, parameters: Parameters) -> Parameters:
         """From weights for the features, those for all the problem's columns."""
-        own = parameters.weights
-        weights = np.zeros((self.problem.rows.n_features, own.shape[1]), own.dtype)
-        weights[self.columns] = own
-        return parameters._replace(weights=weights)
+
+        def widened(own: np.ndarray) -> np.ndarray:
+            whole = np.zeros((self.problem.rows.n_features, own.shape[1]), own.dtype)
+            whole[self.columns] = own
+            return whole
+
+        factors = None if parameters.factors is None else widened(parameters.factors)
+        return parameters._replace(weights=widened(parameters.weights), factors=factors)
 
 
 class Summary(NamedTuple):

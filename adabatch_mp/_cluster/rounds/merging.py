@@ -123,6 +123,7 @@ def verdict(round_: Round, judge: Block, *parts: FeatureArrays) -> np.ndarray:
     state = FeatureArrays.joined(parts)
     state["change"] = state["weights"] - state["before"]
     before, change = (judge.spread(state.parameters(name=name)) for name in ("before", "change"))
+    before = before._replace(factors=judge.spread(state.parameters()).factors)  # which move in full
     groups = np.zeros(len(change.weights), np.intp)
     groups[judge.columns] = round_.groups(state)
     factors = best_factors(judge.problem, before, change, groups, round_)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._kernels import loops
 from ..._parallel.threads import cached_property
 from ..encoder import Candidates, Encoded, Encoder
 from . import naming, scales, storage
@@ -47,7 +48,9 @@ class ColumnEncoder(Encoder):
         yield next(parts, None) or self._encoded([], self.layout.write)
         yield from parts
 
-    def quick_margins(self, data: Any, weights: np.ndarray) -> np.ndarray | None:
+    def quick_margins(
+        self, data: Any, weights: np.ndarray, factors: np.ndarray | None
+    ) -> np.ndarray | None:
         layout = self.layout
         if type(data) is not dict or weights.dtype.char != "f" or len(weights) != layout.starts[-1]:
             return None
@@ -58,6 +61,9 @@ class ColumnEncoder(Encoder):
         margins = layout.writer.score(
             part.levels, weights, layout.room_for(part), layout.lookups.of_terms
         )
+        if margins is not None and factors is not None:
+            row = layout.entries_of_row(part)
+            loops.add_pairs(row.indices, row.values, row.spans, factors, margins)
         if margins is not None and offsets is not None:
             margins += offsets
         return margins
@@ -107,6 +113,8 @@ class ColumnEncoder(Encoder):
         """Several terms may have a feature of one name. It is given once, with their sum."""
         layout, summed = self.layout, dict[str, tuple[np.ndarray, float]]()
         for number, term in enumerate(layout.terms):
+            if term.has_factors:  # its own weights are next to nothing
+                continue
             features, groups, spreads = naming.common_features(layout, number)
             factors = scales.factors_of(layout, term, groups) * naming.peaks_of(term, groups)
             effects, spreads = (

@@ -45,13 +45,15 @@ class ColumnSample(NamedTuple):
         by_bin = np.bincount(np.searchsorted(edges, values, "right"), counts, len(edges) + 1)
         return Field(self.column, "bins", edges, self._shares(by_bin[:-1], by_bin[-1]))
 
-    def known(self, reading: str, values: np.ndarray | Strings, counts: np.ndarray) -> Field:
+    def known(
+        self, reading: str, values: np.ndarray | Strings, counts: np.ndarray, most: int = MOST_KNOWN
+    ) -> Field:
         """A value seen twice or more gets a level of its own, the commonest first.
 
         The others get about a bucket each. Their number grows more slowly than that of the rows.
         """
         repeated = np.flatnonzero(counts > 1)
-        repeated = repeated[np.argsort(-counts[repeated], kind="stable")][:MOST_KNOWN]
+        repeated = repeated[np.argsort(-counts[repeated], kind="stable")][:most]
         others = (len(counts) - len(repeated) + 1) * self.growth**0.75
         buckets = int(np.clip(2 ** np.ceil(np.log2(others)), LEAST_BUCKETS, MOST_BUCKETS))
         shares = self._shares(counts[repeated], counts.sum() - counts[repeated].sum())

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._data.problem import Factored
 from ..._data.rows import Rows
 from ..._data.table_rows import Lookups, TableRows
 from ..._kernels import encoding
@@ -51,6 +52,13 @@ class Layout:
     @cached_property
     def has_bags(self) -> bool:
         return any(field.gives_bags for field in self.fields)
+
+    @cached_property
+    def factored(self) -> Factored | None:
+        """The terms that have factors come first."""
+        if not (scales := [term.scale for term in self.terms if term.has_factors]):
+            return None
+        return Factored(self.starts[len(scales)], sum(scale**2 for scale in scales), len(scales))
 
     @cached_property
     def revised(self) -> bool:
@@ -123,12 +131,21 @@ class Layout:
         if not self.has_columns:
             return self.write(parts, threads)
         records = self.records_of(parts, threads) if records is None else records
-        if self.has_bags:
+        if self.has_bags or self.factored:
             sparse, norms = self._write(parts, threads, packed=True)
         else:
             dtype, n = np.float64 if self.double else np.float32, len(records)
             sparse, norms = Rows.empty(n, self.starts[-1], np.dtype(dtype)), np.zeros(n)
         return TableRows(records, self.lookups, sparse), norms
+
+    def entries_of_row(self, part: Part) -> Rows:
+        """The sparse part of `pack`, for one row."""
+        room = self.room_for(part, packed=True) + 1
+        rows = Rows(
+            np.empty(room, np.int32), np.empty(room, np.float32), np.empty((1, 2), np.int64), 0
+        )
+        self.bag_writer.write(part.levels, 0, rows.indices, rows.values, rows.spans, np.empty(1))
+        return rows
 
     def records_of(self, parts: Sequence[Part], threads: int = 1) -> np.ndarray:
         firsts = [0, *itertools.accumulate(part.levels.rows for part in parts)]

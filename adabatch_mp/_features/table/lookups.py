@@ -26,20 +26,21 @@ def record_type(fields: Sequence[Field]) -> np.dtype:
 
 
 def lookups_of(fields: Sequence[Field], terms: Sequence[Term], starts: Sequence[int]) -> Lookups:
-    """Terms that look at a bag are left out."""
+    """Terms that look at a bag, or have factors, are left out."""
     builder = _Builder(fields)
     builder.rank([view for term in terms for view in term.views if view.name == CUTS])
     bags, last = {number for number, field in enumerate(fields) if field.gives_bags}, None
     for term, start in zip(terms, starts, strict=False):
         own, larges = [view.field for view in term.views], len(builder.large)
-        if bags.isdisjoint(own):
+        is_looked_up = bags.isdisjoint(own) and not term.has_factors
+        if is_looked_up:
             if len(own) == 1 and fields[own[0]].n_levels <= MOST_SMALL_CELLS:
                 builder.add_single(term, start, joins=own == last)
             elif not builder.add_tree(term, start):
                 builder.add_cross(term, start)
-        is_small = bags.isdisjoint(own) and len(builder.large) == larges
+        is_small = is_looked_up and len(builder.large) == larges
         builder.of_terms.append(len(builder.small) - 1 if is_small else -1)
-        last = own
+        last = own if is_looked_up else None
     return builder.finish(starts[-1])
 
 

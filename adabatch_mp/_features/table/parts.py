@@ -12,6 +12,7 @@ PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 FEWEST_ROWS = 8  # that can be found to differ from the training rows
 HAT = "near"  # the name of a view whose groups are knots
 CUTS = "cuts"  # that of a tree's view, whose groups are ranges of an order of the levels
+FACTORED = "factors"  # that of a view whose features have factors, and of a field made for one
 NO_BREAK_SPACES = "\u00a0\u202f"
 _DIRECTIVES = "YymdjbBaAHIMSfpzZ%"
 
@@ -107,7 +108,7 @@ class Field(NamedTuple):
     known: np.ndarray | Strings  # the edges between the bins, or the values that have a level
     shares: np.ndarray  # float32: how often a cell is missing, in each bin or known value, or other
     buckets: int = 1  # the levels that all other values share, by their hash
-    part: str = ""  # of a date, such as "hour"; or "letters"
+    part: str = ""  # of a date, such as "hour"; or "letters", or FACTORED
     period: float = 0.0  # if not 0, a number is first taken modulo this
     unit: float = 0.0  # and then, if this is not 0, rounded down to a whole number of these
     scales: np.ndarray | None = None  # float32, by level: multiplies the amounts of a list's items
@@ -137,7 +138,7 @@ class View(NamedTuple):
     # later levels are then in the last one's group.
     groups: np.ndarray | None = None
     values: np.ndarray | None = None  # float32, by level; None if all are 1
-    name: str = ""  # of a trend, such as "rank"; or HAT or CUTS
+    name: str = ""  # of a trend, such as "rank"; or HAT, CUTS or FACTORED
 
     def group_of(self, levels: np.ndarray) -> np.ndarray:
         return levels if self.groups is None else self.groups.take(levels, mode="clip")
@@ -158,6 +159,10 @@ class Term(NamedTuple):
     @property
     def size(self) -> int:
         return self.buckets or math.prod(view.size for view in self.views)
+
+    @property
+    def has_factors(self) -> bool:
+        return self.views[0].name == FACTORED
 
     def cells(self, groups: np.ndarray) -> np.ndarray:
         """One number for each combination of groups, which has a column for each view."""

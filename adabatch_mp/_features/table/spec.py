@@ -18,6 +18,7 @@ class FeatureSpec(NamedTuple):
     crosses: list[tuple[str, ...]]
     searches: int  # the most columns of a cross that is found; 0 for no search
     time: str | None = None  # the column in which the rows to be scored will be later
+    seeks_factors: bool = False  # they are added if they pay
     as_version_2: bool = False  # plan as that version of the format did
 
     @classmethod

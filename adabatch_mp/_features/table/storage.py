@@ -123,6 +123,8 @@ def _check(layout: Layout) -> None:
                 if groups is None
                 else 0 <= groups.min() <= groups.max() < view.size
             )
+    flags = [term.has_factors for term in layout.terms]
+    _require(flags == sorted(flags, reverse=True))
     _require(layout.starts[-1] <= MAX_FEATURES)
 
 

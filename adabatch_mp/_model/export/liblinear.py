@@ -54,6 +54,8 @@ def _solver(model: Model) -> str:
 
 
 def _check(model: Model) -> None:
+    if model.factors_ is not None:
+        raise ValueError("LIBLINEAR's models have no factors; export this one to ONNX")
     if model.hash_bits:
         raise ValueError("the model hashes its indices, and LIBLINEAR would not")
     if model.multilabel or (model.classes_ is None and len(model.intercept_) > 1):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._method.losses import loss_of
-from ..model import Model, feature_weights
+from ..model import Model, feature_factors, feature_weights
 
 try:
     from onnx import helper, numpy_helper
@@ -77,17 +77,30 @@ def to_onnx(model: Model, *, sparse: bool) -> bytes:
 
 
 def _margins(graph: _Graph, model: Model, sparse: bool) -> str:
-    weights = feature_weights(model)
-    if weights.nbytes > _MAX_WEIGHT_BYTES:
-        raise ValueError(f"the weights take {weights.nbytes:,} bytes, and ONNX holds only 2 GiB")
+    weights, factors = feature_weights(model), feature_factors(model)
+    if (
+        size := weights.nbytes + (0 if factors is None else 2 * factors.nbytes)
+    ) > _MAX_WEIGHT_BYTES:
+        raise ValueError(f"the weights take {size:,} bytes, and ONNX holds only 2 GiB")
     if sparse:
-        held = graph.apply("Gather", weights, graph.input("indices", np.int64, ["rows", "entries"]))
-        values = graph.input("values", weights.dtype, ["rows", "entries"])
-        terms = graph.apply("Mul", held, graph.apply("Unsqueeze", values, np.array([2])))
-        products = graph.apply("ReduceSum", terms, np.array([1]), keepdims=0)
+        indices = graph.input("indices", np.int64, ["rows", "entries"])
+        X = graph.input("values", weights.dtype, ["rows", "entries"])
     else:
         X = graph.input("X", weights.dtype, ["rows", len(weights)])
-        products = graph.apply("MatMul", X, weights)
+
+    def times(values: str, by_feature: np.ndarray) -> str:
+        if not sparse:
+            return graph.apply("MatMul", values, by_feature)
+        held = graph.apply("Gather", by_feature, indices)
+        terms = graph.apply("Mul", held, graph.apply("Unsqueeze", values, np.array([2])))
+        return graph.apply("ReduceSum", terms, np.array([1]), keepdims=0)
+
+    products = times(X, weights)
+    if factors is not None:  # (‖Σ x v‖² − Σ x² ‖v‖²) / 2
+        whole = graph.apply("ReduceSumSquare", times(X, factors), axes=[1], keepdims=1)
+        own = times(graph.apply("Mul", X, X), (factors**2).sum(axis=1, keepdims=True))
+        pairs = graph.apply("Mul", graph.apply("Sub", whole, own), np.array(0.5, weights.dtype))
+        products = graph.apply("Add", products, pairs)
     return graph.apply("Add", products, model.intercept_.astype(weights.dtype))
 
 

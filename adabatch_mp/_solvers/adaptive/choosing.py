@@ -10,6 +10,7 @@ from ..._data.problem import Problem
 from ..._data.rows import random_rows
 from ..._data.splits import splits_of
 from ..._method.options import Request, Settings
+from ..factors import factor_epochs
 from ..holdout import SEARCH_WORK, Judge
 from ..solver import Supply, patient_epochs
 from ..state import Start
@@ -38,12 +39,14 @@ def choose(problem: Problem, request: Request, start: Start, supply: Supply) -> 
     )
     if is_online:
         return settings
+    if request.factors and not request.penalised:  # its penalty, not its epochs, holds it back
+        return replace(settings, epochs=epochs or factor_epochs(supply.rows))
     if request.penalised:
         settings = replace(settings, epochs=epochs or _penalised_epochs(problem, supply))
         return replace(settings, step_size=penalised_step(problem, settings, start))
     if supply.advice and supply.kind == "whole" and not (request.patience or request.schedule):
         if epochs in (None, supply.advice.epochs):
-            epochs, shrinkage, _ = supply.advice
+            epochs, shrinkage, *_ = supply.advice
             return replace(settings, epochs=epochs, shrinkage=shrinkage, advised=True)
         return settings
     if request.patience or problem.is_large or supply.kind == "partitions":
@@ -115,5 +118,5 @@ def _judged(problem: Problem, settings: Settings, start: Start, given: int | Non
     is_brief = not start.is_fresh or ROWS_PER_FEATURE * problem.n_features > len(folds[0].train)
     search = Search(1 if is_brief else 2 * BRIEF_EPOCHS, WORTHWHILE)
     judge = assess_last if given else partial(assess, search=search)
-    epochs, shrinkage, _ = judge(folds, replace(settings, epochs=given or most)).advice
+    epochs, shrinkage, *_ = judge(folds, replace(settings, epochs=given or most)).advice
     return replace(settings, epochs=epochs, shrinkage=shrinkage if shrinks and splits else 1.0)

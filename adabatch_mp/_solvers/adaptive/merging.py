@@ -43,6 +43,10 @@ class Round:
         sums = FeatureArrays(pull=pull, pull_squares=_squared_size(pull), squares=squares)
         if "allowance" in after:
             sums["allowance"] = (after["allowance"] - before["allowance"]) * root
+        if "factors" in after:
+            pull = (after["factors"] - before["factors"]) / self._factor_rates(after)
+            sums |= {"factor_pull": pull, "factor_pull_squares": _squared_size(pull)}
+            sums |= {name: after[name] - before[name] for name in ("factor_squares", "factor_rows")}
         return sums
 
     def merged(self, before: FeatureArrays, sums: FeatureArrays, tuning: Any) -> FeatureArrays:
@@ -54,7 +58,20 @@ class Round:
             new["allowance"] = new["allowance"] + sums["allowance"] / root
             new["slack"] = new["weights"].clip(-new["allowance"], new["allowance"])
             new["weights"] -= new["slack"]
+        if "factors" in new:
+            agreement = _squared_size(sums["factor_pull"]) - sums["factor_pull_squares"]
+            new["factor_squares"] = new["factor_squares"] + (
+                sums["factor_squares"] + agreement.clip(min=0)
+            )
+            new["factor_rows"] = new["factor_rows"] + sums["factor_rows"]
+            new["factors"] = new["factors"] + sums["factor_pull"] * self._factor_rates(new)
         return new
+
+    def _factor_rates(self, state: FeatureArrays) -> np.ndarray:
+        """What multiplies a vector's unitless gradient, as the kernel has it."""
+        assert self.steps.factors is not None
+        step = (self.steps.factors.first + self.steps.factors.last) / 2
+        return step / np.sqrt(1 + state["factor_squares"])
 
     def groups(self, state: FeatureArrays) -> np.ndarray:
         """The changes within a group overshoot alike, and those of common features most."""

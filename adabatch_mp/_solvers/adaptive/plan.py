@@ -63,7 +63,7 @@ class AdaptivePlan(Plan):
         return {"count": 1, "gradient": 1, "memory": 1} | penalty
 
     @property
-    def saved_fields(self) -> dict[str, slice]:
+    def linear_fields(self) -> dict[str, slice]:
         at = self.layout
         fields = {"weights": slice(0, at.outputs), "squares": slice(at.memory, at.memory + 1)}
         if at.allowance:

@@ -87,6 +87,7 @@ class AdaptiveSchedule(Schedule):
             most_scale=most_scale,
             shrink=shrink,
             rows_before=self.start.rows_before + rows_done,
+            factors=heights.factors,
         )
 
     def _range_of_scale(self) -> tuple[float, float]:
@@ -106,7 +107,7 @@ class AdaptiveSchedule(Schedule):
     def run_epoch(self, engine: Engine, problem: Problem, epoch: int) -> EpochResult:
         result, shrinkage = super().run_epoch(engine, problem, epoch), self.settings.shrinkage
         if shrinkage != 1 and epoch + 1 == self.settings.epochs and engine.publish():
-            weights, intercept, _ = engine.parameters
+            weights, intercept, *_ = engine.parameters
             weights *= shrinkage
             intercept += (1 - shrinkage) * (problem.best_intercept(self.settings) - intercept)
             engine.load()
@@ -124,3 +125,22 @@ class AdaptiveSchedule(Schedule):
         tune it to make up for the others' moves."""
         steps = self.steps(epoch, rows_done, span)
         return Round(self.settings, epoch, replace(steps, tunes=steps.tunes and not span[0]))
+
+
+class FactorSchedule(AdaptiveSchedule):
+    """Factors need many epochs, in which the weights would overfit. So the weights' first cycle is
+    stretched over all the later epochs, with steps that are as much shorter."""
+
+    def steps(
+        self, epoch: int, rows_done: int, span: tuple[float, float] = (0, 1)
+    ) -> AdaptiveSteps:
+        own, later = super().steps(epoch, rows_done, span), self.settings.epochs - 1
+        if not epoch:
+            return own
+        brief = AdaptiveSchedule(replace(self.settings, epochs=2), self.start)
+        cycle = brief.steps(
+            1, rows_done, ((epoch - 1 + span[0]) / later, (epoch - 1 + span[1]) / later)
+        )
+        return replace(
+            cycle, first=cycle.first / later, last=cycle.last / later, factors=own.factors
+        )

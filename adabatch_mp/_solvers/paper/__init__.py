@@ -1,5 +1,7 @@
 """The paper's algorithms, as printed. Only their step, batch size and epochs are chosen."""
 
+from dataclasses import replace
+
 from ..._data.problem import Problem
 from ..._engine.plan import Steps
 from ..._method.options import Settings
@@ -31,7 +33,7 @@ class CappedSchedule(Schedule):
         """A stream cannot start again, so a step that we chose must be safe for each chunk."""
         steps = super().chunk_steps(chunk, at)
         ceiling = step_ceiling(chunk, self.settings, self.settings.batch_size)
-        return Steps(min(steps.first, ceiling), min(steps.last, ceiling))
+        return replace(steps, first=min(steps.first, ceiling), last=min(steps.last, ceiling))
 
 
 SOLVER = PaperSolver

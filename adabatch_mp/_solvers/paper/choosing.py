@@ -5,10 +5,11 @@ from dataclasses import replace
 
 from ..._data.problem import Problem
 from ..._method.options import Request, Settings
+from ..factors import factor_epochs
 from ..solver import Pace, patient_epochs
 from ..state import Start
 from .batches import cautious_batch_size, wider_batch_sizes
-from .search import by_cross_validation, by_one_pass
+from .search import EPOCH_EXPONENT, by_cross_validation, by_one_pass
 from .steps import first_guess, step_ceiling, step_of_theory, unevenness
 
 EPOCHS = 4
@@ -22,6 +23,8 @@ CAUTION = 8  # the first guess suits a step that decays; a constant one must be 
 def choose(problem: Problem, request: Request, start: Start) -> Settings:
     if not _seeks_optimum(request):
         request = replace(request, epochs=patient_epochs(request))
+    if request.factors:
+        request = replace(request, epochs=request.epochs or factor_epochs(len(problem)))
     settings = _before_search(problem, request, len(problem), EPOCHS)
     if _seeks_optimum(request):
         return _for_optimum(problem, request, settings)
@@ -40,6 +43,9 @@ def choose(problem: Problem, request: Request, start: Start) -> Settings:
     if not request.step_size:
         wider = wider_batch_sizes(problem, request, settings)
         settings = by_one_pass(problem, settings, start, wider)
+        if request.factors:  # in all their epochs, the weights are to move as far as in two
+            step = settings.step_size * min(1, 2 / settings.epochs) ** (1 - EPOCH_EXPONENT)
+            settings = replace(settings, step_size=float(f"{step:.3g}"))
     # Extra epochs make up for a short step, so they are added after the step has been chosen.
     return replace(settings, epochs=request.epochs or _epochs_for_large(problem, request))
 

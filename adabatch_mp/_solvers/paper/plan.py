@@ -23,7 +23,7 @@ class PaperPlan(Plan):
         }
 
     @property
-    def saved_fields(self) -> dict[str, slice]:
+    def linear_fields(self) -> dict[str, slice]:
         at, fields = self.layout, {"weights": slice(0, self.layout.outputs)}
         if at.memory and self.settings.mode_traits.estimate != "svrg":  # which rebuilds it
             fields["memory"] = slice(at.memory, at.memory + at.outputs)

@@ -49,6 +49,8 @@ class TableReader(RowReader):
         self.others = {*self.target.names, *source.roles, *map(taken_from, spec.roles)}
         self.novelty = find_time_and_groups(source, spec, target)
         self.feature_spec = feature_spec_of(source, spec, self.novelty)
+        if spec.seeks_factors and self.feature_spec.searches and merges_copies(request):
+            self.feature_spec = self.feature_spec._replace(seeks_factors=True)
         self.planning: dict[str, Any] = {}  # what a checkpoint keeps of it, besides the encoder
         self.advice: Advice | None = None
         self.packed = False  # planning decides how the rows are stored
@@ -131,6 +133,12 @@ class TableReader(RowReader):
         else:
             feature_spec = self.feature_spec._replace(as_version_2=saved.is_of_version_2)
             selection = self._select(chunks, targets, rows, feature_spec)
+        if self.request.factors and not selection.layout.factored:
+            lacks = "has none, and keeps its encoding" if known else "has fewer"
+            raise ValueError(
+                f"{named('factors', self.request.factors)} needs two columns of categories or "
+                f"codes; {named('init') if known else self.source.name} {lacks}"
+            )
         merges = bool(selection.copies or known) and merges_copies(self.request)
         self.planning = {"asked": asked, "merges": merges if saved.merges is None else saved.merges}
         self.advice = selection.advice
@@ -148,6 +156,7 @@ class TableReader(RowReader):
             "groups": self.novelty.get("groups", targets.groups),
             "columns": sorted(pair for pair in spec.kinds.items() if pair[1] != "ignore"),
             "crosses": (spec.searches, spec.crosses),
+            "factors": (spec.seeks_factors, self.request.factors),
             "data": used,
         }
         return {

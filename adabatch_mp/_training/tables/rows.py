@@ -9,7 +9,7 @@ import numpy as np
 from ..._data.copies import first_copies, merged_weights
 from ..._data.labels import Task, check_targets, combine_weights, encode, find_task
 from ..._data.matrix import check_finite_rows
-from ..._data.problem import Problem
+from ..._data.problem import Factored, Problem
 from ..._data.rows import Rows
 from ..._data.table_rows import TableRows
 from ..._errors import blaming
@@ -43,6 +43,7 @@ class Features(NamedTuple):
     squared_norms: np.ndarray
     lengths: np.ndarray | None
     has_columns: bool
+    factored: Factored | None
 
     @classmethod
     def of(
@@ -60,7 +61,7 @@ class Features(NamedTuple):
         check_finite_rows(rows.sparse, norms)
         step = 1 if records is None else 1 + len(rows) // MEASURED_ROWS
         lengths = rows.measure(norms, threads, step) if isinstance(rows, TableRows) else None
-        return cls(rows, norms, lengths, layout.has_columns)
+        return cls(rows, norms, lengths, layout.has_columns, layout.factored)
 
     def problem(self, targets: np.ndarray, offsets: np.ndarray | None, task: Task) -> Problem:
         return Problem(
@@ -72,6 +73,7 @@ class Features(NamedTuple):
             row_lengths=self.lengths,
             offsets=None if offsets is None else offsets.astype(targets.dtype),
             has_columns=self.has_columns,
+            factored=self.factored,
         )
 
 

@@ -8,11 +8,14 @@ import numpy as np
 from ..._data.copies import first_copies, merged_weights
 from ..._features.table.candidates import Candidates
 from ..._features.table.copies import row_keys
+from ..._features.table.factors import fields_for_factors, with_factors, with_own_factors
 from ..._features.table.layout import Layout, Part
 from ..._features.table.planning import Planner, spread_rows
 from ..._features.table.reading import Targets, take_from_chunks
 from ..._method.options import Request
+from ..._solvers.factors import factor_epochs
 from ..._solvers.solver import Advice
+from .factors import FactorHoldout
 from .holdout import WITHOUT_HOLDOUT, Holdout
 
 PLANNED_ROWS = 2**18  # the most that any choice looks at
@@ -29,6 +32,7 @@ def select(
     planner: Planner, names: Sequence[str], targets: Targets | None, request: Request
 ) -> Selection:
     loss, spec, whole = request.loss_traits, planner.feature_spec, planner.chunks
+    all_targets, table_rows = targets, planner.rows
     sizes = [chunk.n_rows for chunk in whole]
 
     def keep(rows: np.ndarray) -> None:
@@ -72,4 +76,19 @@ def select(
     if not is_lone:
         final.search(planner.threads, kinds)
     layout = planner.with_terms(layout, final.terms(kinds))
+    numbers = []
+    if all_targets and (request.factors or spec.seeks_factors):
+        numbers = fields_for_factors(final.choice, insisted=bool(request.factors))
+    if all_targets and numbers:
+        judge = FactorHoldout(layout, numbers, whole, all_targets, request, planner.threads)
+        if penalty := judge.penalty(table_rows):
+            numbers = judge.numbers
+            if sum(sizes) < table_rows:  # other rows will bring values that these lack
+                layout = with_factors(layout, numbers)
+            else:
+                layout = with_own_factors(layout, numbers, whole)
+            advice = Advice(
+                factor_epochs(table_rows), 1.0, bool(advice and advice.is_noisy), penalty
+            )
+            return Selection(layout, None, advice, copies)
     return Selection(layout, parts if planner.chunks is whole else None, advice, copies)

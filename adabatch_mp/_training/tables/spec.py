@@ -37,6 +37,7 @@ class TableSpec(NamedTuple):
     rows: int | None = None  # overrules the estimate of a stream's length
     known: ColumnEncoder | None = None  # whose reading of the columns is kept
     names_loss: bool = False  # the default loss classifies, whatever the labels are
+    seeks_factors: bool = False  # the caller has left them to us
 
     @property
     def roles(self) -> tuple[Any, ...]:
@@ -60,7 +61,9 @@ class TableSpec(NamedTuple):
         weight = self.weight if weight is None else weight
         known = init and init._encoder
         spec = self._replace(weight=weight, known=known, names_loss="loss" in options)
-        return spec._replace(checkpoint=options.get("checkpoint"))
+        return spec._replace(
+            checkpoint=options.get("checkpoint"), seeks_factors="factors" not in options
+        )
 
     def open(self, data: Any, request: Request, part: tuple[int, int] = (0, 1)) -> TableSource:
         """Without `csv`, files are read with the options that `known` was trained with."""
@@ -83,6 +86,15 @@ class TableSpec(NamedTuple):
             csv=layout.csv if layout and csv == check_csv(None) else csv,
             verbatim=bool(layout and not layout.revised),
         )
+
+
+def with_factors_option(options: dict[str, Any], factors: Any) -> dict[str, Any]:
+    """ "auto" is a table's own, and is no option of `train`."""
+    return (
+        options
+        if isinstance(factors, str) and factors == "auto"
+        else options | {"factors": factors}
+    )
 
 
 def is_name(given: Any) -> bool:

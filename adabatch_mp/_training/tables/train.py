@@ -19,7 +19,7 @@ from ..source import check_call
 from ..training import Monitor
 from .reader import TableReader
 from .rows import EncodedRows, trains_packed
-from .spec import TableSpec
+from .spec import TableSpec, with_factors_option
 from .stream import bytes_per_row, stream_table
 
 SURELY_FITS = 2**23  # cells
@@ -40,6 +40,7 @@ def train_table(
     stream: bool | None = None,
     classes: Any = None,
     csv: Mapping[str, Any] | None = None,
+    factors: int | str | None = "auto",
     **options: Any,
 ) -> Model:
     """Fit a linear model to a raw table. The model carries its encoding, and so scores raw rows.
@@ -56,6 +57,9 @@ def train_table(
     crosses
         "auto" finds the useful combinations of columns, and "pairs" only those of two; or None; or
         a list of tuples.
+    factors
+        The rank of a factorisation machine over the columns that have many values, such as users
+        and items. "auto" adds one if held-out rows show a gain, unless `crosses` is None or a list.
     time
         The rows to be scored will be later than these. A column of dates or numbers, which stays a
         feature; or such a value for each row.
@@ -74,7 +78,7 @@ def train_table(
     of `train_table`, whose encoding is kept. The model holds values that occur in the data.
     """
     spec = TableSpec(label, weight, exposure, columns, crosses, csv, classes, stream, time, groups)
-    return fit_table(data, spec, options, ReadObserver())
+    return fit_table(data, spec, with_factors_option(options, factors), ReadObserver())
 
 
 def fit_table(data: Any, spec: TableSpec, options: dict[str, Any], observer: ReadObserver) -> Model:
