@@ -1,11 +1,15 @@
 """Errors and warnings, worded for whoever called: a program, an estimator or the command."""
 
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
+
+# Control characters, line separators, and the marks that reverse the direction of writing.
+_NOT_PRINTED = re.compile(r"[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
 class DivergenceError(ArithmeticError):
@@ -72,3 +76,10 @@ def named(option: str, *value: object) -> str:
 def advice(usual: str, **by_dialect: str) -> str:
     """Advice that differs between interfaces by more than an option's name."""
     return by_dialect.get(_dialect.get().name, usual)
+
+
+def printable(text: str, width: int | None = None) -> str:
+    """Text from the data, on one line, with escapes for what a terminal would act on."""
+    if width and len(text) > width:
+        text = text[: width - 3] + "..."
+    return _NOT_PRINTED.sub(lambda found: ascii(found[0])[1:-1], text)

@@ -11,78 +11,35 @@ from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted
 
 from ._errors import warn
+from ._features.table.encoder import ColumnEncoder
 from ._features.table.naming import feature_name
 from ._method.options import check_arguments
 
 MOST_NUMBERED_CLASSES = 30  # more distinct numbers than this are taken for amounts
 
 
-class TableEncoder(TransformerMixin, BaseEstimator):
-    """The encoding of `adabatch_mp.train_table`, from a raw table to a sparse matrix.
+class TakesTables(BaseEstimator):
+    """An estimator whose X is a table, or an array whose columns are taken by position."""
 
-    columns, crosses
-        As for `train_table`. Crosses ("auto" or "pairs") are searched for only if `fit` is given y.
-    loss
-        That of the model to follow. None: "logistic" if y looks like classes, else "squared".
-
-    Fitting sets `columns_`, the kind of each column, `n_features_in_`, and `feature_names_in_` if X
-    has column names. An array's columns are called x0, x1 and so on. Columns are matched by name
-    if both `fit` and `transform` are given names, and otherwise by position.
-    """
-
-    __module__ = "adabatch_mp.sklearn"
-
-    def __init__(self, columns: Any = None, crosses: Any = "auto", loss: str | None = None) -> None:
-        self.columns, self.crosses, self.loss = columns, crosses, loss
+    _encoder: ColumnEncoder
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.string = tags.input_tags.categorical = tags.input_tags.allow_nan = True
-        tags.transformer_tags.preserves_dtype = []
         return tags
 
-    def fit(self, X: Any, y: Any = None) -> Any:
-        """Fix the encoding. Return self."""
-        from ._training.tables.reader import plan_features
-        from ._training.tables.spec import TableSpec
+    def _as_table(self, X: Any) -> Any:
+        array = self._as_array(X)
+        return X if array is None else dict(zip(_numbered(array.shape[1]), array.T, strict=True))
 
-        request, _ = check_arguments({"loss": self.loss or _usual_loss(y)})
+    def _learn_columns(self, X: Any, encoder: ColumnEncoder) -> None:
         array, names = self._as_array(X), _frame_names(X)
-        table = X if array is None else dict(zip(_numbered(array.shape[1]), array.T, strict=True))
-        spec = TableSpec(y, columns=self.columns, crosses=self.crosses)
-        self._encoder = plan_features(table, spec, request)
-        self.columns_ = self._encoder.kinds
-        names = names or list(self.columns_)
+        self._encoder, self.columns_ = encoder, encoder.kinds
+        names = names or (list(self.columns_) if array is None else _numbered(array.shape[1]))
         self.n_features_in_ = len(names)
         self.__dict__.pop("feature_names_in_", None)
         if array is None and all(isinstance(name, str) for name in names):
             self.feature_names_in_ = np.array(names, object)
-        return self
-
-    def transform(self, X: Any) -> Any:
-        """A CSR matrix of float32."""
-        check_is_fitted(self)
-        rows = self._encoder.encode(self._as_fitted(X)).X.copy()
-        parts = rows.values, rows.indices, np.append(0, rows.spans[:, 1])
-        return sp.csr_matrix(parts, shape=(len(rows), rows.n_features))
-
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """A name for each column of the matrix. `input_features` names the columns of an array."""
-        check_is_fitted(self)
-        layout = self._encoder.layout
-        if input_features is not None:
-            given = list(map(str, input_features))
-            if self._has_names() and given != list(self.feature_names_in_):
-                raise ValueError("input_features is not equal to feature_names_in_")
-            if len(given) != self.n_features_in_:
-                raise ValueError(
-                    "input_features should have length equal to number of features "
-                    f"({self.n_features_in_}), got {len(given)}"
-                )
-            new = {} if self._has_names() else dict(zip(self.columns_, given, strict=False))
-            columns = (each._replace(name=new.get(each.name, each.name)) for each in layout.columns)
-            layout = replace(layout, columns=tuple(columns))
-        return np.array([feature_name(layout, each) for each in range(layout.starts[-1])], object)
 
     def _has_names(self) -> bool:
         """An earlier release's pickle has x0, x1... as the names of an array's columns."""
@@ -131,6 +88,65 @@ class TableEncoder(TransformerMixin, BaseEstimator):
         is_flat = len(self.columns_) == self.n_features_in_
         fitted = self.columns_ if is_flat else getattr(self, "feature_names_in_", self.columns_)
         return dict(zip(fitted, columns, strict=False))
+
+
+class TableEncoder(TransformerMixin, TakesTables):
+    """The encoding of `adabatch_mp.train_table`, from a raw table to a sparse matrix.
+
+    columns, crosses
+        As for `train_table`. Crosses ("auto" or "pairs") are searched for only if `fit` is given y.
+    loss
+        That of the model to follow. None: "logistic" if y looks like classes, else "squared".
+
+    Fitting sets `columns_`, the kind of each column, `n_features_in_`, and `feature_names_in_` if X
+    has column names. An array's columns are called x0, x1 and so on. Columns are matched by name
+    if both `fit` and `transform` are given names, and otherwise by position.
+    """
+
+    __module__ = "adabatch_mp.sklearn"
+
+    def __init__(self, columns: Any = None, crosses: Any = "auto", loss: str | None = None) -> None:
+        self.columns, self.crosses, self.loss = columns, crosses, loss
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = []
+        return tags
+
+    def fit(self, X: Any, y: Any = None) -> Any:
+        """Fix the encoding. Return self."""
+        from ._training.tables.reader import plan_features
+        from ._training.tables.spec import TableSpec
+
+        request, _ = check_arguments({"loss": self.loss or _usual_loss(y)})
+        spec = TableSpec(y, columns=self.columns, crosses=self.crosses)
+        self._learn_columns(X, plan_features(self._as_table(X), spec, request))
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """A CSR matrix of float32."""
+        check_is_fitted(self)
+        rows = self._encoder.encode(self._as_fitted(X)).X.copy()
+        parts = rows.values, rows.indices, np.append(0, rows.spans[:, 1])
+        return sp.csr_matrix(parts, shape=(len(rows), rows.n_features))
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """A name for each column of the matrix. `input_features` names the columns of an array."""
+        check_is_fitted(self)
+        layout = self._encoder.layout
+        if input_features is not None:
+            given = list(map(str, input_features))
+            if self._has_names() and given != list(self.feature_names_in_):
+                raise ValueError("input_features is not equal to feature_names_in_")
+            if len(given) != self.n_features_in_:
+                raise ValueError(
+                    "input_features should have length equal to number of features "
+                    f"({self.n_features_in_}), got {len(given)}"
+                )
+            new = {} if self._has_names() else dict(zip(self.columns_, given, strict=False))
+            columns = (each._replace(name=new.get(each.name, each.name)) for each in layout.columns)
+            layout = replace(layout, columns=tuple(columns))
+        return np.array([feature_name(layout, each) for each in range(layout.starts[-1])], object)
 
 
 def _frame_names(X: Any) -> list[Any] | None:

@@ -47,6 +47,7 @@ def train_table(
     groups: str | None = None,
     csv: Mapping[str, Any] | None = None,
     factors: int | str | None = "auto",
+    monotone: Mapping[str, int] | None = None,
     **options: Any,
 ) -> Model:
     """Fit a linear model to a raw table, as `adabatch_mp.train_table` does on one machine.
@@ -56,7 +57,7 @@ def train_table(
         all see under the same names. For remote storage, pass `dask.dataframe.read_parquet(URL)`.
     label, weight, exposure, time, groups
         The names of columns.
-    columns, crosses, csv, factors
+    columns, crosses, csv, factors, monotone
         As on one machine.
 
     The encoding is fixed from a sample of all partitions. The options are those of `train` here.
@@ -64,7 +65,7 @@ def train_table(
     options = with_factors_option(options, factors)
     request, extras = check_round_arguments(options)
     spec = TableSpec(label, weight, exposure, columns, crosses, csv, time=time, groups=groups)
-    spec = spec.with_options(options)
+    spec = spec._replace(monotone=monotone).with_options(options)
     paths = list(data) if isinstance(data, list | tuple) else [data]
     is_frame = hasattr(data, "to_delayed") and hasattr(data, "columns")
     if not (is_frame or (paths and all(map(is_file, paths)))):

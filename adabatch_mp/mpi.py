@@ -41,6 +41,7 @@ def train_table(
     time: str | None = None,
     groups: str | None = None,
     csv: Any = None,
+    monotone: Any = None,
     **options: Any,
 ) -> Model:
     """As `adabatch_mp.train_table`, on a table that the ranks hold between them.
@@ -53,4 +54,6 @@ def train_table(
 
     with open_group(comm) as group:
         spec = TableSpec(label, weight, exposure, columns, crosses, csv, time=time, groups=groups)
-        return set_up_table(group, data, spec, options, ReadObserver())()
+        return set_up_table(
+            group, data, spec._replace(monotone=monotone), options, ReadObserver()
+        )()

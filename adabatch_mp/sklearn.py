@@ -3,7 +3,6 @@
 import inspect
 from dataclasses import replace
 from functools import cache
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from scipy.special import log_expit, log_softmax
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.model_selection import train_test_split
-    from sklearn.utils import check_array, check_consistent_length, check_random_state
+    from sklearn.utils import check_array, check_consistent_length
     from sklearn.utils.metaestimators import available_if
     from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
@@ -23,19 +22,31 @@ except ImportError as error:
 
 from ._data.labels import Task, check_classes, check_sample_weight, check_y, find_task
 from ._data.matrix import as_rows, keep_sparse
-from ._errors import PYTHON, Dialect, speaking
+from ._errors import speaking
 from ._features.matrix import MatrixEncoder
-from ._method.checks import check_integer
 from ._method.losses import LOSSES, loss_named
 from ._method.options import Extras, Request, check_arguments, lists_arguments, refuse_unknown
 from ._model.model import Model, build_model, check_width, matrix_encoder
-from ._parallel.topology import usable_cpu_count
 from ._sklearn_encoder import TableEncoder
+from ._sklearn_options import (
+    ESTIMATOR,
+    STAND_INS,
+    check_loss,
+    gives_probabilities,
+    workers_and_seed,
+)
+from ._sklearn_tables import TableClassifier, TableRegressor
 from ._solvers.solver import Pace
 from ._training.partial import learn_batch
 from ._training.train import train
 
-__all__ = ["AdaBatchClassifier", "AdaBatchRegressor", "TableEncoder"]
+__all__ = [
+    "AdaBatchClassifier",
+    "AdaBatchRegressor",
+    "TableClassifier",
+    "TableEncoder",
+    "TableRegressor",
+]
 
 # The parameters that stand in for options of `train`, or have none there.
 _OWN_PARAMETERS = {
@@ -49,21 +60,8 @@ _OWN_PARAMETERS = {
 }
 
 
-_STAND_INS = {
-    "workers": "n_jobs",
-    "seed": "random_state",
-    "progress": "verbose",
-    "init": "warm_start",
-    "validation": "early_stopping",
-    "patience": "n_iter_no_change",
-}
-_ESTIMATOR = Dialect(
-    "estimator", lambda option, value: PYTHON.spell(_STAND_INS.get(option, option), value)
-)
-
-
 def _lists_parameters(classifies: bool) -> Any:
-    replaced = [*_STAND_INS, *vars(Extras())]
+    replaced = [*STAND_INS, *vars(Extras())]
     of_other_losses = [loss.option for loss in LOSSES.values() if loss.classifies != classifies]
     return lists_arguments(
         [*replaced, *filter(None, of_other_losses), *["class_weight"] * (not classifies)],
@@ -80,14 +78,14 @@ class _Estimator(BaseEstimator):
     def _classifies(self) -> bool:
         return isinstance(self, ClassifierMixin)
 
-    @speaking(_ESTIMATOR)
+    @speaking(ESTIMATOR)
     def _keep(self, init: Any, given: dict[str, Any]) -> None:
         parameters = dict(list(inspect.signature(init).parameters.items())[1:])
         refuse_unknown(given, parameters)
         for name, parameter in parameters.items():
             setattr(self, name, given.get(name, parameter.default))
 
-    @speaking(_ESTIMATOR)
+    @speaking(ESTIMATOR)
     def set_params(self, **parameters: Any) -> Any:
         """Set parameters, or say what to write for one of another estimator. Return self."""
         try:
@@ -118,7 +116,7 @@ class _Estimator(BaseEstimator):
             tags.classifier_tags.multi_label = True
         else:
             tags.target_tags.multi_output = True
-            tags.target_tags.positive_only = getattr(loss_named(self.loss), "models_counts", False)
+            tags.target_tags.positive_only = getattr(loss_named(self.loss), "has_log_link", False)
         return tags
 
     @property
@@ -144,7 +142,7 @@ class _Estimator(BaseEstimator):
             parts["_optimiser_state"] = {}
         return replace(self._model, **parts)
 
-    @speaking(_ESTIMATOR)
+    @speaking(ESTIMATOR)
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
         """Train from zero, or with `warm_start` from the present weights. Return self."""
         options = self._options()
@@ -171,7 +169,7 @@ class _Estimator(BaseEstimator):
         check_is_fitted(self, ["coef_", "classes_"] if self._classifies else ["coef_"])
         return self.model_.predict(self._check_X(X))
 
-    @speaking(_ESTIMATOR)
+    @speaking(ESTIMATOR)
     def _learn_batch(self, X: Any, y: Any, sample_weight: Any, classes: Any = None) -> Any:
         options, first = self._options(), not hasattr(self, "coef_")
         if self.early_stopping:
@@ -208,17 +206,10 @@ class _Estimator(BaseEstimator):
         options = {name: getattr(self, name) for name in _parameter_names(kind)}
         for name in ("warm_start", "early_stopping", "validation_fraction", "n_iter_no_change"):
             del options[name]
-        losses = [name for name, loss in LOSSES.items() if loss.classifies == self._classifies]
-        if (loss := loss_named(self.loss)) and loss.name not in losses:
-            raise ValueError(f"loss must be one of {str(losses)[1:-1]}; got {self.loss!r}")
-        jobs, seed = options.pop("n_jobs"), options.pop("random_state")
-        if jobs is not None and check_integer("n_jobs", jobs, -1024, 1024) < -1:
-            jobs = max(1, usable_cpu_count() + 1 + jobs)
-        if not isinstance(seed, Integral):
-            seed = check_random_state(seed).randint(2**31 - 1)
-        seed = check_integer("random_state", seed, 0, 2**64 - 1)
+        check_loss(self.loss, self._classifies)
+        options |= workers_and_seed(options.pop("n_jobs"), options.pop("random_state"))
         progress = bool(options.pop("verbose"))
-        return options | {"workers": jobs, "seed": seed, "progress": progress}
+        return options | {"progress": progress}
 
     def _check_X(self, X: Any) -> Any:
         rows = _as_array(X)
@@ -273,12 +264,6 @@ def _zero_model(X: Any, y: np.ndarray, classes: Any) -> Model:
     return build_model(weights, weights[0], task, {}, [], MatrixEncoder())
 
 
-def _gives_probabilities(classifier: Any) -> bool:
-    if not getattr(loss_named(classifier.loss), "gives_probabilities", False):
-        raise AttributeError(f"probabilities need loss='logistic'; got {classifier.loss!r}")
-    return True
-
-
 class AdaBatchClassifier(ClassifierMixin, _Estimator):
     """A linear classifier for two classes, many classes, or a 0/1 matrix of labels.
 
@@ -311,12 +296,12 @@ class AdaBatchClassifier(ClassifierMixin, _Estimator):
         """X·w + b: a vector for two classes, else a column for each."""
         return self.model_.decision_function(self._check_X(X))
 
-    @available_if(_gives_probabilities)
+    @available_if(gives_probabilities)
     def predict_proba(self, X: Any) -> np.ndarray:
         """A column for each of `classes_`. Only for the logistic loss."""
         return self.model_.predict_proba(self._check_X(X))
 
-    @available_if(_gives_probabilities)
+    @available_if(gives_probabilities)
     def predict_log_proba(self, X: Any) -> np.ndarray:
         """The logarithm of `predict_proba`, finite even where that rounds to 0."""
         margins = self.decision_function(X).astype(np.float64)
@@ -326,7 +311,7 @@ class AdaBatchClassifier(ClassifierMixin, _Estimator):
 
 
 class AdaBatchRegressor(RegressorMixin, _Estimator):
-    """A linear regressor for one target or several: "squared", "huber", "quantile" or "poisson".
+    """A linear regressor for one target or several, with any of the regression losses.
 
     For counts with an exposure, fit `y / exposure` with `sample_weight=exposure`.
 

@@ -26,10 +26,12 @@ EXAMPLES = {
         "adabatch predict model.npz today.csv --probabilities --id user > scores.csv",
         "adabatch predict model.npz test.svm > labels.txt",
     ],
+    "explain": ["adabatch explain model.npz today.csv --top 3 --id user"],
     "evaluate": ["adabatch evaluate model.npz test.csv --plot calibration.png"],
     "inspect": ["adabatch inspect model.npz --plot effects.png"],
     "export": [
         "adabatch export model.npz -o model.onnx",
+        "adabatch export model.npz -o model.sql --dialect duckdb --table visits",
         "adabatch export model.npz -o model.txt --format liblinear",
     ],
     "demo": ["adabatch demo"],
@@ -86,12 +88,11 @@ def make_parser() -> CommandParser:
         help="of the larger label if there are two, else of each label in rising order",
     )
     flag("--margins", action="store_true", help="x.w + b, in the same columns")
-    flag = predict.add_argument
-    flag("--csv", action="store_true", help="write CSV, with a header")
-    flag(
-        "--id", action="extend", type=names, metavar="A,B", help="copy these columns; implies --csv"
-    )
-    flag("--verbatim", action="store_true", help="in CSV, keep cells such as =1+1 unguarded")
+    flag("--top", type=int, metavar="N", help="the N likeliest labels, each with its probability")
+    _add_output(predict)
+    explain = _add_scoring(command("explain", "Print the main reasons for each row's margin."))
+    explain.add_argument("--top", type=int, default=3, metavar="N", help="reasons (default: 3)")
+    _add_output(explain)
     evaluate = _add_scoring(command("evaluate", "Score a model on labelled rows."))
     flag = evaluate.add_argument
     flag("--json", action="store_true", help="print one JSON object")
@@ -103,13 +104,24 @@ def make_parser() -> CommandParser:
     flag("--top", type=int, default=20, metavar="N", help="features to list (default: 20)")
     flag("--json", action="store_true", help="print one JSON object")
     flag("--plot", metavar="IMAGE", help="draw each column's effect (.png, .svg, .pdf)")
-    flag = command("export", "Write a matrix model for ONNX Runtime or LIBLINEAR.").add_argument
+    flag = command("export", "Write a model as SQL, ONNX or for LIBLINEAR.").add_argument
     flag("model", metavar="MODEL", help="a saved model")
     flag("-o", "--output", metavar="FILE", required=True, help="where to write it")
-    flag("--format", choices=("onnx", "liblinear"), help="default: onnx for a name in .onnx")
+    flag("--format", choices=("onnx", "sql", "liblinear"), help="default: by the name's ending")
+    flag("--dialect", choices=("duckdb", "sqlite", "postgres"), help="SQL: the database")
+    flag("--table", metavar="NAME", help="SQL: the table to score")
     flag("--sparse", action="store_true", help="ONNX: take indices and values, not dense rows")
     command("demo", "Train on a generated click log, and compare AdaBatch with mini-batches.")
     return parser
+
+
+def _add_output(parser: CommandParser) -> None:
+    flag = parser.add_argument
+    flag("--csv", action="store_true", help="write CSV, with a header")
+    flag(
+        "--id", action="extend", type=names, metavar="A,B", help="copy these columns; implies --csv"
+    )
+    flag("--verbatim", action="store_true", help="in CSV, keep cells such as =1+1 unguarded")
 
 
 def _add_scoring(parser: CommandParser) -> CommandParser:
@@ -164,7 +176,7 @@ def _add_training(parser: CommandParser) -> None:
     flag = parser.add_argument_group("tables").add_argument
     flag("--label", metavar="COLUMN", help="the column to predict, by name or position from 1")
     flag("--weight", metavar="COLUMN", help="the column that has each row's weight")
-    flag("--exposure", metavar="COLUMN", help="for --loss poisson: what each count was taken over")
+    flag("--exposure", metavar="COLUMN", help="under a log link: what each label was taken over")
     flag("--time", metavar="COLUMN", help="the rows to be scored will be later in this column")
     text = "the rows to be scored will have other values in this column, which is no feature"
     flag("--groups", metavar="COLUMN", help=text)
@@ -173,6 +185,8 @@ def _add_training(parser: CommandParser) -> None:
         "(default: chosen from the data)"
     )
     flag("--cross", action="append", type=names, metavar="A,B", help=text)
+    text = "the prediction never falls (1), or never rises (-1), with this column; repeatable"
+    flag("--monotone", action="append", type=column_sign, metavar="NAME=SIGN", help=text)
     text = (
         "read it as a category, number, text or date, or ignore it; date:%%d/%%m/%%Y or date:ms "
         "gives a date's spelling; repeatable"
@@ -237,6 +251,13 @@ def column_kind(text: str) -> tuple[str, str]:
     if not name:
         raise argparse.ArgumentTypeError(f"expected NAME=KIND, as in zip=category; got {text!r}")
     return name, kind
+
+
+def column_sign(text: str) -> tuple[str, int]:
+    name, _, sign = text.rpartition("=")
+    if not name or sign not in ("1", "+1", "-1"):
+        raise argparse.ArgumentTypeError(f"expected NAME=1 or NAME=-1; got {text!r}")
+    return name, int(sign)
 
 
 def _as_labels(texts: list[str]) -> list[Any]:

@@ -5,11 +5,10 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import TextIO
 
-from .._errors import warn
-from .messages import printable
+from .._errors import printable, warn
 
 _FORMULA = re.compile(r"(?![-+]?\.?\d[\d.]*([eE][-+]?\d+)?\Z)(\s*[-+=@]|[\t\r])")
-_CONTROL = re.compile(r"[\0-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]")
+_CONTROL = re.compile(r"[\0-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 class CsvOutput:

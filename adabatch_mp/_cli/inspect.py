@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import printable
 from .._features.table.encoder import ColumnEncoder
-from .._model.explain import importances
-from .._model.model import Model, load_model
+from .._model.model import Model, load_model, scorecard_of
+from .._model.reports.effects import importances
 from .._readers.labels import label_text
 from . import plot
-from .messages import printable
 from .paths import check_outputs
 
 _NAME_WIDTH = 70
@@ -31,9 +31,9 @@ def run(args: Namespace) -> None:
     facts = facts_of(model, args.top)
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     text = json.dumps(facts) if args.json else described(facts)
-    print(text.encode(encoding, "backslashreplace").decode(encoding))
-    if args.plot:
+    if args.plot:  # first, as the reader of a pipe may stop early
         plot.draw_effects(model, args.plot)
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
 def facts_of(model: Model, top: int) -> dict[str, Any]:
@@ -45,7 +45,9 @@ def facts_of(model: Model, top: int) -> dict[str, Any]:
         "features": model.coef_.shape[-1],
         "nonzero_weights": int(np.count_nonzero(model.coef_)),
         "intercept": model.intercept_.tolist(),
-        "columns": [each._asdict() for each in importances(model)] if model.columns else [],
+        "columns": [each._asdict() for each in importances(scorecard_of(model))]
+        if model.columns
+        else [],
         "top_features": [{"name": name, "weight": w} for name, w in model.top_features(top)],
     }
 

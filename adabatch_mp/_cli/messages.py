@@ -1,17 +1,14 @@
 """What the command tells its user, on standard error."""
 
-import re
 import shlex
 import sys
 from collections.abc import Mapping
 from contextlib import suppress
 
-from .._errors import Dialect
+from .._errors import Dialect, printable
 from .._readers.labels import label_text
 
 _SINGULAR = {"columns": "column", "crosses": "cross"}  # these flags are repeated
-# Control characters, line separators, and the marks that reverse the direction of writing.
-_NOT_PRINTED = re.compile(r"[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
 def as_flag(option: str, value: tuple[object, ...]) -> str:
@@ -53,10 +50,3 @@ def say(line: str) -> None:
     if sys.stderr:
         with suppress(OSError):
             sys.stderr.write(printable(line) + "\n")
-
-
-def printable(text: str, width: int | None = None) -> str:
-    """Text from the data, on one line, with escapes for what a terminal would act on."""
-    if width and len(text) > width:
-        text = text[: width - 3] + "..."
-    return _NOT_PRINTED.sub(lambda found: ascii(found[0])[1:-1], text)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .._errors import printable
 from .._features.encoder import Encoded
 from .._features.table.matching import warn_of_misspelt_exposure
 from .._model.model import (
@@ -19,7 +20,6 @@ from .._model.model import (
 )
 from .._readers.labels import label_text
 from .csv_output import CsvOutput
-from .messages import printable
 from .reading import read_for_model
 
 if TYPE_CHECKING:
@@ -39,9 +39,12 @@ def run(args: Namespace) -> None:
         raise ValueError("standard output is closed")
     if args.verbatim and not (args.csv or args.id):
         raise ValueError("--verbatim needs --csv or --id")
-    if args.probabilities:
+    if args.top is not None and args.top < 1:
+        raise ValueError(f"--top must be 1 or more; got {args.top}")
+    if args.probabilities or args.top:
         check_gives_probabilities(model)
     write = _csv_writer(model, args) if args.csv or args.id else _line_writer(model, args)
+    write = _top_writer(model, args) if args.top else write
     is_matrix = model.columns is None
     for predicted in (_from_svmlight if is_matrix else _from_table)(model, args):
         write(predicted)
@@ -76,6 +79,8 @@ def _from_table(model: Model, args: Namespace) -> Iterator[Predicted]:
 
 
 def _results(model: Model, margins: np.ndarray, args: Namespace) -> np.ndarray:
+    if args.top:
+        return probabilities_of(model, margins)
     if args.probabilities:
         chances = probabilities_of(model, margins)
         return chances[:, 1] if len(model.intercept_) == 1 else chances
@@ -101,6 +106,32 @@ def _labels(model: Model, values: np.ndarray, names: dict[Any, str]) -> Iterable
 def _number_columns(values: np.ndarray) -> list[Iterable[str]]:
     """With the fewest digits that give each number back."""
     return [map(str, column) for column in values.reshape(len(values), -1).T]
+
+
+def _top_writer(model: Model, args: Namespace) -> Callable[[Predicted], None]:
+    names, output = (
+        np.array(list(_class_names(model).values())),
+        CsvOutput(sys.stdout, args.verbatim),
+    )
+    top, as_csv = min(args.top, len(names)), args.csv or args.id
+    titles = [f"{kind} {n + 1}" for n in range(top) for kind in ("label", "probability")]
+
+    def write(predicted: Predicted) -> None:
+        order = np.argsort(-predicted.values, axis=1, kind="stable")[:, :top]
+        chances = _number_columns(np.take_along_axis(predicted.values, order, 1))
+        columns = [
+            each for pair in zip(names[order].T.tolist(), chances, strict=True) for each in pair
+        ]
+        if not as_csv:
+            rows = zip(*columns, *predicted.carried.values(), strict=True)
+            sys.stdout.writelines(printable(" ".join(row).rstrip()) + "\n" for row in rows)
+            return
+        if titles:
+            output.add_columns([output.as_text([name]) for name in (*predicted.carried, *titles)])
+            titles.clear()
+        output.add_columns(list(map(output.as_text, (*predicted.carried.values(), *columns))))
+
+    return write
 
 
 def _line_writer(model: Model, args: Namespace) -> Callable[[Predicted], None]:

@@ -11,8 +11,8 @@ import numpy as np
 
 from .._errors import named, warn
 from .._method.losses import loss_of
-from .._model.explain import importances
-from .._model.model import Model
+from .._model.model import Model, scorecard_of
+from .._model.reports.effects import importances
 from .._readers.labels import label_text
 from .._training.observer import ReadObserver
 from .messages import say
@@ -90,7 +90,7 @@ def report_columns(model: Model) -> None:
     by_kind = defaultdict[str, list[str]](list)
     for name, kind in (model.columns or {}).items():
         by_kind["ignored" if kind == "ignore" else kind].append(name)
-    for name, kind, _ in importances(model):
+    for name, kind, _ in importances(scorecard_of(model)):
         if kind == "cross":
             by_kind["crosses"].append(name)
     for kind, names in by_kind.items():

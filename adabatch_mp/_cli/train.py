@@ -23,7 +23,17 @@ from .reading import zero_based
 from .report import ReadReport, report_columns, report_model
 
 HYDRA_VARIABLE = "HYDI_CONTROL_FD"  # set by the launcher of MPICH and of libraries built on it
-TABLE_FLAGS = ("label", "cross", "column", "weight", "exposure", "time", "groups", *CSV_FLAGS)
+TABLE_FLAGS = (
+    "label",
+    "cross",
+    "column",
+    "weight",
+    "exposure",
+    "time",
+    "groups",
+    "monotone",
+    *CSV_FLAGS,
+)
 SVMLIGHT_FLAGS = ("hash_bits", "multilabel", "index_base", "sample_weight", "float64")
 
 
@@ -107,6 +117,7 @@ def _table_call(
     said = {"label": args.label, "weight": args.weight, "exposure": args.exposure}
     said |= {"columns": dict(args.column or ()), "crosses": _crosses(args.cross)}
     said |= {"csv": csv_of(args) or None, "time": args.time, "groups": args.groups}
+    said["monotone"] = dict(args.monotone or ()) or None
     spec = TableSpec(**said, classes=args.classes, stream=args.stream or None, rows=args.rows)
 
     def with_mpi(group: Any) -> Model:

@@ -142,9 +142,10 @@ def class_numbers(targets: np.ndarray, task: Task) -> np.ndarray:
 
 
 def check_targets(targets: np.ndarray, loss: Loss) -> None:
-    if loss.models_counts:
-        cause = f"{named('loss', loss.name)} needs values of 0 or more"
-        _refuse(targets < 0, targets, "y has {value:g} in row {row}; " + cause)
+    if loss.has_log_link:
+        wrong, needed = loss.outside(targets)
+        cause = f"{named('loss', loss.name)} needs {needed}"
+        _refuse(wrong, targets, "y has {value:g} in row {row}; " + cause)
 
 
 def check_sample_weight(sample_weight: Any, n_rows: int) -> np.ndarray | None:
@@ -165,9 +166,9 @@ def offsets_of_exposure(
 
 
 def check_takes_exposure(loss: Loss) -> None:
-    if not loss.models_counts:
+    if not loss.has_log_link:
         needed, used = named("loss", "poisson"), named("loss", loss.name)
-        raise ValueError(f"{named('exposure')} needs {needed}; got {used}")
+        raise ValueError(f"{named('exposure')} needs {needed}, 'gamma' or 'tweedie'; got {used}")
 
 
 def _amounts(given: Any, n_rows: int, name: str) -> np.ndarray:

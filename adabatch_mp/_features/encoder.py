@@ -42,6 +42,10 @@ class Encoder:
         """All but the intercept, if the data is so little that `encode` would take longer."""
         return None
 
+    def constraint(self, is_fresh: bool) -> Callable[[np.ndarray], None] | None:
+        """What changes weights, in place, into the nearest that a model may have."""
+        return None
+
     def candidates(self, weights: np.ndarray) -> Iterator[Candidates]:
         """The features that a report may list, given weights of shape (features, outputs)."""
         raise NotImplementedError

@@ -49,6 +49,13 @@ def check_fraction(name: str, value: Any) -> float:
     return float(value)
 
 
+def check_power(name: str, value: Any) -> float:
+    if not 1 < check_number(name, value) < 2:
+        ends = f"{named('loss', 'poisson')} is 1 and {named('loss', 'gamma')} is 2"
+        raise ValueError(f"{named(name)} must be above 1 and below 2, as {ends}; got {value}")
+    return float(value)
+
+
 def check_flag(name: str, value: Any) -> bool:
     if not isinstance(_plain(value), bool):
         raise TypeError(f"{named(name)} must be True or False; got {value!r}")

@@ -14,7 +14,8 @@ class Loss:
     alias: str | None = None  # scikit-learn's name for it
     classifies = False  # the targets are then ±1
     gives_probabilities = False
-    models_counts = False  # the targets are then 0 or more, and rows may have an exposure
+    has_log_link = False  # the targets are then 0 or more, and rows may have an exposure
+    refuses_zero = False
     option: str | None = None  # the option that holds its parameter
     curvature = 1.0  # the largest second derivative, or a stand-in for a loss that has none
     reach = 1.0  # how far a typical margin has to move, in units of the targets' spread
@@ -31,9 +32,17 @@ class Loss:
         """Where this is finite, a step that is too long overshoots but cannot blow up."""
         return math.inf
 
-    def units(self, spread: float) -> tuple[float, float]:
-        """For the adaptive rule, given the targets' spread: a modest move of a margin, and twice a
-        typical derivative before training. Only their sizes matter, as the rule tunes itself."""
+    def outside(self, targets: "ndarray") -> tuple["ndarray", str]:
+        """Under a log link: which targets it cannot take, and what it needs."""
+        return (
+            (targets <= 0, "values above 0")
+            if self.refuses_zero
+            else (targets < 0, "values of 0 or more")
+        )
+
+    def units(self, spread: float, centre: float) -> tuple[float, float]:
+        """For the adaptive rule, given the targets' spread and centre: a modest move of a margin,
+        and twice a typical derivative before training. Only their sizes matter."""
         return spread / 6, 2 * spread
 
     def predict(self, margins: "ndarray") -> "ndarray":
@@ -59,7 +68,7 @@ class Logistic(Loss):
     curvature, reach, largest_slope = 0.25, 4.0, 1.0
     metrics = ("log_loss", "accuracy")
 
-    def units(self, spread: float) -> tuple[float, float]:
+    def units(self, spread: float, centre: float) -> tuple[float, float]:
         return 1, 1
 
     def margin_of_mean(self, mean: "ndarray", rows: int, softmax: bool = False) -> "ndarray":
@@ -73,14 +82,14 @@ class SquaredHinge(Loss):
     name, classifies, curvature = "squared_hinge", True, 2.0
     metrics = ("accuracy",)
 
-    def units(self, spread: float) -> tuple[float, float]:
+    def units(self, spread: float, centre: float) -> tuple[float, float]:
         return 0.25, 4
 
 
 class Hinge(SquaredHinge):
     name, largest_slope = "hinge", 1.0
 
-    def units(self, spread: float) -> tuple[float, float]:
+    def units(self, spread: float, centre: float) -> tuple[float, float]:
         return 0.4, 2
 
 
@@ -95,7 +104,7 @@ class Huber(Loss):
     def largest_slope(self) -> float:
         return self.parameter
 
-    def units(self, spread: float) -> tuple[float, float]:
+    def units(self, spread: float, centre: float) -> tuple[float, float]:
         return spread / 4, 2 * min(spread, self.parameter)
 
     def best_constant(self, targets: "ndarray", weights: "ndarray | None") -> "ndarray":
@@ -112,7 +121,7 @@ class Quantile(Loss):
     def largest_slope(self) -> float:
         return max(self.parameter, 1 - self.parameter)
 
-    def units(self, spread: float) -> tuple[float, float]:
+    def units(self, spread: float, centre: float) -> tuple[float, float]:
         return spread / 4, 1
 
     def best_constant(self, targets: "ndarray", weights: "ndarray | None") -> "ndarray":
@@ -120,11 +129,16 @@ class Quantile(Loss):
 
 
 class Poisson(Loss):
-    name, models_counts = "poisson", True
+    name, has_log_link = "poisson", True
     metrics = ("poisson_deviance", "mean_squared_error", "mean_absolute_error")
 
-    def units(self, spread: float) -> tuple[float, float]:
-        return 0.25, 2 * spread
+    @property
+    def power(self) -> float:
+        """Of the mean, to which the variance is proportional."""
+        return 1.0
+
+    def units(self, spread: float, centre: float) -> tuple[float, float]:
+        return 0.25, 2 * spread * (centre or 1) ** (1 - self.power)
 
     def predict(self, margins: "ndarray") -> "ndarray":
         import numpy as np
@@ -144,6 +158,20 @@ class Poisson(Loss):
         return top + math.log((rates if weights is None else rates * weights).mean())
 
 
+class Gamma(Poisson):
+    name, refuses_zero, power = "gamma", True, 2.0
+    metrics = ("gamma_deviance", "mean_squared_error", "mean_absolute_error")
+
+
+class Tweedie(Poisson):
+    name, option = "tweedie", "tweedie_power"
+    metrics = ("tweedie_deviance", "mean_squared_error", "mean_absolute_error")
+
+    @property
+    def power(self) -> float:
+        return self.parameter
+
+
 def _quantile(targets: "ndarray", weights: "ndarray | None", level: float) -> "ndarray":
     """For each column, the least target with this share of the weight at or below it."""
     import numpy as np
@@ -157,7 +185,8 @@ def _quantile(targets: "ndarray", weights: "ndarray | None", level: float) -> "n
 
 
 LOSSES = {
-    loss.name: loss for loss in (Logistic, Hinge, SquaredHinge, Squared, Huber, Quantile, Poisson)
+    loss.name: loss
+    for loss in (Logistic, Hinge, SquaredHinge, Squared, Huber, Quantile, Poisson, Gamma, Tweedie)
 }
 
 

@@ -71,6 +71,7 @@ class Request:
     start_method: str | None = _choice(None, _START_METHODS, "how workers start")
     pin: str | None = _choice("node", ("node", "core"), "where workers stay", optional=True)
     factors: int | None = _option(None, _rank, "the rank of a factorisation machine")
+    tweedie_power: float = _option(1.5, checks.check_power, "the Tweedie loss's, between 1 and 2")
 
     @property
     def mode_traits(self) -> Mode:
@@ -87,6 +88,11 @@ class Request:
     def shaping(self) -> dict[str, Any]:
         """The options that shape the model."""
         return {name: value for name, value in vars(self).items() if name not in PLACEMENT}
+
+    def for_trials(self) -> "Request":
+        """The same loss, for the default solver on one worker. It judges for every mode."""
+        kept = "loss", "fit_intercept", *(loss.option for loss in LOSSES.values() if loss.option)
+        return Request(**{name: vars(self)[name] for name in kept}, workers=1)
 
     def settle(self, **choices: Any) -> "Settings":
         return Settings(**vars(self) | choices)
@@ -184,8 +190,9 @@ def check_arguments(
             f"{named('tol')} needs an SVRG or SAGA mode; to stop {request.mode!r} early, "
             f"pass {named('validation')} and {named('patience')}"
         )
-    if request.quantile != Request.quantile and request.loss_traits.option != "quantile":
-        warn(f"{named('quantile')} has no effect without {named('loss', 'quantile')}")
+    for option, name in ("quantile", "quantile"), ("tweedie_power", "tweedie"):
+        if vars(request)[option] != getattr(Request, option) and request.loss != name:
+            warn(f"{named(option)} has no effect without {named('loss', name)}")
     if request.class_weight is not None:
         check_classifies("class_weight", request)
     return request, Extras(**extras)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import entr, expit, xlogy
 
-from .._method.losses import Loss, Poisson, Quantile, Squared, loss_of
+from .._method.losses import Gamma, Loss, Poisson, Quantile, Squared, Tweedie, loss_of
 from .model import Model
 
 CALIBRATION_BINS = 10
@@ -35,12 +35,19 @@ class _ValueMetric(NamedTuple):
     loss: Callable[[float], Loss] | None  # whose best constant is the best for this metric too
 
 
+def _tweedie_deviance(predicted: np.ndarray, y: np.ndarray, power: float) -> np.ndarray:
+    a, b = 1 - power, 2 - power
+    return 2 * (y**b / (a * b) - y * predicted**a / a + predicted**b / b)
+
+
 _VALUE_METRICS = {
     "mean_squared_error": _ValueMetric(lambda p, y, _: (p - y) ** 2, Squared),
     "mean_absolute_error": _ValueMetric(lambda p, y, _: abs(p - y), lambda _: Quantile(0.5)),
     "poisson_deviance": _ValueMetric(
         lambda p, y, _: 2 * (xlogy(y, y) - xlogy(y, p) - y + p), Poisson
     ),
+    "gamma_deviance": _ValueMetric(lambda p, y, _: 2 * (np.log(p / y) + y / p - 1), Gamma),
+    "tweedie_deviance": _ValueMetric(_tweedie_deviance, Tweedie),
     "pinball_loss": _ValueMetric(lambda p, y, level: (y - p) * (level - (y < p)), Quantile),
     "coverage": _ValueMetric(lambda p, y, _: y <= p, None),
 }
@@ -61,9 +68,10 @@ class Evaluation:
     def add(self, rows: Scored) -> None:
         margins, targets = rows.margins.astype(np.float64), rows.targets
         weights = np.ones(len(targets)) if rows.weights is None else rows.weights.astype(np.float64)
-        if self._loss.models_counts and (targets < 0).any():
+        if self._loss.has_log_link and self._loss.outside(targets)[0].any():
             lowest = targets.min()
-            raise ValueError(f"the model predicts counts, and a row has the label {lowest:g}")
+            kind = "amounts above 0" if self._loss.refuses_zero else "counts"
+            raise ValueError(f"the model predicts {kind}, and a row has the label {lowest:g}")
         self.rows += len(targets)
         self._weight += weights.sum()
         for name, terms in row_scores(self._model, margins, targets).items():
@@ -138,7 +146,7 @@ class Evaluation:
             if make_loss:
                 loss = make_loss(level)
                 margin = loss.best_constant(targets[:, None], weights)
-                if loss.models_counts:  # a constant rate, times each row's exposure
+                if loss.has_log_link:  # a constant rate, times each row's exposure
                     margin = margin - loss.typical_offset(offsets, weights) + offsets
                 scores[name] = float((weights * terms(loss.predict(margin), targets, level)).mean())
         return scores

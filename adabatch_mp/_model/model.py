@@ -14,12 +14,15 @@ from .._data.table_rows import TableRows
 from .._errors import named
 from .._features.encoder import Encoded, Encoder
 from .._features.matrix import MatrixEncoder
+from .._features.table.encoder import ColumnEncoder
 from .._method.checks import check_integer
 from .._method.losses import loss_of
 from .._readers.columns import column_map_of
 from . import model_file
 from .archive import FilePath
 from .blocks import joined, products
+from .reports.reasons import Explainer, Explanation, explain_matrix, explain_table
+from .scorecard import Scorecard
 
 _SIGNS = np.array([-1.0, 1.0])  # of the margin, for each of two classes
 _NO_SUCH_PATH = (errno.ENOENT, errno.ENOTDIR, errno.ENAMETOOLONG)
@@ -106,6 +109,87 @@ class Model:
             for _, weight, name, place in found[:n]
         ]
 
+    def explain(self, data: Any) -> Explanation:
+        """Each column's share of each row's margin. Print the result for the main reasons.
+
+        A table's shares are measured from a typical row, and a matrix's from a row of zeros.
+        """
+        if isinstance(encoder := self._encoder, ColumnEncoder):
+            explainer = Explainer(scorecard_of(self))
+            return explain_table(explainer, encoder, data, contents_of(self).output_names)
+        self.decision_function(data)  # which checks it
+        weights, factors = feature_weights(self), feature_factors(self)
+        values, cells = explain_matrix(
+            as_rows(encoder.encode(data).X, weights.dtype), weights, factors
+        )
+        ((_, _, name),) = encoder.candidates(weights)
+        columns, baseline = list(map(name, range(len(weights)))), self.intercept_.astype(float)
+        return Explanation.of(
+            columns,
+            values,
+            baseline,
+            lambda row, at, _: f"{cells[row, at]:.7g}",
+            contents_of(self).output_names,
+        )
+
+    def effects(self, column: str, other: str | None = None) -> dict[str, Any]:
+        """A column's whole effect on the margin, or that of a pair, ready for a DataFrame.
+
+        The keys are the columns' names, for their ranges or values; "effect"; under a log link
+        "relativity"; and "share", of the training rows. A date's cycles are named as in "day.hour".
+        """
+        from .reports.effects import as_columns
+
+        names = [str(column)] if other is None else [str(column), str(other)]
+        return as_columns(
+            scorecard_of(self),
+            names,
+            contents_of(self).output_names,
+            loss_of(self.options).has_log_link,
+        )
+
+    def plot(self, *columns: str | tuple[str, str]) -> Any:
+        """A matplotlib figure of these columns' effects, or else of the most important ones.
+
+        A pair, as in plot(("age", "region")), is drawn as a heat map.
+        """
+        from .reports.pictures import draw
+
+        return draw(
+            scorecard_of(self),
+            columns,
+            contents_of(self).output_names,
+            loss_of(self.options).has_log_link,
+        )
+
+    def export(
+        self,
+        path: FilePath,
+        format: str | None = None,
+        *,
+        dialect: str | None = None,
+        table: str | None = None,
+        sparse: bool = False,
+    ) -> None:
+        """Write the model for another program. What cannot be written exactly is refused.
+
+        format
+            "onnx", "sql" (a table's model) or "liblinear" (a matrix's). None: by the path's ending.
+        dialect, table
+            For SQL: "duckdb", "sqlite" or "postgres"; and the name of the table to score.
+        sparse
+            For a matrix in ONNX: take each row's indices and values, in place of dense rows.
+        """
+        from .export import write
+
+        write(contents_of(self), path, format, dialect, table, sparse)
+
+    def _repr_html_(self) -> str:
+        from .reports.summary import as_html
+
+        card = None if self.columns is None else scorecard_of(self)
+        return as_html(repr(self).strip("<>"), card, self.history)
+
     def decision_function(self, X: Any) -> np.ndarray:
         """X·w + b, in the model's precision: a vector for one output, else a column for each."""
         return self._score(X, lambda _, margins: margins)
@@ -134,9 +218,7 @@ class Model:
 
     def save(self, path: FilePath) -> None:
         """Write one .npz file at exactly this path. A failure leaves what was there."""
-        parts = feature_weights(self), self.intercept_, task_of(self), self.options, self.history
-        private = self._encoder, self._optimiser_state, self._curve, feature_factors(self)
-        model_file.write(path, model_file.Contents(*parts, *private))
+        model_file.write(path, contents_of(self))
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain values only, so that pickles outlive changes to private classes."""
@@ -258,6 +340,19 @@ def feature_factors(model: Model) -> np.ndarray | None:
     if factors.ndim != 2 or (len(factors), 1) != (model.coef_.shape[-1], len(model.intercept_)):
         raise ValueError(f"coef_ has shape {model.coef_.shape}, but factors_ {factors.shape}")
     return factors
+
+
+def scorecard_of(model: Model) -> Scorecard:
+    if not isinstance(model._encoder, ColumnEncoder):
+        raise ValueError("the model was trained on a matrix, whose effects are its coef_")
+    parts = feature_weights(model), model.intercept_, feature_factors(model)
+    return Scorecard(model._encoder.layout, *parts)
+
+
+def contents_of(model: Model) -> model_file.Contents:
+    parts = feature_weights(model), model.intercept_, task_of(model), model.options, model.history
+    private = model._encoder, model._optimiser_state, model._curve
+    return model_file.Contents(*parts, *private, feature_factors(model))
 
 
 def task_of(model: Model) -> Task:

@@ -9,6 +9,7 @@ from .._features.encoder import Encoder
 from .._features.matrix import MatrixEncoder
 from .._features.table.encoder import ColumnEncoder
 from .._method.losses import LOSSES
+from .._readers.labels import label_text
 from .archive import (
     ArchiveReader,
     ArchiveWriter,
@@ -32,6 +33,14 @@ class Contents(NamedTuple):
     optimiser_state: dict[str, np.ndarray]
     curve: list[list[float]]
     factors: np.ndarray | None
+
+    @property
+    def output_names(self) -> list[str]:
+        """Empty if there is only one output."""
+        labels = (
+            range(self.task.outputs) if self.task.classes is None else self.task.classes.tolist()
+        )
+        return list(map(label_text, labels)) if self.task.outputs > 1 else []
 
 
 def write(path: FilePath, model: Contents) -> None:

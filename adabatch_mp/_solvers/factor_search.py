@@ -26,8 +26,7 @@ class FactorJudge:
     """Scores trials on the rows that `is_held` marks, and trains them on the others."""
 
     def __init__(self, problem: Problem, is_held: np.ndarray, request: Request) -> None:
-        kept = "loss", "huber_delta", "quantile", "fit_intercept", "seed"
-        self.request = Request(**{name: vars(request)[name] for name in kept}, workers=1)
+        self.request = replace(request.for_trials(), seed=request.seed)
         self.threads = thread_count(8 * problem.work, threads_for(request))
         sides = (problem.take(np.flatnonzero(side)) for side in (~is_held, is_held))
         self.train, self.test = (side.weighted(side.sample_weight) for side in sides)

@@ -27,7 +27,7 @@ def factor_steps(
     if not settings.factors:
         return None
     moments = state.moments
-    move, slope = settings.loss_traits.units(moments.spread or abs(moments.centre) or 1.0)
+    move, slope = moments.units(settings)
     squared_norm, length = state.factored or (moments.squared_norm, moments.length)
     size = math.sqrt(move / squared_norm)  # of a vector that matters
     gradient = slope * math.sqrt(move * squared_norm / length)  # and of a row's gradient in it

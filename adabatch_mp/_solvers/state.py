@@ -45,6 +45,10 @@ class Moments(NamedTuple):
             of_rows = of_rows._replace(spread=float(spread))
         return of_rows._replace(centre=float(centre.mean()))
 
+    def units(self, request: Request) -> tuple[float, float]:
+        """See `Loss.units`."""
+        return request.loss_traits.units(self.spread or abs(self.centre) or 1.0, self.centre)
+
     def joined(self, other: "Moments") -> "Moments":
         rows = self.rows + other.rows
         other = self._within_reach(other) if other.rows < self.rows else other

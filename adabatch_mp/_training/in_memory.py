@@ -4,13 +4,16 @@ import sys
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 
+import numpy as np
+
 from .._data.conditioning import Conditioning
-from .._data.problem import Problem, check_two_classes
+from .._data.problem import Problem, check_two_classes, threads_for
 from .._engine.engine import Engine
 from .._engine.placement import copy_ahead, place, team_for
 from .._engine.storage import plan_storage
 from .._errors import named, warn
 from .._method.options import Request
+from .._solvers import merges_copies
 from .._solvers.solver import Pace, Schedule, Supply
 from .copies import with_copies_merged
 from .driver import Backend
@@ -83,8 +86,27 @@ class InMemory(Backend):
             points = list(curve) if epoch < CURVE_EPOCHS else []
             yield Pass(epoch + 1, (epoch + 1) * n, result.loss, is_last or converged, points)
 
+    def _match_total(self, training: Training) -> None:
+        """A price list has to bring in what the rows cost, so under a log link a table's
+        predictions add up to its labels. The paper's modes and an optimum are left alone."""
+        problem, settings = self.problem, training.schedule.settings
+        is_ours = training.source.encoder.conditions and merges_copies(settings)
+        if is_ours and settings.loss_traits.has_log_link and settings.fit_intercept:
+            parameters = (
+                training.best.parameters(name="best") if training.best else training.publish()
+            )
+            with np.errstate(over="ignore"):
+                means = np.exp(problem.margins(parameters, threads_for(settings)), dtype=float)
+            predicted, observed = (
+                np.average(each, 0, problem.sample_weight)
+                for each in (means, problem.targets.astype(float))
+            )
+            if len(observed) == 1 and observed[0] > 0 and 0 < predicted[0] < np.inf:
+                training.shift = float(np.log(observed[0] / predicted[0]))
+
     def check_result(self, training: Training) -> None:
         """An epoch's loss is taken before each update, so nothing has judged the last update."""
+        self._match_total(training)
         if training.best is None and training.solver.takes_step:
             settings, sample = training.schedule.settings, self.problem.spaced(LOSS_SAMPLE)
             sample = sample.weighted(sample.sample_weight)

@@ -28,13 +28,14 @@ def train(X: Any, y: Any, **options: Any) -> Model:
         processes as pay off.
     loss
         "logistic", "hinge" or "squared_hinge"; for regression, "squared", "huber" (linear from
-        a residual of `huber_delta`), "quantile" (at `quantile`) or "poisson" (for counts).
+        a residual of `huber_delta`), "quantile" (at `quantile`); or with a log link, "poisson" (for
+        counts), "gamma" (for amounts above 0) or "tweedie" (for amounts with many zeros).
     factors
         The rank of a factorisation machine: the margin gains Σ_{j<k} (v_j·v_k) x_j x_k, and
         `Model.factors_` has the v. For one output, in "auto", "adabatch", "wild_adabatch" and
         "minibatch". `l2` and `l1` act on w alone; held-out rows choose the penalty on v.
     exposure
-        For "poisson": how long each row was observed. The model gives counts per unit of it.
+        Under a log link: how long each row was observed. The model predicts per unit of it.
     epochs, batch_size, step_size
         None: chosen from the data. `Model.options` has the choices.
     schedule

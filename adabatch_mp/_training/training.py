@@ -68,6 +68,7 @@ class Training(Generic[StoreType]):
         self.finished = False
         self.best: FeatureArrays | None = None  # of least validation loss, under `patience`
         self.validation: Problem | None = None  # the source's, conditioned
+        self.shift = 0.0  # of the final model's intercept
         self.cancelled = False  # set from another thread, to end a pass early
         self.failure: DivergenceError | None = None  # its own, and not one that a callback raised
 
@@ -126,6 +127,7 @@ class Training(Generic[StoreType]):
             {"epoch": done.epoch, "rows": done.rows, "seconds": seconds, "loss": done.loss}
         )
         monitor.progress.show(done.rows, done.loss)
+        self._constrain()
         if self.source.validation is not None:
             self._validate(self.source.validation)
         if monitor.checkpoint:
@@ -141,6 +143,14 @@ class Training(Generic[StoreType]):
             stop = group.any(stop)
         monitor.origin = time.perf_counter() - seconds  # all this is no part of the training's time
         return stop
+
+    def _constrain(self) -> None:
+        if constrain := self.source.encoder.constraint(self.source.init is None):
+            weights, group = self.publish().weights, self.store.group
+            whole = group.join(weights) if group.size > 1 else weights
+            constrain(whole)
+            weights[:] = whole[group.first_feature :][: len(weights)]
+            self.store.load()
 
     def _validate(self, validation: Problem) -> None:
         settings, parameters = self.schedule.settings, self.publish()
@@ -188,6 +198,7 @@ class Training(Generic[StoreType]):
         kept.pop("factors", None)
         if not best and scale != 1:
             weights *= scale
+        intercept = intercept + intercept.dtype.type(self.shift)
         options = self.solver.reported(settings) | self.placement._asdict()
         if self.conditioning:
             weights, intercept, _, factors = self.conditioning.converted(

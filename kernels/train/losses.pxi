@@ -1,7 +1,7 @@
 # Each loss is one function of the margin z, the target y and the loss's parameter. It returns the
 # loss and stores its derivative in z. Its class in _method/losses.py finds it by name.
 
-from libc.math cimport copysign, exp, fabs, log
+from libc.math cimport copysign, exp, fabs, log, pow
 
 ctypedef double (*Loss)(double z, double y, double parameter, double* derivative) noexcept nogil
 
@@ -65,6 +65,23 @@ cdef double poisson(double z, double y, double _, double* derivative) noexcept n
     return derivative[0] + (y * (log(y) - z) if y > 0 else 0)
 
 LOSSES["poisson"] = <size_t>poisson
+
+
+cdef double gamma(double z, double y, double _, double* derivative) noexcept nogil:
+    """Half the deviance, as for the next one."""
+    derivative[0] = 1 - y * exp(-z)
+    return z - log(y) - derivative[0]
+
+LOSSES["gamma"] = <size_t>gamma
+
+
+cdef double tweedie(double z, double y, double power, double* derivative) noexcept nogil:
+    cdef double rising = exp((2 - power) * z), falling = y * exp((1 - power) * z) if y > 0 else 0
+    derivative[0] = rising - falling
+    cdef double least = pow(y, 2 - power) / ((power - 1) * (2 - power)) if y > 0 else 0
+    return rising / (2 - power) + falling / (power - 1) - least
+
+LOSSES["tweedie"] = <size_t>tweedie
 
 
 cdef double softmax_loss(

@@ -6,13 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from adabatch_mp._model.grown import is_grown
 
 from adabatch_mp import load_model, train_table
 from adabatch_mp._features.table import naming
 from adabatch_mp._features.table.layout import Layout
 from adabatch_mp._features.table.parts import HAT, Column, Field, Strings, Term, View
-from adabatch_mp._model.explain import effects, importances
-from adabatch_mp._model.grown import is_grown
+from adabatch_mp._model.model import scorecard_of
+from adabatch_mp._model.reports.effects import effects_of, importances
 
 from ..support.table_scorer import Scorer
 
@@ -50,7 +51,7 @@ def test_a_new_job_title_is_known_by_its_words():
     model = train_table({"job": titles}, y, loss="squared", columns={"job": "category"}, workers=1)
     junior, chief = model.predict({"job": ["Junior clerk99", "Chief clerk99"]})
     assert chief - junior > 4
-    (effect,) = effects(model, "job")
+    (effect,) = effects_of(scorecard_of(model), "job")
     left = model.predict({"job": effect.labels}) - effect.weights[:, 0]
     assert np.ptp(left) < 1e-4
 
@@ -145,13 +146,15 @@ def trained():
 
 
 def test_effects_follow_a_curve_that_hats_and_grown_crosses_share(trained):
-    (effect,) = effects(trained[0], "wave")
+    (effect,) = effects_of(scorecard_of(trained[0]), "wave")
+    effect = effect.take(np.flatnonzero(effect.shares))
     assert np.abs(effect.weights[:, 0] - np.sin(3 * effect.positions)).max() < 0.25
 
 
 def test_codes_have_no_order(trained):
     model, by_shop = trained
-    (effect,) = effects(model, "shop")
+    (effect,) = effects_of(scorecard_of(model), "shop")
+    effect = effect.take(np.flatnonzero(effect.shares))
     assert effect.positions is None
     assert effect.labels == [str(7 * n) for n in range(40)]
     assert np.corrcoef(effect.weights[:, 0], by_shop[::7])[0, 1] > 0.99
@@ -161,7 +164,7 @@ def test_codes_have_no_order(trained):
 
 def test_importances_are_those_of_the_truth(trained):
     model, by_shop = trained
-    found = {each.name: each.importance for each in importances(model)}
+    found = {each.name: each.importance for each in importances(scorecard_of(model))}
     assert len(found) <= 5 + 16
     for name, truth in {"a × b": 1, "wave": 0.72, "shop": by_shop[::7].std()}.items():
         assert found.pop(name) == pytest.approx(truth, abs=0.15)

@@ -132,7 +132,7 @@ def test_every_mode_learns_and_its_options_repeat_the_run(mode, rows):
 @pytest.mark.parametrize("mode", ["auto", "adabatch", "adagrad"])
 def test_the_unit_of_x_does_not_matter(loss, mode):
     X, y, X_test, y_test = generated(2000)
-    y = np.exp(y) if LOSSES[loss].models_counts else y  # the margins should still be ±1
+    y = np.exp(y) if LOSSES[loss].has_log_link else y  # the margins should still be ±1
     margins = [
         train(X.astype(float) * unit, y, loss=loss, mode=mode).decision_function(X_test * unit)
         for unit in (1e-3, 1e3)

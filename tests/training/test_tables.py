@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from adabatch_mp import load_model, train, train_table
-from adabatch_mp._model.explain import effects, importances
+from adabatch_mp._model.model import scorecard_of
+from adabatch_mp._model.reports.effects import effects_of, importances
 
 from ..support.tables import log_loss, pd, visits
 
@@ -40,10 +41,10 @@ def test_reports_name_what_was_planted(model):
     assert len(top) == 30
     assert top["note has great"] > 0
     assert any("city = paris" in name and "device = phone" in name for name in top)
-    ranked = [each.name for each in importances(model)]
+    ranked = [each.name for each in importances(scorecard_of(model))]
     assert "city × device" in ranked[:3]
     assert ranked[-1] == "id"
-    (age,) = effects(model, "age")
+    (age,) = effects_of(scorecard_of(model), "age")
     assert age.labels[-1] == "is missing"
     assert np.corrcoef(age.positions[:-1], age.weights[:-1, 0])[0, 1] > 0.95
 

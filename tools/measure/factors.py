@@ -5,6 +5,7 @@ passes with which it reaches the target, or else the most. Its files are written
 starts. With --batches, AdaBatch's average is compared with the plain mean instead.
 """
 
+import os
 import tempfile
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
@@ -73,6 +74,7 @@ def run(args: Namespace, report: Report) -> None:
         return
     calls: dict[str, Callable[[], Any]] = {
         "ours": ours,
+        "ours, 4 epochs": partial(ours, epochs=4),
         "ours, one worker": partial(ours, workers=1),
         "ours, two workers": partial(ours, workers=2),
         "ours, batches of 1,024": partial(ours, batch_size=1024),
@@ -97,7 +99,7 @@ def run(args: Namespace, report: Report) -> None:
         )
 
 
-def vw(data: Ratings, folder: Path, settings: str = "-l 0.5 --l2 1e-6") -> Peer:
+def vw(data: Ratings, folder: Path, settings: str = "-l 0.5") -> Peer:
     data.write(folder, "{} |u {} |i {}\n")
 
     def fit(passes: int) -> Callable[[], np.ndarray]:
@@ -108,7 +110,8 @@ def vw(data: Ratings, folder: Path, settings: str = "-l 0.5 --l2 1e-6") -> Peer:
     return fit
 
 
-def xlearn(data: Ratings, folder: Path, step: float = 0.1, penalty: float = 0.5) -> Peer:
+def xlearn(data: Ratings, folder: Path, step: float = 0.3, penalty: float = 0.2) -> Peer:
+    os.environ.setdefault("USER", "user")  # without which it aborts
     import xlearn as xl
 
     data.write(folder, "{} {}:1 {}:1\n")

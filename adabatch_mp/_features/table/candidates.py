@@ -18,7 +18,7 @@ from .parts import Term, View
 from .pilot import Outcomes, Pilot
 from .reading import Targets, by_chunk
 from .spec import FeatureSpec
-from .terms import terms_of
+from .terms import LEAST_SCALE, terms_of
 from .trees import DEPTH, grow_trees, tree_count
 from .views import hats
 
@@ -63,10 +63,14 @@ class Candidates:
             for number, field in enumerate(layout.fields)
             if field.column == places.get(spec.time or "") and not field.period
         }
-        choice.uncrossed = self.times
+        self.monotone = {
+            n for n, field in enumerate(layout.fields) if layout.columns[field.column].monotone
+        }
+        choice.uncrossed = self.times | self.monotone
         for name, place in () if spec.as_version_2 else places.items():
             is_open = layout.columns[place].kind == "number" and name not in (
                 *spec.kinds,
+                *spec.monotone,
                 spec.time,
             )
             if self.pilot and is_open:
@@ -151,6 +155,7 @@ class Candidates:
             if not kind or kind in sizes
             for term in self.by_kind[kind]
         ]
+        terms = self._with_monotone_bins(terms)
         # A field's own terms are one lookup if they are next to each other.
         terms.sort(key=lambda term: term.views[0].field if len(term.views) == 1 else math.inf)
         if Kind.QUIET_TEXT in sizes:
@@ -159,6 +164,16 @@ class Candidates:
             norm = math.sqrt(sum(term.scale**2 for term in terms) / len(self.trees))
             scale = float(f"{sizes[Kind.TREES] * norm:.2g}")
             terms += [Term(views, scale) for views in self.trees]
+        return terms
+
+    def _with_monotone_bins(self, terms: list[Term]) -> list[Term]:
+        """A monotone field needs a weight for each bin, to hold its effect: see constraints.py."""
+        for number in sorted(self.monotone):
+            own = [term for term in terms if term.views[0].field == number]
+            fine = [term for term in own if term.views[0].groups is None]
+            view = View(number, self.layout.fields[number].n_levels)
+            terms = [term for term in terms if not any(term is each for each in fine)]
+            terms.append(Term((view,), fine[0].scale if fine else LEAST_SCALE))
         return terms
 
     def _is_text(self, term: Term) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 from ..._kernels import loops
 from ..._parallel.threads import cached_property
 from ..encoder import Candidates, Encoded, Encoder
-from . import naming, scales, storage
+from . import constraints, naming, scales, storage
 from .layout import Layout, Part
 from .matching import Matching, warn_of_misspelt_exposure
 from .parts import FEWEST_ROWS, Target
@@ -71,21 +71,26 @@ class ColumnEncoder(Encoder):
     def _read(self, data: Any, then: Any) -> Iterator[Any]:
         """Yield `then` of each chunk's levels and offsets."""
         records = [data] if type(data) is dict else data
-        if type(records) is list and records and all(type(row) is dict for row in records):
-            # Too few rows to be watched for drift may as well take the short way.
-            if len(records) < FEWEST_ROWS and (
-                records is not data or "list" in self.kinds.values()
-            ):
-                with suppress(Unusual):
-                    return iter([then(*self._read_record(record)) for record in records])
-            if records is data:
-                data = as_table(self.layout, records)
-            elif not all(hasattr(v, "__len__") and type(v) is not str for v in data.values()):
-                data = data | absent_keys(self.layout, data)
+        are_dicts = type(records) is list and records and all(type(row) is dict for row in records)
+        has_short_way = are_dicts and (records is not data or "list" in self.kinds.values())
+        # Too few rows to be watched for drift may as well take it.
+        if has_short_way and len(records) < FEWEST_ROWS:
+            with suppress(Unusual):
+                return iter([then(*self._read_record(record)) for record in records])
 
         from .scoring import map_table
 
-        return map_table(self, data, then)
+        return map_table(self, self.as_table(data), then)
+
+    def as_table(self, data: Any) -> Any:
+        """Dicts get the keys that they may lack, and one form for their lists."""
+        if type(data) is list and data and all(type(row) is dict for row in data):
+            return as_table(self.layout, data)
+        if type(data) is dict and not all(
+            hasattr(v, "__len__") and type(v) is not str for v in data.values()
+        ):
+            return data | absent_keys(self.layout, data)
+        return data
 
     def _read_record(self, record: dict[str, Any]) -> tuple[Part, np.ndarray | None]:
         layout, matching = self.layout, self.matching
@@ -108,6 +113,11 @@ class ColumnEncoder(Encoder):
             return Encoded(rows)
         filled = [np.zeros(part.levels.rows) if own is None else own for part, own in read]
         return Encoded(rows, np.concatenate(filled))
+
+    def constraint(self, is_fresh: bool) -> Callable[[np.ndarray], None] | None:
+        if constraints.has_constraints(self.layout, is_fresh):
+            return partial(constraints.constrain, self.layout, is_fresh=is_fresh)
+        return None
 
     def candidates(self, weights: np.ndarray) -> Iterator[Candidates]:
         """Several terms may have a feature of one name. It is given once, with their sum."""

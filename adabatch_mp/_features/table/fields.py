@@ -1,12 +1,15 @@
 """The fields of a column, from a sample of its cells: its bins, and the values that it repeats."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from ..._kernels import encoding
-from .cells import cells_of, parsed
+from ..._readers.tables import Chunk
+from .cells import cells_of, decoded, parsed, strings_array
+from .layout import Layout
 from .parts import DAY, HOUR, YEAR, Column, Field, Strings
 from .scales import scaled
 
@@ -45,15 +48,13 @@ class ColumnSample(NamedTuple):
         by_bin = np.bincount(np.searchsorted(edges, values, "right"), counts, len(edges) + 1)
         return Field(self.column, "bins", edges, self._shares(by_bin[:-1], by_bin[-1]))
 
-    def known(
-        self, reading: str, values: np.ndarray | Strings, counts: np.ndarray, most: int = MOST_KNOWN
-    ) -> Field:
+    def known(self, reading: str, values: np.ndarray | Strings, counts: np.ndarray) -> Field:
         """A value seen twice or more gets a level of its own, the commonest first.
 
         The others get about a bucket each. Their number grows more slowly than that of the rows.
         """
         repeated = np.flatnonzero(counts > 1)
-        repeated = repeated[np.argsort(-counts[repeated], kind="stable")][:most]
+        repeated = repeated[np.argsort(-counts[repeated], kind="stable")][:MOST_KNOWN]
         others = (len(counts) - len(repeated) + 1) * self.growth**0.75
         buckets = int(np.clip(2 ** np.ceil(np.log2(others)), LEAST_BUCKETS, MOST_BUCKETS))
         shares = self._shares(counts[repeated], counts.sum() - counts[repeated].sum())
@@ -87,6 +88,32 @@ def fields_of(sample: ColumnSample, column: Column, array: pa.Array) -> list[Fie
     if sample.as_version_2 or not (field.is_text or _are_phrases(Strings(offsets, text))):
         return [field]
     return [field, *_of_letters(sample, cells)]
+
+
+def all_values(layout: Layout, field: Field, chunks: Sequence[Chunk]) -> Field:
+    """A field of categories or codes, counted anew on all these chunks."""
+    column = layout.columns[field.column]
+    arrays = [decoded(chunk.columns[column.name]) for chunk in chunks]
+    values: np.ndarray | Strings
+    if field.reading == "codes":
+        numbers = np.concatenate([parsed(array, column)[0] for array in arrays])
+        numbers = np.floor(numbers / field.unit) if field.unit else numbers
+        values, counts = np.unique(numbers[np.isfinite(numbers)], return_counts=True)
+    else:
+        # Each chunk's distinct values are counted first, as all its strings might exceed 2 GB.
+        counted = [strings_array(array).value_counts() for array in arrays]
+        cells = pa.concat_arrays([each.field("values") for each in counted])
+        times = np.concatenate([each.field("counts").to_numpy() for each in counted])
+        words = cells_of(cells, column, warns=False)
+        assert isinstance(words, Strings)
+        *found, _ = encoding.count_words(words, words.size, "categories", column.opaque)
+        values = Strings(*found)
+        alone = Layout((column,), (field._replace(column=0, known=values, buckets=1),))
+        levels = alone.reader.read([words], alone.european, len(cells))
+        assert isinstance(levels, encoding.Levels)
+        counts = np.bincount(levels.single[0], times, values.size + 2)[1:-1]
+    own = ColumnSample(field.column, sum(map(len, arrays)), 1).known(field.reading, values, counts)
+    return own._replace(part=field.part, unit=field.unit)
 
 
 def _are_phrases(values: Strings) -> bool:

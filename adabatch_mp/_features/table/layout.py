@@ -39,6 +39,7 @@ class Layout:
     decimal_comma: bool | None = None  # as the training data's file showed
     double: bool = False  # train in float64, as float32 would blur the labels
     csv: CsvOptions = CsvOptions()  # what the caller said of the training data's file  # noqa: RUF009
+    held_out: tuple[float, ...] = ()  # the loss when the terms were chosen, and a constant's
 
     @cached_property
     def inputs(self) -> list[str]:
@@ -113,6 +114,20 @@ class Layout:
             if len(term.views) == 1:
                 numbers[term.views[0].field].append(number)
         return numbers
+
+    def level_scores(self, number: int, weights: np.ndarray) -> np.ndarray:
+        """What a field's own terms add to the margins, for each of its levels."""
+        total = np.zeros((self.fields[number].n_levels, weights.shape[1]))
+        for place in self.single_terms[number]:
+            (view,), own = (
+                self.terms[place].views,
+                weights[self.starts[place] : self.starts[place + 1]],
+            )
+            own = self.terms[place].scale * (
+                own if view.groups is None else own[view.groups]
+            ).astype(float)
+            total += own if view.values is None else own * view.values[:, None]
+        return total
 
     def columns_of(self, term: Term) -> list[str]:
         return [self.columns[self.fields[view.field].column].name for view in term.views]

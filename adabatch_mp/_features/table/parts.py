@@ -12,7 +12,7 @@ PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 FEWEST_ROWS = 8  # that can be found to differ from the training rows
 HAT = "near"  # the name of a view whose groups are knots
 CUTS = "cuts"  # that of a tree's view, whose groups are ranges of an order of the levels
-FACTORED = "factors"  # that of a view whose features have factors, and of a field made for one
+FACTORED = "factors"  # that of a view whose features have factors
 NO_BREAK_SPACES = "\u00a0\u202f"
 _DIRECTIVES = "YymdjbBaAHIMSfpzZ%"
 
@@ -90,6 +90,7 @@ class Column(NamedTuple):
     naive: bool = False  # the training rows had times of day, and no zone
     thousands: bool = False  # the training rows had whole numbers, some of four digits or more
     optional: bool = False  # the training rows named their own columns, and often lacked this one
+    monotone: int = 0  # 1 if the margin never falls with it, and −1 if it never rises
 
     @property
     def has_local_dates(self) -> bool:
@@ -108,11 +109,12 @@ class Field(NamedTuple):
     known: np.ndarray | Strings  # the edges between the bins, or the values that have a level
     shares: np.ndarray  # float32: how often a cell is missing, in each bin or known value, or other
     buckets: int = 1  # the levels that all other values share, by their hash
-    part: str = ""  # of a date, such as "hour"; or "letters", or FACTORED
+    part: str = ""  # of a date, such as "hour"; or "letters"
     period: float = 0.0  # if not 0, a number is first taken modulo this
     unit: float = 0.0  # and then, if this is not 0, rounded down to a whole number of these
     scales: np.ndarray | None = None  # float32, by level: multiplies the amounts of a list's items
     codes: np.ndarray | None = None  # for reports: each bin's one value, if they have no order
+    complete: bool = False  # it knows every value that the training rows repeated
 
     @property
     def n_known(self) -> int:

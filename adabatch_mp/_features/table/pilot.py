@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._kernels import encoding
-from ..._method.losses import Loss, Quantile
+from ..._method.losses import Loss, Poisson, Quantile
 from .parts import View
 
 ROWS, WORK = 2**15, 2**17  # the most rows in the sample, and the most rows × outputs
@@ -77,7 +77,7 @@ class Outcomes(NamedTuple):
         ones = np.ones(len(y), np.float32)
         weights = ones if weights is None else (weights / (weights.mean() or 1)).astype(np.float32)
         offsets = 0 * ones if offsets is None else offsets.astype(np.float32)
-        if not (loss.classifies or loss.models_counts):
+        if not (loss.classifies or loss.has_log_link):
             targets = targets - offsets
             targets, offsets = targets - np.median(targets[:, :: 1 + len(y) // 2**12]), 0 * ones
             targets = targets / (np.abs(targets).mean() or 1)
@@ -94,14 +94,14 @@ class Outcomes(NamedTuple):
         rows, size = len(self.weights), min(size, work // len(self.targets))
         share = min(1.0, size / rows)
         chance = np.full(rows, share, np.float32)
-        if share < 1 and len(self.targets) == 1 and (loss.classifies or loss.models_counts):
+        if share < 1 and len(self.targets) == 1 and (loss.classifies or loss.has_log_link):
             events = (self.targets[0] > 0) != loss.classifies
             count = int(np.count_nonzero(events))
             if share * count < size / 2 and count:
                 share = min(1.0, size / 2 / count)
                 chance = np.where(events, share, (size - share * count) / (rows - count))
         chosen = np.flatnonzero(np.random.default_rng(0).random(rows, np.float32) < chance)
-        weights = self.weights[chosen] * (share / chance[chosen] if loss.models_counts else 1)
+        weights = self.weights[chosen] * (share / chance[chosen] if loss.has_log_link else 1)
         targets = np.ascontiguousarray(self.targets[:, chosen])
         return chosen, Outcomes(targets, weights.astype(np.float32), self.offsets[chosen]), share
 
@@ -113,7 +113,7 @@ class Pilot:
         self.targets, self.weights, offsets = outcomes
         self.total_weight = float(self.weights.sum()) or 1.0
         self.growth = growth
-        self.has_link = loss.classifies or loss.models_counts
+        self.has_link = loss.classifies or loss.has_log_link
         self.everything = Factor(np.zeros(levels.shape[1], np.int32), None, 1)
         self._variances = defaultdict[frozenset[int], float](float)
         self._factors: dict[tuple[int, ...], Factor] = {(): self.everything}
@@ -128,7 +128,7 @@ class Pilot:
         totals = (self.targets * self.weights).sum(axis=1, dtype=float)
         if self.loss.classifies:
             return np.log((totals + 0.5) / (np.maximum(0, self.total_weight - totals) + 0.5))
-        if self.loss.models_counts:
+        if self.loss.has_log_link:
             return np.log((totals + 0.5) / ((self.weights * np.exp(offsets)).sum() + 0.5))
         return self.loss.best_constant(self.targets.T, self.weights / (self.weights.mean() or 1))
 
@@ -226,9 +226,10 @@ def derivatives(loss: Loss, margins: np.ndarray, targets: np.ndarray) -> tuple[n
     if loss.classifies:
         chances = 1 / (1 + np.exp(-margins.clip(-12, 12)))
         return chances - targets, chances * (1 - chances)
-    if loss.models_counts:
+    if isinstance(loss, Poisson):  # or another log link. The second is its expected value.
         means = np.exp(margins.clip(-30, 30))
-        return means - targets, means
+        trust = 1 if loss.power == 1 else means ** np.float32(1 - loss.power)
+        return (means - targets) * trust, means * trust
     residuals, ones = margins - targets, np.ones_like(margins)
     if isinstance(loss, Quantile):
         density = _density_at(1 - loss.parameter, residuals)

@@ -17,7 +17,7 @@ from ..._readers.tables.names import shown
 from ..._readers.tables.stored import names_rows
 from .cells import decoded, is_string, parsed, strings_array
 from .choice import FEWEST_CODES, MOST_CELLS
-from .fields import ColumnSample, fields_of
+from .fields import MOST_KNOWN, ColumnSample, all_values, fields_of
 from .figures import warn_of_suffixes
 from .kinds import infer_column
 from .layout import Layout, Part
@@ -32,6 +32,8 @@ LEAST_ROWS_TO_JUDGE = 50
 MOST_WEIGHTS = 2**22  # of all buckets together, over all outputs
 FINEST_SPREAD = 1e-3  # of the labels, over their size, for which float32 is enough
 _ID_VALUE = re.compile(rb"[0-9a-fA-F-]{16,}|[A-Za-z]+[-_ #]?\d+")  # a hash, or a row's number
+MOST_COUNTED = 2**21  # values that a column may have, by a generous estimate, to be counted in full
+NEGLIGIBLE_SHARE = 1e-3  # of the rows, whose values need not be known
 OFTEN_ABSENT = 0.05  # the share of rows without a key from which a dict may lack it
 
 
@@ -99,6 +101,9 @@ class Planner:
                 column,
                 array,
             )
+            if sign := self.feature_spec.monotone.get(name):
+                # Its bins alone keep the order, which its codes or a date's parts would break.
+                return column._replace(monotone=sign), fields[:1]
             if kind is None and name not in crossed and _names_rows(fields, size):
                 _warn_of_no_repeats(name, array)
                 return Column(name, "ignore"), []
@@ -109,6 +114,7 @@ class Planner:
         threads = self.threads if size > 2**12 else 1
         columns, fields = zip(*map_threads(plan, range(len(names)), threads), strict=True)
         self.columns: tuple[Column, ...] = columns
+        _check_monotone(self.feature_spec, columns, outputs)
         flat = _within_budget([field for own in fields for field in own], outputs)
         if not flat:
             raise ValueError(f"{source.name} has no column to learn from: all are ids, or ignored")
@@ -135,6 +141,27 @@ class Planner:
         return pa.concat_arrays(
             [array if array.type == kind else pa.nulls(len(array), kind) for array in arrays]
         )
+
+    def completed(self, layout: Layout, chunks: Sequence[Chunk]) -> Layout:
+        """Given the whole table, let each field know all its repeated values, if they are few
+        enough. A new value then needs no hash, which another language would have to compute."""
+        sampled, rows = len(next(iter(self.sample.values()))), sum(c.n_rows for c in chunks)
+
+        def complete(field: Field) -> Field:
+            if field.reading not in ("categories", "codes"):
+                return field
+            # About as many rows as there are values seen once bring a value that was never seen.
+            unknown = field.shares[-1] * rows * (sampled < rows)
+            if field.n_known + unknown > MOST_COUNTED:
+                return field
+            if unknown > NEGLIGIBLE_SHARE * rows:
+                own = all_values(layout, field, chunks)
+                if own.n_known == MOST_KNOWN:
+                    return field
+                field = own._replace(buckets=min(own.buckets, field.buckets))
+            return field._replace(complete=True)
+
+        return replace(layout, fields=tuple(map_threads(complete, layout.fields, self.threads)))
 
     def levels_of(self, layout: Layout) -> list[Part]:
         return map_threads(lambda chunk: read_levels(layout, chunk), self.chunks, self.threads)
@@ -188,6 +215,20 @@ def spread_rows(sizes: Sequence[int], most: int) -> list[np.ndarray]:
     bounds = np.arange(size + 1) * firsts[-1] // max(1, size)
     rows = bounds[:-1] + (np.random.default_rng(0).random(size) * np.diff(bounds)).astype(int)
     return by_chunk(rows, sizes)
+
+
+def _check_monotone(spec: FeatureSpec, columns: Sequence[Column], outputs: int) -> None:
+    kinds = {column.name: column.kind for column in columns}
+    for name in spec.monotone:
+        if kinds.get(name, "ignore") == "ignore":
+            raise ValueError(f"the column {shown(name)} is no feature, so it cannot be monotone")
+        if kinds[name] not in ("number", "date"):
+            raise ValueError(
+                f"the column {shown(name)} is read as a {kinds[name]}, which has no order; to make "
+                f"it monotone, give numbers, or pass {named('columns', {name: 'number'})}"
+            )
+        if outputs > 1:
+            raise ValueError(f"{named('monotone')} needs two classes, or one target")
 
 
 def _names_rows(fields: list[Field], rows: int) -> bool:

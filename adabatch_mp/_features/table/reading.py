@@ -62,8 +62,10 @@ def read_examples(target: Target, chunk: Chunk, loss: Loss) -> tuple[Chunk, Targ
         y, labelled = read_labels(target, chunk)
         if len(y) < chunk.n_rows:
             chunk = take_rows(chunk, np.flatnonzero(labelled))
-        if loss.models_counts:
-            refuse(y < 0, chunk, target.label, f"but {named('loss', loss.name)} needs 0 or more")
+        if loss.has_log_link:
+            wrong, needed = loss.outside(y)
+            needed = needed.removeprefix("values of ")
+            refuse(wrong, chunk, target.label, f"but {named('loss', loss.name)} needs {needed}")
     offsets = read_offsets(target, chunk, training=True)
     return chunk, Targets(y, read_weights(target, chunk), offsets, labelled)
 

@@ -1,6 +1,7 @@
 """What the caller asks of an encoding."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 from ..._errors import blaming, named
@@ -18,6 +19,7 @@ class FeatureSpec(NamedTuple):
     crosses: list[tuple[str, ...]]
     searches: int  # the most columns of a cross that is found; 0 for no search
     time: str | None = None  # the column in which the rows to be scored will be later
+    monotone: Mapping[str, int] = {}
     seeks_factors: bool = False  # they are added if they pay
     as_version_2: bool = False  # plan as that version of the format did
 
@@ -46,11 +48,28 @@ class FeatureSpec(NamedTuple):
         found = [tuple(find_column(name, names, table) for name in cross) for cross in given]
         return cls(kinds, list({tuple(sorted(cross)): cross for cross in found}.values()), searches)
 
+    def with_monotone(self, given: Any, names: Sequence[str], table: str) -> "FeatureSpec":
+        if not isinstance(given, Mapping | None):
+            raise TypeError(f"{named('monotone')} must be a dict of names and signs; got {given!r}")
+        signs = {find_column(name, names, table): sign for name, sign in (given or {}).items()}
+        for name, sign in signs.items():
+            if isinstance(sign, bool) or not isinstance(sign, Real) or sign not in (-1, 0, 1):
+                raise ValueError(
+                    f"{named('monotone')} needs 1 or -1 for {shown(name)}; got {sign!r}"
+                )
+            if sign and any(name in cross for cross in self.crosses):
+                raise ValueError(f"the column {shown(name)} is monotone, so it cannot be crossed")
+        return self._replace(monotone={name: int(sign) for name, sign in signs.items() if sign})
+
     def check_met_by(self, layout: Layout) -> None:
         columns = {column.name: column for column in layout.columns}
         crosses = {tuple(sorted(layout.columns_of(term))) for term in layout.terms}
         for name, met in (
             ("columns", all(_is_of_kind(columns[name], kind) for name, kind in self.kinds.items())),
+            (
+                "monotone",
+                all(columns[name].monotone == sign for name, sign in self.monotone.items()),
+            ),
             ("crosses", all(tuple(sorted(cross)) in crosses for cross in self.crosses)),
         ):
             if not met:

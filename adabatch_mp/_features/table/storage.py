@@ -38,7 +38,7 @@ def to_plain(layout: Layout, target: Target) -> tuple[dict[str, Any], dict[str, 
             return {name: plain(item) for name, item in value._asdict().items() if item is not None}
         return [plain(item) for item in value] if isinstance(value, tuple) else value
 
-    names = "columns", "fields", "terms", "format", "decimal_comma", "double", "csv"
+    names = "columns", "fields", "terms", "format", "decimal_comma", "double", "csv", "held_out"
     values = {name: plain(getattr(layout, name)) for name in names} | {"target": plain(target)}
     return values, {name: np.concatenate(own) for name, own in pieces.items()}
 
@@ -74,6 +74,7 @@ def from_plain(values: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[L
         values["decimal_comma"],
         values["double"],
         CsvOptions(**_with_tuples(values.get("csv", {}))),
+        tuple(map(float, values.get("held_out", ()))),
     )
     _check(layout)
     return layout, Target(**_with_tuples(values["target"]))

@@ -37,6 +37,8 @@ def terms_of(choice: Choice) -> dict[Cross, Term]:
             scale = 1 / len(cross)
         if len(views) == 1 and views[0].values is None and not field.gives_bags:
             views = (_without_usual_group(views[0], field),)
+        if len(views) > 1:
+            views = tuple(_without_hashes(view, choice.fields[view.field]) for view in views)
         # Two digits, so that the last bits of a sum do not reach the model.
         terms[cross] = Term(views, float(f"{scale:.2g}"))
     return terms
@@ -63,6 +65,15 @@ def _variances(choice: Choice) -> dict[Cross, float]:
             # A cross was chosen for its high estimate, but earlier terms took a part of its effect.
             variances[cross] = 2 * max(0, variance - 1.5 * error)
     return variances
+
+
+def _without_hashes(view: View, field: Field) -> View:
+    """In a cross, the rare values of a complete field are one group."""
+    if view.groups is not None or not field.complete:
+        return view
+    return view._replace(
+        size=field.n_known + 2, groups=np.arange(field.n_known + 2, dtype=np.int32)
+    )
 
 
 def _without_usual_group(view: View, field: Field) -> View:

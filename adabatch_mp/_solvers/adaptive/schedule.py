@@ -65,7 +65,7 @@ class AdaptiveSchedule(Schedule):
         self, epoch: int, rows_done: int, span: tuple[float, float] = (0, 1)
     ) -> AdaptiveSteps:
         heights, moments = super().steps(epoch, rows_done, span), self.start.state.moments
-        move, slope = self.settings.loss_traits.units(moments.spread or abs(moments.centre) or 1.0)
+        move, slope = moments.units(self.settings)
         norm, root_length = math.sqrt(moments.squared_norm), math.sqrt(moments.length)
         step, shrink = move / norm, 1.0
         in_cycle = epoch and self.settings.schedule == CYCLES

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from ..._data.problem import Problem
 from ..._data.rows import random_rows
 from ..._engine.plan import intercept_rate
+from ..._method.losses import Tweedie
 from ..._method.options import Request
 from ..._method.rules import MEAN
 
@@ -16,6 +17,8 @@ POWER_ENTRIES, POWER_ITERATIONS = 2**17, 8
 def _curvature(problem: Problem, options: Request) -> float:
     loss = options.loss_traits
     softmax = loss.gives_probabilities and problem.targets.shape[1] < problem.task.outputs
+    if isinstance(loss, Tweedie):  # at the best constant
+        return float(problem.targets.mean(dtype=float) or 1) ** (2 - loss.power)
     return loss.curvature * (2 if softmax else 1)
 
 

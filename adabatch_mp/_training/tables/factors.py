@@ -118,7 +118,7 @@ def _densest(lines: np.ndarray) -> np.ndarray:
 
 
 def _meeting_anew(lines: np.ndarray) -> list[int]:
-    """The lines that are in some pair whose combinations are mostly new. A cross learns the others."""
+    """The lines in some pair whose combinations are mostly new. A cross learns the others."""
     kept, rows = set[int](), np.arange(lines.shape[1])
     for a, b in itertools.combinations(range(len(lines)), 2):
         keys = lines[a].astype(np.uint64) << np.uint64(32) | lines[b].astype(np.uint64)

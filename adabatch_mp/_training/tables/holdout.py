@@ -61,11 +61,10 @@ class Holdout:
         request: Request,
     ) -> None:
         self.planner, self.layout, self.parts, self.targets = planner, layout, parts, targets
-        # Whatever the mode, the default solver judges.
-        kept = "loss", "huber_delta", "quantile", "fit_intercept"
-        self.request = Request(**{name: vars(request)[name] for name in kept}, workers=1)
+        self.request = request.for_trials()
         self.task = task = find_task(targets.y, request.loss_traits.classifies)
         self.splits: list[Split] = []
+        self.losses: tuple[float, ...] = ()  # as `Layout.held_out`
         if task.classes is not None and len(task.classes) < 2:
             return
         dtype = np.dtype(np.float64 if layout.double else np.float32)
@@ -132,6 +131,7 @@ class Holdout:
                 kinds, best = fewer, tried
         if self.is_brief and best.loss < BRIEF_SHARE * best.constant_loss:
             best = self._assess(kinds, MOST_EPOCHS, best)
+        self.losses = float(f"{best.loss:.4g}"), float(f"{best.constant_loss:.4g}")
         # More rows leave less noise to shrink away; but no less change over time.
         doubt = (1 - best.advice.shrinkage) / (
             max(1, self.growth) if self.targets.time is None else 1

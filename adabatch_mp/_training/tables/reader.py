@@ -157,6 +157,7 @@ class TableReader(RowReader):
             "columns": sorted(pair for pair in spec.kinds.items() if pair[1] != "ignore"),
             "crosses": (spec.searches, spec.crosses),
             "factors": (spec.seeks_factors, self.request.factors),
+            "monotone": sorted(spec.monotone.items()),
             "data": used,
         }
         return {

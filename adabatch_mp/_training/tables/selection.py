@@ -1,6 +1,7 @@
 """From a table's rows to its encoding: the fields, then the terms that held-out rows favour."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from ..._data.copies import first_copies, merged_weights
 from ..._features.table.candidates import Candidates
 from ..._features.table.copies import row_keys
-from ..._features.table.factors import fields_for_factors, with_factors, with_own_factors
+from ..._features.table.factors import fields_for_factors, with_factors
 from ..._features.table.layout import Layout, Part
 from ..._features.table.planning import Planner, spread_rows
 from ..._features.table.reading import Targets, take_from_chunks
@@ -43,7 +44,19 @@ def select(
     if sum(sizes) > PLANNED_ROWS and not spec.as_version_2:
         starts = np.cumsum([0, *sizes[:-1]])
         keep(np.concatenate(list(map(np.add, spread_rows(sizes, PLANNED_ROWS), starts))))
-    layout = planner.plan(names, targets, loss)
+
+    def plan(again: bool = False) -> Layout:
+        layout = planner.plan(names, targets, loss, again)
+        is_whole = sum(sizes) >= table_rows and not spec.as_version_2
+        return (
+            planner.completed(
+                layout, planner.chunks if again and sum(sizes) <= PLANNED_ROWS else whole
+            )
+            if is_whole
+            else layout
+        )
+
+    layout = plan()
     parts, copies = planner.levels_of(layout), 0.0
     if targets and not spec.as_version_2:
         firsts = first_copies(*row_keys(layout, parts, targets))
@@ -53,7 +66,7 @@ def select(
             planner.rows *= 1 - copies
         if targets.weights is not None and 0 < np.count_nonzero(targets.weights) < len(targets.y):
             keep(np.flatnonzero(targets.weights))
-            layout = planner.plan(names, targets, loss, again=True)
+            layout = plan(again=True)
             parts = planner.levels_of(layout)
 
     n = sum(chunk.n_rows for chunk in planner.chunks)
@@ -82,13 +95,11 @@ def select(
     if all_targets and numbers:
         judge = FactorHoldout(layout, numbers, whole, all_targets, request, planner.threads)
         if penalty := judge.penalty(table_rows):
-            numbers = judge.numbers
-            if sum(sizes) < table_rows:  # other rows will bring values that these lack
-                layout = with_factors(layout, numbers)
-            else:
-                layout = with_own_factors(layout, numbers, whole)
+            layout = with_factors(layout, judge.numbers)
             advice = Advice(
                 factor_epochs(table_rows), 1.0, bool(advice and advice.is_noisy), penalty
             )
-            return Selection(layout, None, advice, copies)
+            return Selection(layout, parts if planner.chunks is whole else None, advice, copies)
+    if holdout and np.isfinite(holdout.losses).all():
+        layout = replace(layout, held_out=holdout.losses)
     return Selection(layout, parts if planner.chunks is whole else None, advice, copies)

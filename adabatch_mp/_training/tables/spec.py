@@ -33,6 +33,7 @@ class TableSpec(NamedTuple):
     stream: bool | None = None
     time: Any = None
     groups: Any = None
+    monotone: Any = None
     checkpoint: Any = None  # which fixes the encoding, if it exists
     rows: int | None = None  # overrules the estimate of a stream's length
     known: ColumnEncoder | None = None  # whose reading of the columns is kept
@@ -158,6 +159,7 @@ def feature_spec_of(source: TableSource, spec: TableSpec, found: dict[str, str])
     """Values that were taken from a column of the table count as that column."""
     names = list(spec.known.kinds) if spec.known else source.columns
     own = FeatureSpec.checked(spec.columns, spec.crosses, names, source.name)
+    own = own.with_monotone(spec.monotone, names, source.name)
     time, groups = (
         found.get(role) or taken_from(getattr(spec, role)) for role in ("time", "groups")
     )

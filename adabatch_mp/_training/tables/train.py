@@ -41,6 +41,7 @@ def train_table(
     classes: Any = None,
     csv: Mapping[str, Any] | None = None,
     factors: int | str | None = "auto",
+    monotone: Mapping[str, int] | None = None,
     **options: Any,
 ) -> Model:
     """Fit a linear model to a raw table. The model carries its encoding, and so scores raw rows.
@@ -60,6 +61,9 @@ def train_table(
     factors
         The rank of a factorisation machine over the columns that have many values, such as users
         and items. "auto" adds one if held-out rows show a gain, unless `crosses` is None or a list.
+    monotone
+        As in {"age": 1, "price": -1}: the prediction never falls, or never rises, with that number
+        or date, whatever the other columns hold. Such a column is in no cross.
     time
         The rows to be scored will be later than these. A column of dates or numbers, which stays a
         feature; or such a value for each row.
@@ -77,7 +81,9 @@ def train_table(
     The other options are those of `train`. `validation` is a table or a path, and `init` a model
     of `train_table`, whose encoding is kept. The model holds values that occur in the data.
     """
-    spec = TableSpec(label, weight, exposure, columns, crosses, csv, classes, stream, time, groups)
+    spec = TableSpec(
+        label, weight, exposure, columns, crosses, csv, classes, stream, time, groups, monotone
+    )
     return fit_table(data, spec, with_factors_option(options, factors), ReadObserver())
 
 

@@ -1,0 +1,1 @@
+"""What a model has learnt, for people: reasons, effects, pictures and a summary."""
