@@ -41,7 +41,7 @@ $(VENV)/developer: $(VENV)/built
 # These two build a copy of the project with other flags, and run the suite there.
 define test_copy
 	rm -rf build/$@ && mkdir -p build/$@
-	tar -c --exclude '*.so' adabatch_mp docs kernels tests tools LICENSE README.rst \
+	tar -c --exclude '*.so' adabatch_mp docs kernels tests tools LICENSE *.rst \
 		pyproject.toml setup.py | tar -x -C build/$@
 	$(BIN)/pip install --quiet --upgrade setuptools Cython
 	cd build/$@ && $(1) python setup.py --quiet build_ext --inplace

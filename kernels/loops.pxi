@@ -1,7 +1,7 @@
 # All arithmetic on X and the weights. Python decides and allocates. These loops trust their
 # buffers, so X reaches them only after `scan_rows` has checked it.
 #
-# docs/architecture.rst has the glossary, and follows one batch through these files.
+# CONTRIBUTING.rst has the glossary, and follows one batch through these files.
 
 from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
 from libc.stdint cimport (

@@ -1,4 +1,4 @@
-"""Statistics of a problem's columns. docs/defaults.rst gives the rules and their reasons."""
+"""Statistics of a problem's columns. _training/conditioning.py gives the rules."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,9 @@
-"""The features of which each lock-free worker has a replica: see kernels/train/common.pxi."""
+"""The features of which each lock-free worker has a replica: see kernels/train/common.pxi.
+
+With W workers, a feature gets replicas if a batch holds it more than W/4 times on average, or up to
+W times with many outputs. A replica has at most 128 kB. Entries are redirected once, in a copy of
+X's indices, or from 2²⁵ entries on as they are gathered.
+"""
 
 import numpy as np
 

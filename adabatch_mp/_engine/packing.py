@@ -1,4 +1,10 @@
-"""A worker's passes over its share of X before training: to count features, or to pack a copy."""
+"""A worker's passes over its share of X before training: to count features, or to pack a copy.
+
+With kept batches an epoch reads the copy from end to end, and from 12 epochs on `adabatch` stores
+each entry's count in it. The copies take as much memory as X, or half of that if rows have one
+value. X stays unpacked if that is over half of the free memory, or from 2³² entries on. Packing,
+prefetching and AVX2 give bit-identical results.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Model files. docs/formats.rst describes them, and every released version must stay readable."""
+"""Model files, as in docs/internals/formats.rst. Every released version must stay readable."""
 
 from typing import Any, NamedTuple
 

@@ -3,6 +3,18 @@
 Starting and ending a process takes about 10 ms, which is more than a second core saves in a short
 training. So after one that went well, the team is kept for a few seconds. An idle worker holds no
 file of the program's, and ends with it.
+
+New workers inherit X. Kept ones get a copy, which a thread makes while the settings are chosen;
+above 64 MB a worker they are replaced. Threads read the caller's arrays. The caller does not wait
+for workers to set themselves up, and scores trial steps on several threads.
+
+- Kept workers use no CPU, end with the program however it ends, and are replaced if one has died.
+- They hold none of the program's pipes, sockets or open files, except standard output and error,
+  and are not among `multiprocessing.active_children()`. A thread of the program ends them, and so
+  does its own next fork.
+- They hold up to 256 MB of shared memory, and 32 MB more in `/dev/shm`.
+- A forked worker also keeps alive what the program held at the fork, mapped files included. So none
+  is kept if that was over a quarter of the available memory.
 """
 
 import atexit

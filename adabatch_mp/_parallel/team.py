@@ -5,6 +5,16 @@
 
 The supervisor waits on pipes and sentinels only, never at a barrier, which a killed worker may
 leave locked. It ends a team in one way, whatever happened: it kills and reaps every worker.
+
+What remains unguarded:
+
+- The weights' segment has a name for an instant, and so have the barrier's semaphores while spawned
+  workers open them. If the calling process is killed just then, Python's resource tracker removes
+  the names and prints a warning. A kill in the few microseconds before the tracker is told leaves
+  one empty file in `/dev/shm`.
+- Under `"forkserver"`, Ctrl-C while the workers start may print their tracebacks.
+- Python's resource tracker and fork server, and one small descriptor of `multiprocessing`'s heap,
+  stay until the program exits. Later calls reuse them.
 """
 
 import gc

@@ -1,6 +1,6 @@
 """The step and the penalty of a factorisation machine's factors, in any mode.
 
-Each constant is unitless. docs/defaults.rst gives the formulas and their reasons.
+Each constant is unitless. docs/internals/defaults.rst gives the formulas and their reasons.
 """
 
 import math

@@ -1,4 +1,39 @@
-"""What a training leaves in its model besides the weights, so that another can go on from it."""
+"""What a training leaves in its model besides the weights, so that another can go on from it.
+
+A model that has no state, such as one from another mode, goes on as if each non-zero weight had
+seen 32 large gradients.
+
+Later rows count by their share of all rows. Here s is the adaptive rule's scale:
+
+- Small data gets one epoch, or at most as many as the times that it outnumbers the earlier rows.
+- The conditioning is revised when the rows have doubled, or when a batch's mean ‖x‖² is 4 times
+  that so far. A stream or `partial_fit` bases the first one on at least 16 rows.
+- A row over 16 times the usual length, as with 999999 for a missing value, gets a weight that falls
+  with the square of its length. Once such rows exceed 0.2% of all, the conditioning adapts.
+- A batch's targets count for at most 8 times the spread so far in setting the step.
+- s also multiplies the weights of features that the new rows lack. So with `init` or `partial_fit`
+  it may only fall to the first training's share of all rows: by 20%, if 5,000 rows follow 20,000.
+- Those calls may also repeat rows, which then look easy. So s may only rise to 1.25, or to what the
+  first training learnt.
+
+A file holds these arrays. s and A_k are those of docs/internals/defaults.rst.
+
+- `numbers`: 16 numbers. The rows so far, their mean ‖x‖² and mean entries, and the targets' centre
+  and spread. The scale and the rows after the first training, the rows so far when the conditioning
+  was last chosen, and how many rows were far too long. The scale and its sum of squares, the
+  damping and its sum of squares, the last batch's mean derivative, the mean damping, and the rows
+  behind that mean.
+- `squares`: Under `auto`: A_k, of shape (features + 1, 1), the intercept's last.
+- `allowance`, `slack`: Under `auto` with `l1`, likewise: all shrinkage so far, and for each output
+  the part of it that is in use.
+- `units`: Under conditioning: what each column is multiplied by.
+- `dense`, `centre`: The centred columns' numbers, and their centres.
+- `mixing`: Training sees ((x − centre) · units) @ mixing in those columns. It is empty if they are
+  not mixed.
+- `size`: Of a typical conditioned entry.
+
+- `factor_rows`, `factor_squares`, `factor_penalty`: With factors: each vector's n_k and A_k, and λ.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -91,7 +126,7 @@ class OptimiserState:
         return FeatureArrays({name: self.fields[name] for name in names if name in self.fields})
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        """docs/formats.rst lists these. Saved models hold them, so names and orders must stay."""
+        """Saved models hold these, so their names and orders must stay."""
         counts = self.trusted_rows, self.surveyed, self.strays
         numbers = np.array([*self.moments, self.trusted_scale, *counts, *self.tuning])
         penalty = {"factor_penalty": np.array([self.factor_penalty])} if self.factor_penalty else {}

@@ -1,4 +1,36 @@
-"""Checkpoints: all that a training needs to go on, stored so that any number of workers can."""
+"""Checkpoints: all that a training needs to go on, stored so that any number of workers can.
+
+The header's keys are:
+
+- `sources`: Fingerprints of the `data`, the `validation data` and `init`.
+- `requested`: The options as given, without the four that may change.
+- `chosen`: The same with the automatic choices resolved, and `shrinkage` and `advised`, which
+  held-out rows set. A resumed run keeps these.
+- `encoder`: For a table: `values` and `arrays` as in a model, with `encoder_NAME` arrays.
+- `planning`: For a table: fingerprints of the arguments that were `asked` of the encoding, whether
+  training `merges` copies of a row, and whether it keeps the rows `packed`, as levels.
+- `progress`: The `history` and `curve` so far, and whether the run has `finished`.
+- `experience`: The names of the `experience_NAME` arrays.
+
+Its arrays are:
+
+- `weights`: Of shape (features, outputs), for the conditioned columns. Under `auto`, divided by the
+  scale.
+- `memory`: Likewise: Adagrad's sums of squares, or SAGA's mean gradient.
+- `best`: Likewise, with `patience`: the weights of least validation loss.
+- `squares`: Under `auto`, as in the optimiser's state; so are `allowance` and `slack`.
+- `NAME_intercept`: The intercept's part of each of these.
+- `experience_NAME`: `numbers` and the conditioning, each stored whole.
+- `derivatives`: For SAGA, each row's last loss derivative, of shape (rows, outputs).
+- `errors`: Under `auto` with the logistic loss on large data: the size of each row's last
+  derivative if the data is nearly separable, and else zeros.
+
+Factors are in `factors` and `best_factors`, with the optimiser's arrays for them.
+
+Version 2 holds no encoding: a table's is planned again by that version's rules, and no copies are
+merged. Version 1 has no curve and no optimiser state. It resumes in the mode that made it, on
+unconditioned columns.
+"""
 
 import hashlib
 import os

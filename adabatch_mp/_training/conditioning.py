@@ -1,4 +1,22 @@
-"""How columns are conditioned. docs/defaults.rst gives the rules and their reasons."""
+"""How columns are conditioned.
+
+A column is *dense* if more than half the rows hold it and it is no indicator. The *typical size* is
+that of the median entry. The copy is made if:
+
+- columns of over 8 times the typical size hold a quarter of Σ‖x‖². Dense columns count as such if
+  one of them is off by 3 times, and under `"auto"` always;
+- or a column that 2% of the rows hold is under 1/8 of the typical size;
+- or a dense column's mean is about 8 times its spread or more.
+
+In the copy:
+
+- Columns that are off by 3 times are rescaled. Rare ones are never scaled up, since they may be
+  small only because their rows are long and normalised.
+- Dense columns are centred, if there is an intercept, and scaled by their spread. So are the next
+  commonest numbers, up to 64 columns in all, while that at most doubles the entries.
+- If there are at most 64 such columns and no penalty, they are mixed to remove their correlations.
+  That is partial under 8 rows for each column, or 32 for each weight of a classifier.
+"""
 
 from dataclasses import replace
 

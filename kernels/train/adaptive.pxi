@@ -1,4 +1,4 @@
-# The adaptive rule of mode="auto". docs/defaults.rst gives the formulas.
+# The adaptive rule of mode="auto". docs/internals/defaults.rst gives the formulas.
 #
 # The working state holds u, and the model's weights are scale · u. Changing the scale is as if all
 # steps so far had been that much longer or shorter. The scale, and the damping ε of each feature's

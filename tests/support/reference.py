@@ -181,7 +181,7 @@ def check(X, y, *, matrix=None, tolerance=1e-9, sample_weight=None, init=None, *
 
 
 def fit_adaptive(X, y, options, sample_weight=None, step_size=1.0):
-    """mode="auto" from zero on unconditioned columns, by the formulas of docs/defaults.rst."""
+    """mode="auto" from zero on unconditioned columns, as in docs/internals/defaults.rst."""
     o, _ = check_arguments(options)
     b = check_problem(X, y, sample_weight, o).best_intercept(o).astype(float)
     s = row_weights(y, sample_weight, o.class_weight)

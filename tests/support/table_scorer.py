@@ -1,4 +1,4 @@
-"""Scores a row from a table model's file, by the text of docs/tables.rst and nothing of ours."""
+"""Scores a row from a table model's file, by the text of docs/internals/encoding.rst alone."""
 
 import bisect
 import itertools

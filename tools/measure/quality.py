@@ -27,7 +27,7 @@ from tools.support.timing import (
 )
 from tools.support.trainers import Liblinear, exact_log_loss
 
-# What such searches found on the sets of docs/defaults.rst.
+# What such searches found on the sets of docs/performance.rst.
 KNOWN_REFERENCES = {
     "news20": 0.0577,
     "spam": 0.0127,

@@ -1,4 +1,4 @@
-"""The encoder of raw tables. docs/tables.rst specifies it.
+"""The encoder of raw tables. docs/internals/encoding.rst specifies it.
 
     column → fields → views → terms → features
 

@@ -1,6 +1,36 @@
 """The rules by which a column's dates are read, for one cell and for many. Arrow is not needed.
 
 A date is read as the clock that people saw, so that the rush hour is the same all year.
+
+In a column of dates, `20240413` and `20240413093000` are what they look like. Other numbers count
+from 1970, in the first of seconds, milliseconds, microseconds and nanoseconds that puts them before
+2286. That misreads milliseconds within four months of 1970; `"date:s"`, `"date:ms"`, `"date:us"` or
+`"date:ns"` fixes the unit. A column of numbers is a date only if `columns` says so.
+
+The order of day and month is the first of these that applies:
+
+1. That of a pattern such as `"date:%d/%m/%Y"`, which may have `%Y %y %m %d %j %b %B %a %A %H %I %M
+   %S %f %p %z %Z %F %T`. A time may follow it, and dates that leave no doubt are still read.
+2. The order that the rows show, as `13/04/2024` does. Each chunk of a long table is judged by
+   itself, so a warning follows if one of 4,096 rows or more goes against the order in training.
+3. The order in training.
+4. The day first, for `01.05.2024`.
+5. The month first, or the day if the training file had decimal commas, with a warning.
+
+Features follow the local clock, so 8:00 is the same hour in winter and in summer. A time without a
+zone is taken to be on that clock. One with a zone, or a count from 1970, is read according to what
+the training rows had:
+
+- A zone with a name, or UTC: Moved to that zone.
+- Offsets within an hour of each other: Read as written, if its offset is within an hour of theirs.
+  Others, and UTC, are moved to their usual offset, with a warning.
+- No zone, or offsets from many places: Read as written.
+
+If one side says UTC and the other has times without a zone, both are taken for UTC, and scoring a
+table warns, as those times may be local. A single dict, a count from 1970 and a day without a time
+get no warning.
+
+A column of months such as `2024-04` is a date, with the pattern `%Y-%m`.
 """
 
 import re

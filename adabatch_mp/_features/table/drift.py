@@ -2,6 +2,19 @@
 
 Each field keeps the shares of the training sample that were missing, in each bin, or of a value
 seen only once. The last is also how often a new value is to be expected.
+
+Other units, another spelling or a broken join would leave the model near chance. So a model keeps
+how often each column's values were missing, new or extreme, and a call warns once if its rows are
+far from that:
+
+    these 5,000 rows do not look like the training rows: the column 'price' is out of range in
+    97% of them, as in 14820.0 (in training 1%, with values near 148.2). Check the spelling, units
+    and encoding, or train again
+
+A share is far if it exceeds the training share by 0.3 + 1.5/√rows, in 8 rows or more. So one dict
+never warns. A number is extreme beyond the outer 1% of the training values. Dates may be up to 30
+years later or earlier, and years, epoch times and row numbers may be later. The warning catches
+gross changes, and is no test of whether a distribution has moved.
 """
 
 import threading

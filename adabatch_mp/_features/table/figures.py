@@ -1,4 +1,23 @@
-"""How a sample's strings write their numbers, and which strings only look like numbers."""
+"""How a sample's strings write their numbers, and which strings only look like numbers.
+
+How numbers are read:
+
+- `1.234` is 1234 if every dot in the column parts three digits, and numbers such as `987` stand
+  beside it. In a file that commas separate, it is 1.234, with a warning.
+- A table that is scored is read in the same way. If only one number lacks a dot, the dots are
+  decimal points, with a warning; but if the training rows had only whole numbers, some from 1000
+  up, they part thousands in any table. A warning follows if only one value has a dot.
+- Up to 30 values, of which two differ only by zeros after their decimals, as the versions `1.1` and
+  `1.10` do, are a category.
+- Numbers with an unknown suffix, such as `45.12-` or `45.12K`, are a category, with a warning if
+  there are over 20 values.
+- The codes of about 45 currencies are passed over. So is a unit such as `kg` that follows nearly
+  all of a column's numbers, if they have 20 values or more.
+- A time of day or a duration is a number of seconds.
+- A list of numbers is a vector, with a feature for each position, if it has fractions. So are lists
+  of one length that are floats, or hold negative numbers, repeats, or only 0 and 1. Other whole
+  numbers are names, such as ids. The model keeps that choice, so `[1, 0]` is `[1.0, 0.0]`.
+"""
 
 import re
 from collections import Counter

@@ -1,4 +1,14 @@
-"""What kind of column most of a sample's cells make: numbers, dates, categories, text or lists."""
+"""What kind of column most of a sample's cells make: numbers, dates, categories, text or lists.
+
+Most cells decide the kind. Others, such as `#DIV/0!`, `<5` or `0000-00-00`, are missing values, and
+a warning counts them. If the sample has up to eight such words, the model keeps them, and later
+rows may have them without a warning. Any other odd cell is reported with its file and line. It is
+an error in a single dict, or where most of a column is odd.
+
+Two mixtures are categories. One has under 20 values and a word in over 5% of its cells, as `1`,
+`2`, `3`, `4+`. The other has codes of which some have letters, as `250`, `428`, `V57`, and gets a
+warning.
+"""
 
 import re
 

@@ -2,6 +2,12 @@
 
 A price of 200,000 beside a rate of 0.01 leaves no step that suits both. But amounts of a fair size
 stay as they are, since their proportions may mean something, as in word counts or an embedding.
+
+A list's amounts are scaled item by item, so a price of 200,000 and a rate of 0.01 can share one. An
+item stays as it is if its usual amount is at most 4, and at least a quarter of what is usual in its
+list; so word counts and embeddings keep their proportions. A scaled amount is clipped to ±16.
+`top_features` gives an item's weight for one unit of the amount as given. Vowpal Wabbit's names are
+taken as they are spelt: `null`, `na`, `true` and `1` are four features.
 """
 
 import numpy as np

@@ -1,4 +1,36 @@
-"""CSV and TSV. Every cell stays a string, so that no column changes its type partway."""
+r"""CSV and TSV. Every cell stays a string, so that no column changes its type partway.
+
+How an irregular file is read:
+
+- A first column with no name, as from `to_csv()`; R's header, which is one name short: Row names,
+  if the values are row numbers or distinct words or dates. The column is `unnamed 1`. Like a
+  frame's index it is no feature. To make it one, name it in the header.
+- A first column `Unnamed: 0`, as from `read_csv()`: Row names too, by the same test, in a file or a
+  frame. Name it in `columns` to make it a feature.
+- A header row for each level of a pandas MultiIndex: One header, with names such as `('price',
+  'max')`, if the model has such names, or the rows show it: by a blank above the index, repeated
+  names, or words such as `max`. Other words above numbers, such as units, are skipped if they
+  differ. A row that may be data is kept, with a warning.
+- `1,234` in a `;` file: As the training file's other cells show: `2,5`, `1.234.567` or `31.12.2024`
+  for decimals, `2.5` or `1,234,567` for thousands. Else thousands, with a warning.
+- A separator at each row's end: No further column.
+- Spark's `\"` inside quotes: A quote, where the rows fit better that way. Otherwise a backslash is
+  an ordinary character.
+- A quote that opens a cell and swallows the next lines: An ordinary character, if the lines have a
+  row's width and agree in another column. If they only have the width, they are one cell. Either
+  way a warning gives the line.
+- A row of bare separators: A row of missing values. It gets a prediction, and training leaves it
+  out because it has no label.
+- A later header, as from `cat`: The order of the rows below it. A column that it adds or lacks gets
+  a warning.
+- Ruled lines, `(200 rows)`, or `#` lines at the end: Skipped, so the output of psql, sqlcmd and
+  MySQL can be read. Another remark at the end is skipped with a warning.
+- A last row that starts with `Total` or `Sum`: Data, with a warning.
+
+Dask's and MPI's workers each read a range of a file's bytes. If a cut may fall inside a quoted
+cell, or a later header differs from the first, each reads the whole file and parses its share of
+the chunks. In a file of over 64 MiB, a header in another order is an error for them.
+"""
 
 import itertools
 import re

@@ -1,4 +1,14 @@
-"""The adaptive rule's batch size and epochs. docs/defaults.rst gives the rules and reasons."""
+"""The adaptive rule's batch size and epochs.
+
+On small data, one or two held-out folds choose among 1, 2, 4... 32 epochs, or more for a few dozen
+rows. They also say how far to shrink the model toward the best constant, even for given `epochs`.
+From 3 epochs on, ε is fixed at 50 and s starts at 0.6: given many epochs, heavy damping often ends
+at a better model. One label in n + 1 is taken to be wrong, so that a few easy rows cannot make it
+certain.
+
+With `patience` there are up to 30 epochs, or four times the patience. Without a penalty, stopping
+early is what keeps the model from overfitting, so more epochs are not always better.
+"""
 
 import math
 from dataclasses import replace

@@ -1,9 +1,21 @@
-"""How the changes of several blocks are merged. docs/cluster.rst gives the formulas.
+"""How the changes of several blocks are merged.
 
 Each block's change is turned back into the sum of gradients that caused it. Those sums are added,
 and applied as one step of the rule. Where blocks agree, that step would overshoot, since none of
 them saw the others' moves. So their agreement is added to the feature's memory, which shortens
 this step and the later ones.
+
+Block p changes feature k's weight by d_p, and its memory A by a_p. With the step γ and the damping
+ε:
+
+    G_p = d_p · √(ε + A + a_p) / γ                    the gradients behind that change
+    A  += Σ a_p + max(0, (Σ G_p)² − Σ G_p²)           the last term is the blocks' agreement
+    w  += t · γ · Σ G_p / √(ε + A)
+
+A feature that one block holds gets that block's change. Where many blocks agree, their sum would
+overshoot, and the agreement shortens it. The factor t, between 0 and 2, is fitted in each round on
+the judging rows, for five groups of features by the size of A, and for the intercept. Those rows
+are trained on once, at the end. Under a penalty there are none, and t is 1.
 """
 
 from dataclasses import dataclass, replace

@@ -1,5 +1,18 @@
 """What the adaptive rule decides on large data once it has seen the first epoch: how many more
-epochs to take, and whether they need only the hard rows. docs/defaults.rst gives the reasons."""
+epochs to take, and whether they need only the hard rows.
+
+Large data, from 8,000 rows and about two million entries, gets 2 epochs, unless the first one shows
+one of these:
+
+- *The classes are nearly separable*: in its last quarter, the loss is under 5% of the best
+  constant's. There is then little noise to overfit, and there are 4 epochs. Under the logistic
+  loss, later epochs take only the hard rows. A row's error is the size of its last derivative. The
+  easiest rows that together hold 5% of all error set a threshold. A row's weight falls from 1 there
+  to 0 at half of it.
+- *One epoch is enough*: ε has fallen below 1, and there are at least 25 features for each row and
+  100 entries in it. A row's own features then take up its error in one step, and a second epoch
+  finds little left to learn from.
+"""
 
 from dataclasses import replace
 

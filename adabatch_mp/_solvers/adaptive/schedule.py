@@ -1,4 +1,14 @@
-"""The adaptive rule's step at each point of a training. docs/defaults.rst gives the reasons."""
+"""The adaptive rule's step at each point of a training.
+
+With a penalty the goal is the objective's minimum, not the loss on new rows. So s stays at 0.6 and
+ε at 50, no row is left out, every cycle starts at the same step, and the weights are not multiplied
+by 0.8. There are 8 to 64 epochs, fewer on larger data. The step is multiplied by 4, 16 or 64 while
+that lowers the objective on a sample by 3%.
+
+L1's zeros are exact. A weight at 0 cannot shrink further, so the unused shrinkage is saved, and
+cancels later gradients. Otherwise each batch's noise would move the weight off 0 again. The result
+is near the minimum. For the minimum itself, use `mode="saga"`.
+"""
 
 import math
 from dataclasses import replace

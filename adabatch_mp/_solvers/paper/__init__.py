@@ -1,4 +1,21 @@
-"""The paper's algorithms, as printed. Only their step, batch size and epochs are chosen."""
+"""The paper's algorithms, as printed. Only their step, batch size and epochs are chosen.
+
+Below, B is the batch size and p_k the share of rows that hold feature k.
+
+- With an automatic step, the rules act on conditioned columns.
+- An epoch visits each row once. A short last batch keeps the B of the others.
+- Each row that holds feature k brings 1/p_k of that feature's penalty, so a step costs only its
+  non-zeros. The penalty is a proximal step, which stays stable for the rarest feature. It is taken
+  once a batch, or in the lock-free modes once an entry. Where several workers slice a batch, its
+  common features take it once.
+- SVRG and SAGA store one derivative a row and add the mean gradient in the same way, divided by
+  p_k. They converge linearly with smooth losses; with `hinge` they only come near the optimum.
+- SVRG's snapshot is the last iterate, not the mean that the paper analyses. The mean would need a
+  pass over all weights at each step, or a clock for each feature, and would lose L1's zeros.
+- The intercept is a feature of every row. It starts at the best constant model, and its step is
+  multiplied by mean‖x‖² / √(non-zeros a row), or under `adagrad` by the root of that. So with an
+  automatic step and no penalty, the predictions do not depend on the unit of X.
+"""
 
 from dataclasses import replace
 

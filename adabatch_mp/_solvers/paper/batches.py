@@ -1,4 +1,17 @@
-"""The batch size of the paper's modes. docs/defaults.rst gives the rules and their reasons."""
+"""The batch size of the paper's modes.
+
+The batch size is the largest power of two that holds at most 16,384 entries, leaves 256 steps an
+epoch, and has a typical entry's feature in at most 16 of its rows. SVRG and SAGA take a quarter of
+that. The plain mean takes at most 16, as it loses with every row added.
+
+With no penalty and an automatic step, `adabatch`, `wild_adabatch` and `preconditioned` then try 2,
+4 and 8 times that size, up to 65,536 entries (5,000 for each of twelve workers) and while 4,000
+steps remain in all. A wider batch is taken if it raises the loss of the step's trial by under 2%,
+or a little more where the trial has under a twentieth of the rows. The trial must have 8,000 rows.
+No formula would do: on generated data whose common features carry the signal, one doubling costs up
+to 15% of test loss, and on `encoded:flights` three cost nothing. A given step keeps the smaller
+batch.
+"""
 
 import math
 

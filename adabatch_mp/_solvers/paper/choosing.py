@@ -1,4 +1,19 @@
-"""The step size, batch size and epochs. docs/defaults.rst gives the rules and their reasons."""
+"""The step size, batch size and epochs.
+
+Steps are searched by doubling and halving, from a first guess of about 1/(curvature · ‖x‖²). On
+large data, threads try several at once, and find the same step:
+
+- Each trial is one pass over a twentieth of the rows, or a million entries if that is less. It is
+  scored on rows not yet trained on. A rare class is topped up to an eighth of the sample.
+- The best step of such a pass hardly depends on the number of rows. It is trusted less the further
+  it goes past the first guess, and divided by epochs^0.4 to allow for overfitting.
+- There are 4 epochs; up to eight times as many if a few long or heavy rows dominate; and twice as
+  many under a penalty, or with the plain mean.
+
+Small data can afford cross-validation. It finds the best step for 2 epochs, then for 8, 32 and so
+on, while the held-out loss falls by 0.5%. Under a penalty the score is the objective itself. The
+search takes up to about a second, which is far longer than the training.
+"""
 
 import math
 from dataclasses import replace

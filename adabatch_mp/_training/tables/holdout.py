@@ -1,7 +1,13 @@
 """Held-out rows choose a table's kinds of term, its epochs and its shrinkage.
 
 All that looks at labels is done anew in each fold, without that fold's held-out rows.
-docs/tables.rst describes the choice for users.
+
+A table without text is *noisy* while the held-out loss is over a quarter of a constant's. It then
+gets batches of up to a hundredth of its rows, and if it is large, trials of 2 epochs. On generated
+tables with little noise, those would cost 2 to 8% of the loss.
+
+A rough model estimates how large each term's effects are, which sets the term's *scale*: the value
+of its features, and so how fast it learns.
 """
 
 import math
