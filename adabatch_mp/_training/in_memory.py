@@ -91,6 +91,7 @@ class InMemory(Backend):
         predictions add up to its labels. The paper's modes and an optimum are left alone."""
         problem, settings = self.problem, training.schedule.settings
         is_ours = training.source.encoder.conditions and merges_copies(settings)
+        is_ours &= training.source.init is None  # one odd day must not set the level
         if is_ours and settings.loss_traits.has_log_link and settings.fit_intercept:
             parameters = (
                 training.best.parameters(name="best") if training.best else training.publish()

@@ -331,7 +331,7 @@ cdef inline int adapt_features(
     cdef int64_t t = 0
     step *= <real>boost_of(rule.tuning)
     memset(slopes, 0, sizeof(slopes))
-    if real is float and HAS_QUADS and outputs == 1 and stride == 4:
+    if real is float and HAS_QUADS and outputs == 1 and stride == 4 and not penalised:
         t = adapt_quads(
             <float*>job.states, job.touched, touched - job.touched, step, damping, rule.rates.tunes,
             <float*>slopes,

@@ -43,7 +43,7 @@ cdef int run_adaptively(
     """Give the compiler the common layouts as constants. The last call serves any layout."""
     cdef FeatureLayout at = job.layout
     cdef bint penalised = job.method.l2 > 0 or job.method.l1 > 0
-    if at.outputs == 1 and at.stride == 4:
+    if at.outputs == 1 and at.stride == 4 and not penalised:
         return sweep_adaptively(job, rule, gatherer, derivatives, 1, 4, False)
     if at.outputs == 1:
         return sweep_adaptively(job, rule, gatherer, derivatives, 1, at.stride, penalised)

@@ -200,7 +200,8 @@ def test_ids_are_carried_through_and_stay_text(adabatch, model):
     output = adabatch("predict model new --id =id,city --probabilities")
     header, *found = csv.reader(io.StringIO(output.out, newline=""))
     assert header == ["'=id", "city", "probability"]
-    assert [row[0] for row in found] == [*ids[:4], "'=1+1", "'@x", r"\x1b[31mred", "", ""]
+    guarded = [r'say "hi"\rnow', "-1.5", "'=1+1", "'@x", r"\x1b[31mred", "", ""]
+    assert [row[0] for row in found] == [*ids[:2], *guarded]
     rows = [*ROWS[:8], dict.fromkeys(ROWS[0])]  # bare separators are a row of missing values
     assert_allclose([float(row[2]) for row in found], model.predict_proba(rows)[:, 1])
     assert output.err.count("--verbatim") == 1
@@ -256,7 +257,7 @@ def test_odd_names_stay_text_in_reports_and_plots(adabatch):
         ("predict model rows --id user", "rows has no column 'user'"),
         ("predict model svm", "svm is an svmlight file, not a table"),
         ("evaluate model third", "third, line 602: the column 'click' has '2', which is not among"),
-        ("export model -o new.onnx", "model was trained on a table"),
+        ("export model -o new.txt", "table"),
     ],
 )
 def test_mistakes_get_one_line(adabatch, model, line, cause):

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from adabatch_mp._model.grown import is_grown
+from adabatch_mp._features.table.parts import CUTS
 
 
 def planted(rows, seed=0):
@@ -27,7 +27,7 @@ def with_copies(rows):
 
 def assert_finds_the_box(model):
     layout, test = model._encoder.layout, planted(2000, seed=1)
-    assert any(is_grown(layout, term) for term in layout.terms)
+    assert any(term.views[0].name == CUTS for term in layout.terms)
     assert np.mean(model.predict(test) == test.y) > 0.91  # 0.95 at best
 
 

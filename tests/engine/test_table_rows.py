@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from adabatch_mp import load_model, train_table
 from adabatch_mp._data.table_rows import TableRows
 from adabatch_mp._engine.engine import balanced_cuts
+from adabatch_mp._features.table import constraints
 from adabatch_mp._features.table.parts import CUTS, Term, View
 from adabatch_mp._features.table.scoring import map_table
 from adabatch_mp._solvers.adaptive import choosing, plan
@@ -66,6 +67,7 @@ def fit(monkeypatch):
     """Train with random terms, on levels or on entries."""
     select = reader.select
     monkeypatch.setattr(choosing, "_judged", lambda problem, settings, *_: settings)
+    monkeypatch.setattr(constraints, "has_constraints", lambda *_: False)  # no part of the sweep
 
     def run(frame, label, packed, seed=0, train=train_table, **options):
         def random_selection(planner, names, targets, request):

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from adabatch_mp._model.grown import is_grown
 
 from adabatch_mp import load_model, train_table
 from adabatch_mp._features.table import naming
@@ -52,6 +51,7 @@ def test_a_new_job_title_is_known_by_its_words():
     junior, chief = model.predict({"job": ["Junior clerk99", "Chief clerk99"]})
     assert chief - junior > 4
     (effect,) = effects_of(scorecard_of(model), "job")
+    effect = effect.take(np.flatnonzero(np.isin(effect.labels, titles)))
     left = model.predict({"job": effect.labels}) - effect.weights[:, 0]
     assert np.ptp(left) < 1e-4
 
@@ -81,7 +81,7 @@ def test_a_model_of_version_3_keeps_its_terms():
     layout, scorer = model._encoder.layout, Scorer(FIXTURES / "model-3-terms.npz")
     views = [view for term in layout.terms for view in term.views]
     assert any(view.name == HAT for view in views)
-    assert any(is_grown(layout, term) for term in layout.terms)
+    assert any(len(term.views) > 2 and not term.hashed for term in layout.terms)  # a grown cross
     assert any(term.hashed for term in layout.terms)
     assert any(
         view.groups is not None and len(view.groups) < layout.fields[view.field].n_levels

@@ -34,9 +34,10 @@ MODES = {
 LOCK_FREE = ["wild_adabatch", "wild_minibatch", "hogwild"]
 REPEATABLE = [mode for mode in MODES if mode not in LOCK_FREE]
 VARIANCE_REDUCED = [mode for mode in MODES if MODES[mode][0] != "plain"]
-LOSSES = ["logistic", "hinge", "squared_hinge", "squared", "huber", "quantile", "poisson"]
+POWERS = {"poisson": 1, "tweedie": 1.5, "gamma": 2}
+REGRESSION = ["squared", "huber", "quantile", *POWERS]
+LOSSES = ["logistic", "hinge", "squared_hinge", *REGRESSION]
 SETTINGS = {"epochs": 3, "batch_size": 8, "step_size": 0.1, "workers": 1}
-REGRESSION = ["squared", "huber", "quantile", "poisson"]
 
 
 def row_order(n, seed, epoch):
@@ -76,6 +77,11 @@ def loss_and_slope(loss, z, y, delta=1.0, level=0.5):
         return logsumexp(z, axis=1) - z[y > 0], softmax(z, axis=1) - (y > 0)
     if loss == "poisson":
         return (xlogy(y, y) - y * z - y + np.exp(z)).sum(axis=1), np.exp(z) - y
+    if loss == "gamma":
+        return (z - np.log(y) + y * np.exp(-z) - 1).sum(axis=1), 1 - y * np.exp(-z)
+    if loss == "tweedie":
+        root = np.exp(z / 2)
+        return (2 * y / root + 2 * root - 4 * np.sqrt(y)).sum(axis=1), root - y / root
     shortfall, clipped = np.maximum(0, 1 - y * z), np.clip(z - y, -delta, delta)
     value, slope = {
         "logistic": (np.logaddexp(0, -y * z), -y * expit(-y * z)),
@@ -261,8 +267,10 @@ def fit_adaptive(X, y, options, sample_weight=None, step_size=1.0):
 
 def adaptive_units(loss, targets, intercept, delta):
     """A modest move of a margin, and twice a typical derivative."""
-    errors = np.abs(targets - (np.exp(intercept) if loss == "poisson" else intercept))
+    errors = np.abs(targets - (np.exp(intercept) if loss in POWERS else intercept))
     rms, median = np.sqrt(np.mean(errors**2)), np.median(errors[errors > 0])
+    if loss in POWERS:
+        return 0.25, 2 * rms * np.exp(intercept.item()) ** (1 - POWERS[loss])
     return {
         "logistic": (1, 1),
         "softmax": (1, 1),
@@ -271,7 +279,6 @@ def adaptive_units(loss, targets, intercept, delta):
         "squared": (rms / 6, 2 * rms),
         "huber": (median / 4, 2 * min(median, delta)),
         "quantile": (median / 4, 1),
-        "poisson": (0.25, 2 * rms),
     }[loss]
 
 
@@ -309,5 +316,6 @@ def small_problem(task="binary", rows=61, features=37, seed=0):
 
 
 def problem_for(loss, **shape):
-    task = "counts" if loss == "poisson" else "values" if loss in REGRESSION else "binary"
-    return small_problem(task, **shape)
+    task = "counts" if loss in POWERS else "values" if loss in REGRESSION else "binary"
+    X, y = small_problem(task, **shape)
+    return X, y + 0.5 if loss == "gamma" else y

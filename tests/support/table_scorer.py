@@ -103,6 +103,10 @@ class Scorer:
         self.weights = self.arrays.get("weights", np.zeros(header["shape"]))
         if "positions" in self.arrays:
             self.weights.flat[self.arrays["positions"]] = self.arrays["values"]
+        self.factors = self.arrays.get("factors")
+        if "factors_positions" in self.arrays:
+            self.factors = np.zeros((len(self.weights), header["factors"]))
+            self.factors.flat[self.arrays["factors_positions"]] = self.arrays["factors_values"]
 
     def array(self, place):
         return self.arrays[f"encoder_{place[0]}"][place[1] : place[2]]
@@ -150,6 +154,7 @@ class Scorer:
 
     def margins(self, row):
         total, first = self.arrays["intercept"].astype(float), 0
+        vectors = []
         for term in self.encoding["terms"]:
             fields = [self.encoding["fields"][view["field"]] for view in term["views"]]
             has_text = any(field["reading"] in ("tokens", "letters") for field in fields)
@@ -167,5 +172,7 @@ class Scorer:
             norm = math.hypot(*entries.values()) if has_text else 1
             for place, value in entries.items():
                 total += term["scale"] * value / norm * self.weights[first + place]
+                if self.factors is not None:
+                    vectors.append(term["scale"] * value / norm * self.factors[first + place])
             first += term["buckets"] or math.prod(view["size"] for view in term["views"])
-        return total
+        return total + sum(a @ b for a, b in itertools.combinations(vectors, 2))

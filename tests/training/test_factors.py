@@ -17,6 +17,7 @@ from adabatch_mp._training import conditioning, driver
 
 from ..cluster.test_table_planning import in_a_stream, in_rounds, on_partitions  # noqa: F401
 from ..support.reference import loss_and_slope
+from ..support.table_scorer import Scorer
 from ..support.tables import pd
 
 runtime = pytest.importorskip("onnxruntime")
@@ -235,6 +236,8 @@ def test_a_table_gets_factors_by_itself(table_model, tmp_path):
     again = load_model(tmp_path / "model")
     alone = [again.predict(row)[0] for row in FRAME[N : N + 20].to_dict("records")]
     np.testing.assert_array_equal(alone, table_model.predict(FRAME[N : N + 20]))
+    by_the_docs = map(Scorer(tmp_path / "model").margins, FRAME[N : N + 20].to_dict("records"))
+    np.testing.assert_allclose(np.concatenate(list(by_the_docs)), alone, atol=1e-4)
     assert error(train_table(FRAME[:N], loss="squared", init=again), FRAME[N:]) < 0.65
 
 
