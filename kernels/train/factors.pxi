@@ -1,4 +1,4 @@
-# Training the factors, beside the weights, in any sweep. docs/internals/defaults.rst gives the formulas.
+# Training the factors in any sweep. docs/internals/defaults.rst gives the formulas.
 #
 # Each worker stores its part of every row's s, as it does of the margin. Whoever takes the row's
 # derivative d adds those up. The gradient in v_k is then d x_k (s − x_k v_k), so over a batch it is
