@@ -1,6 +1,6 @@
 """The arrays through which owners of short rows pass entries: see kernels/train/dealing.pxi.
 
-Many owners of short rows deal. With 4 or more owners and under 6 entries of a row for each,
+With 4 or more owners and under 6 entries of a row for each,
 visiting every row would be most of an owner's work. So each worker reads a slice of the batch and
 sorts its entries by owner, and owners loop over entries alone. This serves one output, under `auto`
 or an unpenalised rule that has no memory.

@@ -2,8 +2,7 @@
 
 With kept batches an epoch reads the copy from end to end, and from 12 epochs on `adabatch` stores
 each entry's count in it. The copies take as much memory as X, or half of that if rows have one
-value. X stays unpacked if that is over half of the free memory, or from 2³² entries on. Packing,
-prefetching and AVX2 give bit-identical results.
+value. X stays unpacked if that is over half of the free memory, or from 2³² entries on.
 """
 
 from collections.abc import Callable, Iterator

@@ -1,8 +1,7 @@
 """A team of processes waits a little for the next training.
 
 Starting and ending a process takes about 10 ms, which is more than a second core saves in a short
-training. So after one that went well, the team is kept for a few seconds. An idle worker holds no
-file of the program's, and ends with it.
+training. So after one that went well, the team is kept for a few seconds.
 
 New workers inherit X. Kept ones get a copy, which a thread makes while the settings are chosen;
 above 64 MB a worker they are replaced. Threads read the caller's arrays. The caller does not wait

@@ -31,7 +31,6 @@ A file holds these arrays. s and A_k are those of docs/internals/defaults.rst.
 - `mixing`: Training sees ((x − centre) · units) @ mixing in those columns. It is empty if they are
   not mixed.
 - `size`: Of a typical conditioned entry.
-
 - `factor_rows`, `factor_squares`, `factor_penalty`: With factors: each vector's n_k and A_k, and λ.
 """
 

@@ -1,7 +1,7 @@
-"""Copies among a matrix's rows: see _data/copies.py. A sample says whether to look at them all.
+"""Copies among a matrix's rows: see _data/copies.py.
 
-A sample of 20·√n rows shows whether to look. Rows that are likely to repeat by chance are not
-merged.
+A sample of 20·√n rows says whether to look at them all. Rows that are likely to repeat by chance
+are not merged.
 """
 
 import math

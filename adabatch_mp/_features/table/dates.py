@@ -17,9 +17,8 @@ The order of day and month is the first of these that applies:
 4. The day first, for `01.05.2024`.
 5. The month first, or the day if the training file had decimal commas, with a warning.
 
-Features follow the local clock, so 8:00 is the same hour in winter and in summer. A time without a
-zone is taken to be on that clock. One with a zone, or a count from 1970, is read according to what
-the training rows had:
+A time without a zone is taken to be on the local clock. One with a zone, or a count from 1970, is
+read according to what the training rows had:
 
 - A zone with a name, or UTC: Moved to that zone.
 - Offsets within an hour of each other: Read as written, if its offset is within an hour of theirs.

@@ -1,25 +1,24 @@
 """An encoding as JSON values and a few long arrays. docs/internals/encoding.rst describes them.
 
-Version 3 adds these keys, each with its default and its meaning:
+Version 3 adds these keys, with their defaults in brackets:
 
-- `csv`: `{}`: `separator`, `encoding` and `missing`, as given in training.
-- `columns.opaque`: false: Names are bytes: none is missing, or another spelling of one.
-- `columns.revised`: false: Numbers may have a currency's code; dates are on the local clock, and
+- `csv` (`{}`): `separator`, `encoding` and `missing`, as given in training.
+- `columns.opaque` (false): Names are bytes: none is missing, or another spelling of one.
+- `columns.revised` (false): Numbers may have a currency's code; dates are on the local clock, and
   numbers among them may be `20240413` or in finer units; a new name that matches a known one, as
   under Predicting in docs/tables.rst, has its level.
-- `columns.spelling`: `""`: `clock` for times of day; of dates, a pattern, `s`, `ms`, `us` or `ns`.
-- `columns.unit`: `""`: A word that follows the numbers, such as `kg`.
-- `columns.orders`: `[]`: Those of `d/m`, `m/d`, `d.m` and `m.d` that training had.
-- `columns.zone`: `""`: The training rows' zone: a name, or an offset such as `-05:00`.
-- `columns.vector`: by type: Whether a list's numbers are amounts by position, or names.
-- `columns.naive`: false: The training rows had times of day, and no zone.
-- `columns.thousands`: false: The training rows had whole numbers, some from 1000 up.
-- `columns.optional`: false: A dict may lack this key.
-- `fields.scales`: all 1: An array of floats, by level, that multiplies a list's amounts.
-
-- `columns.monotone`: 0: The sign of the column's constraint.
-- `fields.complete`: false: The field knows every value that the training rows repeated.
-- `held_out`: `[]`: The held-out loss of the chosen terms, and that of a constant.
+- `columns.spelling` (`""`): `clock` for times of day; of dates, a pattern, `s`, `ms`, `us` or `ns`.
+- `columns.unit` (`""`): A word that follows the numbers, such as `kg`.
+- `columns.orders` (`[]`): Those of `d/m`, `m/d`, `d.m` and `m.d` that training had.
+- `columns.zone` (`""`): The training rows' zone: a name, or an offset such as `-05:00`.
+- `columns.vector` (by type): Whether a list's numbers are amounts by position, or names.
+- `columns.naive` (false): The training rows had times of day, and no zone.
+- `columns.thousands` (false): The training rows had whole numbers, some from 1000 up.
+- `columns.optional` (false): A dict may lack this key.
+- `fields.scales` (all 1): An array of floats, by level, that multiplies a list's amounts.
+- `columns.monotone` (0): The sign of the column's constraint.
+- `fields.complete` (false): The field knows every value that the training rows repeated.
+- `held_out` (`[]`): The held-out loss of the chosen terms, and that of a constant.
 """
 
 from collections import defaultdict
