@@ -134,7 +134,19 @@ class Sql(Language):
         patterns["^"] = "(({0} | {1}) - ({0} & {1}))"
         return self.made(patterns.get(operator, f"({{}} {operator} {{}})"), *operands)
 
-    def subquery(self, result: Expression) -> str:
+    def with_margins(self, margins: dict[str, str], source: str) -> str:
+        """The source's rows, and these expressions under their titles, from shared stages."""
+        if len(margins) == 1:
+            return self.with_each_margin(margins, source)
+        listed = ",\n  ".join(f"{text} AS {title}" for title, text in margins.items())
+        joined = f"{source} AS {ROW}, LATERAL {self.subquery(listed)} AS of_row"
+        return f"SELECT {ROW}.*, of_row.* FROM {joined}{self.fence}"
+
+    def with_each_margin(self, margins: dict[str, str], source: str) -> str:
+        own = ",\n  ".join(f"{self.subquery(text)} AS {title}" for title, text in margins.items())
+        return f"SELECT {ROW}.*,\n  {own}\nFROM {source} AS {ROW}{self.fence}"
+
+    def subquery(self, results: str) -> str:
         stages = [
             f"stage_{number} AS (SELECT {'*, ' * (number > 1)}"
             + ",\n    ".join(own)
@@ -143,10 +155,8 @@ class Sql(Language):
             for number, own in sorted(self.stages.items())
         ]
         if not stages:
-            return result.text
-        return (
-            "(WITH " + ",\n  ".join(stages) + f"\n  SELECT {result.text} FROM stage_{len(stages)})"
-        )
+            return f"(SELECT {results})"
+        return "(WITH " + ",\n  ".join(stages) + f"\n  SELECT {results} FROM stage_{len(stages)})"
 
     def greatest(self, values: list[str]) -> str:
         return f"GREATEST({', '.join(values)})"
@@ -193,6 +203,8 @@ class Sqlite(Sql):
 
     double, whole, fence = "REAL", "INTEGER", " LIMIT -1 OFFSET 0"
     MISSING = "LOWER(TRIM({0})) IN ('', 'na', 'n/a', 'nan', 'null', 'none', 'nat')"
+
+    with_margins = Sql.with_each_margin  # it has no LATERAL
 
     def real(self, number: float) -> str:
         """Its parser may round a decimal to the wrong double, which would move a bin's edge."""
@@ -245,12 +257,10 @@ def to_sql(
     """`names` are those of the outputs, if there are several."""
     sql = DIALECTS[dialect]()
     titles = [f"margin {name}" for name in names] or ["margin"]
-    program, margins = Program(card, target, sql), []
-    for output, title in enumerate(titles):
-        margins.append(f"{sql.subquery(sql.made('{}', program.margin(output)))} AS {quoted(title)}")
-    source = ".".join(map(quoted, table.split(".")))
-    inner = f"SELECT {ROW}.*,\n  " + ",\n  ".join(margins) + f"\nFROM {source} AS {ROW}{sql.fence}"
-    results = _results(sql, loss, classes, names, list(map(quoted, titles)))
+    program = Program(card, target, sql)
+    margins = {quoted(title): sql.text_of(program.margin(at)) for at, title in enumerate(titles)}
+    inner = sql.with_margins(margins, ".".join(map(quoted, table.split("."))))
+    results = _results(sql, loss, classes, names, list(margins))
     tables = "WITH " + ",\n".join(sql.tables) + "\n" if sql.tables else ""
     return f"{tables}SELECT *,\n  " + ",\n  ".join(results) + f"\nFROM ({inner}) AS margins\n"
 
