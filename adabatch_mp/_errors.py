@@ -29,8 +29,9 @@ class TooLargeError(MemoryError, ValueError):
 
 
 def warn(message: str) -> None:
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("adabatch_mp."):
+    """At the caller's line. Our context managers put frames of contextlib among ours."""
+    frame, level, ours = sys._getframe(), 1, ("adabatch_mp.", "contextlib")
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
 

@@ -170,3 +170,10 @@ def test_threads_keep_the_order_of_results_and_of_errors():
     assert threads.map_threads(str, range(100), 3) == list(map(str, range(100)))
     with pytest.raises(IndexError, match="0"):
         threads.map_threads(fail, range(100), 3)
+
+
+def test_the_warning_of_too_many_workers_names_the_callers_line(machine):
+    machine(cgroups("0::/", {"cpu.max": "100000 100000"}))
+    with pytest.warns(UserWarning, match="exceeds the 1 usable") as caught:
+        fit(workers=2)
+    assert caught[0].filename == fit.__code__.co_filename
