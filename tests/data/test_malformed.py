@@ -151,6 +151,7 @@ def test_any_labels_are_kept_apart_or_refused(labels, boxed):
 )
 def test_extreme_options(options, dtype):
     X, y = reference.small_problem(rows=9, features=5)
+    y += options["loss"] == "gamma"  # which refuses 0
     if options["mode"] in ("sgd", "hogwild"):
         options.pop("batch_size", None)
     assert finite_or_refused(X.astype(dtype), y, **options) or "step_size" in options
