@@ -90,9 +90,10 @@ class InMemory(Backend):
         """A price list has to bring in what the rows cost, so under a log link a table's
         predictions add up to its labels. The paper's modes and an optimum are left alone."""
         problem, settings = self.problem, training.schedule.settings
-        is_ours = training.source.encoder.conditions and merges_copies(settings)
-        is_ours &= training.source.init is None  # one odd day must not set the level
-        if is_ours and settings.loss_traits.has_log_link and settings.fit_intercept:
+        may_shift = training.source.encoder.conditions and merges_copies(settings)
+        # With init the rows may be one odd day's, which must not set the whole model's level.
+        may_shift &= training.source.init is None
+        if may_shift and settings.loss_traits.has_log_link and settings.fit_intercept:
             parameters = (
                 training.best.parameters(name="best") if training.best else training.publish()
             )
